@@ -1,0 +1,19 @@
+"""Keypoints from which two-view geometry is most accurate (BoNeSS-ST, arXiv 2503.18767)."""
+
+from .detection import Detection, PaddedDetection
+from .detector import BoNeSSST, Options
+from .image import LowContrastWarning
+from .matching import Extractor, TwoViewGeometry, match
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BoNeSSST",
+    "Detection",
+    "Extractor",
+    "LowContrastWarning",
+    "Options",
+    "PaddedDetection",
+    "TwoViewGeometry",
+    "match",
+]

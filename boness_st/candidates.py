@@ -1,0 +1,106 @@
+"""The corners that a network chooses among, with the maps that it may read."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from . import shi_tomasi
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """M pixels in a batch of images, image by image and in reading order."""
+
+    image: Tensor  # (B, 1 or 3, H, W) in [0, 1]
+    gray: Tensor  # (B, H, W)
+    response: Tensor  # (B, H, W)
+    batch: Tensor  # (M,) which image
+    y: Tensor  # (M,)
+    x: Tensor  # (M,)
+    valid: Tensor  # (M,) False in a slot that only fills a fixed shape
+
+    def __getitem__(self, which: Tensor | slice) -> "Candidates":
+        batch, y, x, valid = self.batch[which], self.y[which], self.x[which], self.valid[which]
+        return replace(self, batch=batch, y=y, x=x, valid=valid)
+
+    def read(self, features: Tensor, stride: int = 1) -> Tensor:
+        """(B, C, H / stride, W / stride) at the candidates: (M, C)."""
+        _, channels, height, width = features.shape
+        cells = (self.batch * height + self.y // stride) * width + self.x // stride
+        return features.permute(0, 2, 3, 1).reshape(-1, channels).index_select(0, cells)
+
+    def patches(self, padded: Tensor, size: int) -> Tensor:
+        """(M, size, size) around the candidates, from (B, H, W) maps padded by `size // 2`."""
+        _, height, width = padded.shape
+        first = (self.batch * height + self.y) * width + self.x
+        return windows(padded.reshape(-1), first, size, width)
+
+    def responses(self) -> Tensor:
+        """(M,) Shi-Tomasi responses."""
+        return self.read(self.response[:, None])[:, 0]
+
+    def steps(self) -> Tensor:
+        """(M, 2) sub-pixel steps from the candidates' pixels to their corners."""
+        _, height, width = self.response.shape
+        first = (self.batch * height + self.y - 1) * width + self.x - 1
+        # Only an invalid slot can lie on the edge.
+        first = first.clamp(0, self.response.numel() - 2 * width - 3)
+        return shi_tomasi.newton_step(windows(self.response.reshape(-1), first, 3, width))[0]
+
+    def pixels(self) -> Tensor:
+        """(M, 2) as (x, y), in float32."""
+        return torch.stack([self.x, self.y], -1).float()
+
+
+def windows(flat: Tensor, first: Tensor, size: int, width: int) -> Tensor:
+    """(M, size, size) windows of flattened rows of `width`, given their (M,) top-left indices."""
+    if torch.compiler.is_compiling():
+        steps = torch.arange(size, device=flat.device)
+        return flat[first[:, None, None] + (steps[:, None] * width + steps)]
+    # A view of every window needs no index for each pixel, and copies whole rows.
+    count = len(flat) - (size - 1) * (width + 1)
+    views = flat.as_strided((count, size, size), (1, width, 1))
+    if flat.device.type == "cpu":
+        return views.index_select(0, first)
+    return views[first]
+
+
+def propose(
+    image: Tensor, *, nms_radius: int = 2, min_response: float = 0.0, fixed_shape: bool = False
+) -> Candidates:
+    """The Shi-Tomasi maxima of (B, 1 or 3, H, W) float32 images, at least 2 px from the edge.
+
+    With `fixed_shape` no value has to reach the host: each image gets one slot for every 5x5
+    pixels, and the strongest maxima take them. That is twice what a photograph needs; only a fine
+    periodic pattern has more.
+    """
+    gray = shi_tomasi.to_gray(image)
+    response = shi_tomasi.response(gray)
+    edge = shi_tomasi.REACH
+    batches, height, width = response.shape
+    peaks = shi_tomasi.maxima(response, nms_radius, min_response)
+    peaks = F.pad(peaks[:, edge:-edge, edge:-edge], (edge,) * 4)
+    if fixed_shape:
+        cell = 3 if nms_radius == 1 else max(5, nms_radius + 1)
+        slots = (height // cell + 1) * (width // cell + 1)
+        strongest = torch.where(peaks, response, 0.0).flatten(1).topk(slots).indices.sort().values
+        valid = peaks.flatten(1).gather(1, strongest).flatten()
+        starts = torch.arange(batches, device=image.device)[:, None] * (height * width)
+        index = (strongest + starts).flatten()
+    else:
+        index = _nonzero(peaks)
+        valid = torch.ones_like(index, dtype=torch.bool)
+    row = index // width
+    batch = row // height
+    return Candidates(
+        image, gray, response, batch, row - batch * height, index - row * width, valid
+    )
+
+
+def _nonzero(mask: Tensor) -> Tensor:
+    if mask.device.type == "cpu":  # NumPy skips runs of zeros, which is four times faster
+        return torch.from_numpy(np.flatnonzero(mask.numpy()))
+    return mask.flatten().nonzero()[:, 0]

@@ -1,0 +1,118 @@
+"""`boness-st evaluate`."""
+
+import argparse
+import os
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from ..atomic import write_atomically
+from ..detector import TOP_K, BoNeSSST
+from ..devices import Device
+from ..evaluate import (
+    PEERS,
+    draw_curves,
+    evaluate,
+    load_descriptor,
+    peer,
+    read_pairs,
+    table,
+    to_json,
+)
+from ..extras import require
+from ..matching import MatchOptions
+from .flags import add_device, add_options, check_not_an_input
+from .models import add_descriptor, named_weights
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "boness-st"
+    parser.add_argument("pairs", nargs="+", type=Path, help="pair lists, or data sets' folders")
+    parser.add_argument(
+        "--images", type=Path, help="the images' folder, if they are not with the rest"
+    )
+    parser.add_argument(
+        "--detectors",
+        "--weights",
+        nargs="+",
+        default=["shi-tomasi", "default"],
+        metavar="NAME[=FILE]",
+        help=f"our weights by name or path; synthetic; a peer ({', '.join(PEERS)}), with its weights after = "
+        "if offline; or LABEL=WEIGHTS. The first is the baseline (default: shi-tomasi default)",
+    )
+    parser.add_argument(
+        "--top-k", nargs="+", type=int, default=[TOP_K], metavar="K", help=f"(default: {TOP_K})"
+    )
+    parser.add_argument(
+        "--seeds", type=int, default=3, metavar="N", help="RANSAC runs on each pair (default: 3)"
+    )
+    parser.add_argument(
+        "--tune-on", type=Path, metavar="PAIRS", help="tune ratio and threshold on these first"
+    )
+    parser.add_argument(
+        "--json", type=Path, metavar="FILE", help="write all figures and every pair's errors"
+    )
+    parser.add_argument(
+        "--curves", type=Path, metavar="FILE", help="draw accuracy against the error limit"
+    )
+    parser.add_argument(
+        "--cache",
+        type=Path,
+        default=cache,
+        metavar="DIR",
+        help="for features and scores (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--no-cache", dest="cache", action="store_const", const=None, help="keep nothing"
+    )
+    add_descriptor(parser)
+    add_device(parser)
+    add_options(
+        parser, "matching (the model and the threshold default to the set's)", MatchOptions()
+    )
+
+
+def parse_detectors(specifications: list[str], device: Device) -> dict[str, Any]:
+    """`--detectors` as `evaluate` takes them."""
+    detectors: dict[str, Any] = {}
+    for text in specifications:
+        name, _, weights = (text, "", "") if Path(text).exists() else text.partition("=")
+        if name in detectors:
+            raise ValueError(f"two detectors are called {name}: write LABEL=WEIGHTS")
+        is_peer = name in PEERS
+        detectors[name] = (
+            peer(name, weights or None, device)
+            if is_peer
+            else BoNeSSST(device, named_weights(weights or name))
+        )
+    return detectors
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Compare detectors on pairs with ground truth."""
+    require("poselib", "geometry")
+    if arguments.curves:
+        require("matplotlib", "plots")
+    for output in filter(None, (arguments.json, arguments.curves)):
+        check_not_an_input(output, *arguments.pairs)
+    given = {
+        item.name: getattr(arguments, item.name)
+        for item in fields(MatchOptions)
+        if item.name in arguments
+    }
+    results = evaluate(
+        [read_pairs(path, arguments.images) for path in arguments.pairs],
+        parse_detectors(arguments.detectors, arguments.device),
+        load_descriptor(arguments.descriptor, arguments.descriptor_weights),
+        top_k=arguments.top_k,
+        seeds=arguments.seeds,
+        tune_on=arguments.tune_on and read_pairs(arguments.tune_on, arguments.images),
+        cache=arguments.cache and arguments.cache.expanduser(),
+        device=arguments.device,
+        **given,
+    )
+    print(table(results))
+    if arguments.json:
+        write_atomically(arguments.json, to_json(results))
+    if arguments.curves:
+        draw_curves(results, arguments.curves)

@@ -1,0 +1,87 @@
+"""What the commands share: flags made from option classes, and errors without tracebacks."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Literal, TypeVar, get_args, get_origin
+
+import torch
+
+from ..image import ImageOptions
+from ..options import described_fields
+
+T = TypeVar("T")
+
+
+def add_options(
+    parser: argparse.ArgumentParser, title: str, defaults: Any, *, without: Collection[str] = ()
+) -> None:
+    """A flag for each option of a dataclass. Only flags that are given reach the namespace."""
+    group = parser.add_argument_group(title)
+    for item, kind, _ in described_fields(defaults):
+        if item.name in without:
+            continue
+        default = getattr(defaults, item.name)
+        shown = "" if default is None or default is False else f" (default: {default})"
+        form: dict[str, Any]
+        if kind is bool:
+            form = {"action": argparse.BooleanOptionalAction}
+        elif get_origin(kind) is Literal:
+            form = {"choices": get_args(kind)}
+        else:
+            form = {"type": kind, "metavar": "N" if kind is int else "X"}
+        flag = "--" + item.name.replace("_", "-")
+        text = (item.metadata["help"] + shown).replace("β", "beta")  # for any console's code page
+        group.add_argument(flag, default=argparse.SUPPRESS, help=text, **form)
+    if isinstance(defaults, ImageOptions) and "value_range" not in without:
+        group.add_argument(
+            "--value-range",
+            type=_value_range,
+            default=argparse.SUPPRESS,
+            metavar="BLACK,WHITE",
+            help="the values of black and white, such as 0,4095; or auto, for each image's extremes",
+        )
+
+
+def _value_range(text: str) -> Any:
+    try:
+        return text if text == "auto" else tuple(float(part) for part in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError("give two numbers, as in 0,4095, or auto") from None
+
+
+def with_flags(defaults: T, arguments: argparse.Namespace) -> T:
+    """`defaults` with the options that the user gave."""
+    options: Any = defaults
+    return replace(options, **{k: v for k, v in vars(arguments).items() if k in vars(options)})
+
+
+def add_device(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", help="cpu, cuda, cuda:1 or mps (default: the best there is)")
+
+
+def check_not_an_input(output: Path, *inputs: Path | None) -> None:
+    """Refuse to write over a file that the command reads."""
+    if output.exists() and any(path and path.exists() and path.samefile(output) for path in inputs):
+        raise ValueError(f"{output} is an input, and would be written over: name another file")
+
+
+def run_command(program: str, command: Callable[[], int | None]) -> int:
+    """The command's exit status. What the user can mend is printed as one line."""
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        print(f"{program}: warning: {message}", file=sys.stderr)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            return command() or 0
+    except (ValueError, OSError, ImportError, FloatingPointError, torch.OutOfMemoryError) as error:
+        print(f"{program}: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print(f"{program}: interrupted", file=sys.stderr)
+        return 130

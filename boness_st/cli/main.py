@@ -1,0 +1,33 @@
+"""`boness-st`."""
+
+import argparse
+from collections.abc import Sequence
+from typing import Any
+
+from .. import __version__
+from . import detect, evaluate, export, match
+from .flags import run_command
+
+COMMANDS: dict[str, tuple[Any, Any]] = {
+    "demo": (detect.add_demo_arguments, detect.demo),
+    "detect": (detect.add_arguments, detect.run),
+    "match": (match.add_arguments, match.run),
+    "evaluate": (evaluate.add_arguments, evaluate.run),
+    "explain": (detect.add_explain_arguments, detect.explain),
+    "export": (export.add_arguments, export.run),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        "boness-st", description="Find the keypoints from which two-view geometry is most accurate."
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, (add_arguments, run) in COMMANDS.items():
+        # An abbreviation that works today would break when a flag is added.
+        add_arguments(
+            commands.add_parser(name, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
+        )
+    arguments = parser.parse_args(argv)
+    return run_command(parser.prog, lambda: COMMANDS[arguments.command][1](arguments))

@@ -1,0 +1,74 @@
+"""The flags that choose a detector and a descriptor, and what they build."""
+
+import argparse
+from collections.abc import Collection
+from dataclasses import asdict
+
+from ..checkpoint import BUNDLED
+from ..detector import TOP_K, BoNeSSST, Options
+from ..devices import Device
+from ..matching.extractor import DESCRIPTORS, Extractor
+from ..networks import Network, ResponseRanking
+from .flags import add_device, add_options, with_flags
+
+BASELINES = ("shi-tomasi", "synthetic")
+
+
+def add_detector(
+    parser: argparse.ArgumentParser, *, top_k: bool = True, without: Collection[str] = ()
+) -> None:
+    parser.add_argument(
+        "--weights",
+        default="default",
+        help=f"{', '.join(BUNDLED)}, a file or a folder; or, with no network, {' or '.join(BASELINES)}",
+    )
+    if top_k:
+        parser.add_argument(
+            "--top-k",
+            type=_top_k,
+            default=TOP_K,
+            metavar="K",
+            help=f"at most this many, or all (default: {TOP_K})",
+        )
+    add_device(parser)
+    add_options(parser, "detection", Options(), without=without)
+
+
+def _top_k(text: str) -> int | None:
+    if text != "all" and not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"give a whole number or 'all', not {text!r}")
+    return None if text == "all" else int(text)
+
+
+def add_descriptor(parser: argparse._ActionsContainer, default: str | None = "disk") -> None:
+    parser.add_argument(
+        "--descriptor", choices=DESCRIPTORS, default=default, help=f"(default: {default})"
+    )
+    parser.add_argument(
+        "--descriptor-weights", metavar="FILE", help="without it, kornia downloads them"
+    )
+
+
+def named_weights(weights: str) -> str | Network:
+    """The baselines by name; anything else is for `BoNeSSST` to find."""
+    if weights == "synthetic":
+        from ..train import SyntheticStability
+
+        return SyntheticStability()
+    return ResponseRanking() if weights == "shi-tomasi" else weights
+
+
+def make_detector(arguments: argparse.Namespace, device: Device = None) -> BoNeSSST:
+    options = asdict(with_flags(Options(), arguments))
+    return BoNeSSST(device or arguments.device, named_weights(arguments.weights), **options)
+
+
+def make_extractor(arguments: argparse.Namespace, device: Device = None) -> Extractor:
+    return Extractor(
+        arguments.descriptor or "disk",
+        arguments.descriptor_weights,
+        device=device or arguments.device,
+        weights=named_weights(arguments.weights),
+        top_k=arguments.top_k,
+        **asdict(with_flags(Options(), arguments)),
+    )

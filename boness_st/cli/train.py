@@ -1,0 +1,84 @@
+"""`boness-st-train`."""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from ..detector import BoNeSSST
+from ..evaluate import evaluate, load_descriptor, read_pairs
+from ..extras import require
+from ..image import ImageOptions
+from ..networks import Network
+from ..train import PRESETS, RunOptions, report, train
+from .flags import add_device, add_options, run_command, with_flags
+from .models import add_descriptor
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        "boness-st-train",
+        description="Train a detector on unlabelled photographs.",
+        epilog="The defaults shown are those of the preset 'default'.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("photos", nargs="+", type=Path, help="folders, or lists with a path a line")
+    parser.add_argument("--output", "-o", required=True, type=Path, help="the run's folder")
+    parser.add_argument(
+        "--preset", choices=PRESETS, default="default", help="the recipe to start from"
+    )
+    parser.add_argument("--weights", help="fine-tune these: a bundled name, a file or a folder")
+    add_device(parser)
+    validation = parser.add_argument_group(
+        "validation by pose mAA at each report, keeping the best weights"
+    )
+    validation.add_argument(
+        "--validate", type=Path, metavar="PAIRS", help="a pair list or a data set"
+    )
+    add_descriptor(validation)
+    add_options(parser, "the run", RunOptions())
+    add_options(parser, "the recipe", PRESETS["default"])
+    add_options(parser, "labels", PRESETS["default"].labels)
+    add_options(parser, "reading images", ImageOptions())
+    arguments = parser.parse_args(argv)
+    return run_command(parser.prog, lambda: _train(arguments))
+
+
+def _train(arguments: argparse.Namespace) -> None:
+    preset = PRESETS[arguments.preset]
+    recipe = with_flags(replace(preset, labels=with_flags(preset.labels, arguments)), arguments)
+    history = train(
+        arguments.photos,
+        arguments.output,
+        recipe,
+        with_flags(RunOptions(), arguments),
+        weights=arguments.weights,
+        device=arguments.device,
+        image_options=with_flags(ImageOptions(), arguments),
+        judge=_judge(arguments) if arguments.validate else None,
+    )
+    if os.environ.get("RANK", "0") == "0":
+        print(
+            f"{report.describe_row(history[-1])}\nload the result with weights={str(arguments.output)!r}"
+        )
+
+
+def _judge(arguments: argparse.Namespace) -> Callable[[Network], float]:
+    require("poselib", "geometry")
+    pairs = read_pairs(arguments.validate)
+    descriptor = load_descriptor(arguments.descriptor, arguments.descriptor_weights)
+
+    def pose_maa(network: Network) -> float:
+        device = next(network.parameters()).device
+        detectors = {"candidate": BoNeSSST(device, network)}
+        return evaluate([pairs], detectors, descriptor, seeds=1, device=device, progress=False)[
+            0
+        ].maa
+
+    return pose_maa
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,213 @@
+"""Detect on many images, into one feature file, in a run that can be killed and resumed."""
+
+import json
+import os
+import sys
+import zlib
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from ..checkpoint import fingerprint
+from ..detector import TOP_K, BoNeSSST, Options
+from ..image import Raster, load_image, load_mask
+from ..image.folders import walk_images
+from ..image.orientation import TO_UPRIGHT
+from ..matching import Extractor
+from ..ranks import Ranks
+from .formats import Arrays, add_features, new_features, open_features
+from .journal import Journal
+
+T = TypeVar("T")
+AHEAD = 2
+
+
+class Summary(NamedTuple):
+    """Counts of images, and of the new ones' keypoints, over all ranks."""
+
+    detected: int
+    done_before: int
+    failed: int
+    keypoints: int
+
+
+def name_images(sources: Sequence[str | Path], root: str | Path | None = None) -> dict[str, Path]:
+    """Files, and the images in folders, by their POSIX path below `root`.
+
+    By default that is the nearest folder that holds all the sources.
+    """
+    paths = [Path(os.path.abspath(source)) for source in sources]
+    if not any(path.exists() for path in paths):
+        raise FileNotFoundError(f"there is no file or folder {sources[0] if sources else ''}")
+    folders = [path if path.is_dir() else path.parent for path in paths]
+    top = Path(os.path.abspath(root) if root else os.path.commonpath(folders))
+    if outside := [path for path in paths if not path.is_relative_to(top)]:
+        raise ValueError(f"{outside[0]} is not below the root {top}")
+    files = (file for path in paths for file in (walk_images(path) if path.is_dir() else [path]))
+    named = dict(sorted((file.relative_to(top).as_posix(), file) for file in files))
+    if not named:
+        raise ValueError(f"there are no images in {', '.join(map(str, sources))}")
+    return named
+
+
+def detect_collection(
+    model: BoNeSSST | Extractor,
+    images: Mapping[str, Path],
+    output: str | Path | None,
+    *,
+    top_k: int | None = TOP_K,
+    mask: Path | None = None,
+    overwrite: bool = False,
+    ranks: Ranks | None = None,
+) -> Summary:
+    """Write the features of `name_images(...)` to a `.h5`, `.npz` or `.csv` file.
+
+    Images that the file already has are not detected again. A bad one is named on standard error
+    and skipped. Without `output`, they are only counted.
+
+    Args:
+        mask: a file for all images, or a folder of COLMAP's `<image name>.png` masks.
+        overwrite: start afresh, instead of adding to the file or refusing its other settings.
+    """
+    detector = model.detector if isinstance(model, Extractor) else model
+    ranks = ranks or Ranks(0, 1, detector.device)
+    settings = _settings(model, detector, top_k, mask)
+    journal = Journal(Path(output), settings) if output else None
+    in_file, done = _done_before(Path(output), settings, overwrite) if output else ({}, {})
+    ranks.wait()  # no rank may write while another still looks
+
+    def load(name: str) -> tuple[str, Raster | None, Any]:
+        source = _signature(images[name])
+        name.encode()  # a feature file cannot hold a name that is not Unicode
+        if name in done and done[name] != source:
+            raise ValueError(
+                "the output has another image of this name; pass --overwrite or a --root"
+            )
+        if name in done:
+            return source, None, None
+        raster = load_image(images[name], detector.options)
+        return source, raster, _mask_for(name, raster, mask, detector.options)
+
+    names = list(images)[ranks.rank :: ranks.count]
+    detected = failed = keypoints = 0
+    quiet = ranks.rank > 0 or len(images) == 1
+    for name, loading in tqdm(_ahead(load, names), total=len(names), unit="image", disable=quiet):
+        try:
+            source, raster, allowed = loading.result()
+        except (OSError, ValueError, ImportError) as error:
+            tqdm.write(f"skipped {name.encode(errors='replace').decode()}: {error}", sys.stderr)
+            failed += 1
+            continue
+        if raster:
+            arrays = _features(model, raster, top_k, allowed)
+            if journal:
+                journal.add(name, source, arrays)
+            detected, keypoints = detected + 1, keypoints + len(arrays["keypoints"])
+    totals = ranks.sum(torch.tensor([detected, len(names) - detected - failed, failed, keypoints]))
+    summary = Summary(*totals.tolist())
+    if output and journal and ranks.rank == 0:
+        _publish(Path(output), journal, in_file)
+    return summary
+
+
+def _settings(
+    model: BoNeSSST | Extractor, detector: BoNeSSST, top_k: int | None, mask: Path | None
+) -> dict[str, Any]:
+    """All that decides the features of an image."""
+    settings = asdict(detector.options) | {"top_k": top_k, "weights": fingerprint(detector.network)}
+    del settings["tile_size"], settings["max_pixels"]
+    described = isinstance(model, Extractor)
+    settings["descriptor"] = fingerprint(model.descriptor) if described else None  # type: ignore[arg-type]
+    settings["disk_max_size"] = getattr(model.descriptor, "max_size", None) if described else None
+    settings["mask"] = mask and (
+        f"the folder {mask.resolve().name}" if mask.is_dir() else _signature(mask)
+    )
+    return dict(json.loads(json.dumps(settings)))
+
+
+def _done_before(
+    output: Path, settings: dict[str, Any], overwrite: bool
+) -> tuple[dict[str, str], dict[str, str]]:
+    """The signatures of the images in the file, and of those and the journal's together."""
+    new_features(output)  # a wrong suffix or a missing extra should stop us before any work
+    if output.is_dir():
+        raise IsADirectoryError(f"{output} is a folder; name a file to write")
+    journal, in_file = Journal(output, settings), {}
+    entries = journal.entries()
+    if overwrite:
+        return {}, {name: source for name, (source, used) in entries.items() if used == settings}
+    # A CSV file whose record a kill kept from being written is still whole in the journal.
+    if output.exists():
+        with open_features(output) as features:
+            if features.settings is not None or not (entries and output.suffix.lower() == ".csv"):
+                _check_settings(output, features.settings, settings)
+                in_file = features.sources
+    for _, used in entries.values():
+        _check_settings(journal.folder, used, settings)
+    return in_file, {name: source for name, (source, _) in entries.items()} | in_file
+
+
+def _check_settings(path: Path, used: dict[str, Any] | None, settings: dict[str, Any]) -> None:
+    remedy = "choose another output, or pass --overwrite"
+    if used is None:
+        raise FileExistsError(f"{path} exists and was not written by boness-st: {remedy}")
+    if changes := [
+        f"{k} was {v}, not {settings.get(k)}" for k, v in used.items() if settings.get(k) != v
+    ]:
+        raise ValueError(f"{path} has results of other settings ({'; '.join(changes)}): {remedy}")
+
+
+def _publish(output: Path, journal: Journal, in_file: dict[str, str]) -> None:
+    sources = {
+        name: source
+        for name, (source, used) in journal.entries().items()
+        if used == journal.settings and name not in in_file
+    }
+    if sources:
+        new = ((name, journal.read(name)) for name in sources)
+        add_features(output, new, journal.settings, sources, fresh=not in_file)
+    if sources or in_file:
+        journal.remove()
+
+
+def _signature(path: Path) -> str:
+    """Tells files apart by their size and their ends, which is quick and survives a copy."""
+    with path.open("rb") as file:
+        start, size = file.read(2**16), file.seek(0, os.SEEK_END)
+        file.seek(max(0, size - 2**16))
+        return f"{size}:{zlib.crc32(start + file.read()):08x}"
+
+
+def _mask_for(name: str, raster: Raster, mask: Path | None, options: Options) -> Any:
+    if mask is None or not mask.is_dir():
+        return mask and load_mask(mask, raster.size, options)
+    turn = TO_UPRIGHT[raster.exif_orientation if raster.upright else 1]
+    stored = load_mask(
+        mask / f"{name}.png", turn.size(raster.size), replace(options, orientation="stored")
+    )
+    return turn.pixels(stored.numpy())
+
+
+def _features(model: BoNeSSST | Extractor, raster: Raster, top_k: int | None, mask: Any) -> Arrays:
+    if isinstance(model, BoNeSSST):
+        return model.detect(raster, top_k, mask).to_stored().numpy()
+    found, descriptors = model.detect_and_describe(raster, mask=mask, top_k=top_k)
+    return found.to_stored().numpy() | {"descriptors": np.asarray(descriptors.cpu())}
+
+
+def _ahead(load: Callable[[str], T], names: Iterable[str]) -> Iterator[tuple[str, "Future[T]"]]:
+    """Each name with its loading, which began a few names earlier."""
+    waiting: deque[tuple[str, Future[T]]] = deque()
+    with ThreadPoolExecutor(AHEAD) as pool:
+        for name in names:
+            waiting.append((name, pool.submit(load, name)))
+            if len(waiting) > AHEAD:
+                yield waiting.popleft()
+        yield from waiting

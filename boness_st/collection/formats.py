@@ -1,0 +1,244 @@
+"""Feature files: hloc's HDF5, NumPy's `.npz`, and CSV.
+
+Each holds, for every image, float32 arrays in the stored pixel frame, and a record of the settings
+and source files, from which a run can tell what is done. A file is only ever replaced whole.
+"""
+
+import csv
+import json
+import shutil
+import zipfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import chain, groupby
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..atomic import atomic_path, write_atomically
+from ..checkpoint import check_format
+from ..extras import require
+
+FORMAT = "boness-st-features"
+VERSION = 1
+RECORD = "boness_st"
+
+Arrays = dict[str, np.ndarray]
+"""`Detection.numpy()`, and (N, D) `descriptors` if there are any."""
+Entries = Iterable[tuple[str, Arrays]]
+
+
+class FeatureFile:
+    """An open feature file, which need not exist yet."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.settings: dict[str, Any] | None = None  # None in a file that is not ours
+        self.sources: dict[str, str] = {}  # by image name, the signature of its file
+
+    def open(self, stack: ExitStack) -> None:
+        """Fill in `settings` and `sources`."""
+        raise NotImplementedError
+
+    def read(self, name: str) -> Arrays:
+        raise NotImplementedError
+
+    def write(
+        self, draft: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str]
+    ) -> None:
+        """Write this file's images and the `new` ones, whose `sources` are given, to `draft`."""
+        raise NotImplementedError
+
+    def commit(self) -> None:
+        """Called once the draft has taken the file's place."""
+
+    def _take_record(self, text: str) -> dict[str, Any]:
+        record = json.loads(text)
+        check_format(self.path, record, FORMAT, VERSION)
+        self.settings, self.sources = record["settings"], record.get("sources", {})
+        return dict(record)
+
+    def _all(self, new: Entries) -> Entries:
+        return chain(((name, self.read(name)) for name in self.sources), new)
+
+
+def _record(settings: dict[str, Any], **more: Any) -> str:
+    return json.dumps({"format": FORMAT, "format_version": VERSION, "settings": settings, **more})
+
+
+class Hdf5File(FeatureFile):
+    """hloc's: a group for each image, with (D, N) descriptors."""
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.h5py = require("h5py", "hdf5")
+
+    def open(self, stack: ExitStack) -> None:
+        self.file = stack.enter_context(self.h5py.File(self.path, "r"))
+        if RECORD in self.file.attrs:
+            self._take_record(self.file.attrs[RECORD])
+
+        def note(name: str, item: Any) -> None:
+            if isinstance(item, self.h5py.Dataset) and name.endswith("/keypoints"):
+                self.sources[name.removesuffix("/keypoints")] = item.parent.attrs.get("source", "")
+
+        self.file.visititems(note)
+
+    def read(self, name: str) -> Arrays:
+        return {k: v[()].T if k == "descriptors" else v[()] for k, v in self.file[name].items()}
+
+    def write(
+        self, draft: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str]
+    ) -> None:
+        if self.settings is not None:
+            shutil.copy(self.path, draft)
+        with self.h5py.File(draft, "a") as file:
+            file.attrs[RECORD] = _record(settings)
+            for name, arrays in new:
+                group = file.create_group(name)
+                group.attrs["source"] = sources[name]
+                for key, value in (arrays | {"keypoint_scores": arrays["scores"]}).items():
+                    group[key] = value.T if key == "descriptors" else value
+                # hloc scales its reprojection limit by this; one detection pixel is its own rule.
+                longer = int(arrays["image_size"].max())
+                group["keypoints"].attrs["uncertainty"] = max(
+                    1.0, longer / (settings["max_size"] or longer)
+                )
+
+
+class NpzFile(FeatureFile):
+    """Keys are `<image>/keypoints` and so on; with a single image, just `keypoints`."""
+
+    def open(self, stack: ExitStack) -> None:
+        self.file = stack.enter_context(np.load(stack.enter_context(self.path.open("rb"))))
+        self.keys: dict[str, list[str]] = {}
+        for key in self.file.files:
+            self.keys.setdefault(key.rpartition("/")[0], []).append(key)
+        if RECORD in self.file:
+            self._take_record(str(self.file[RECORD]))
+
+    def read(self, name: str) -> Arrays:
+        keys = self.keys[name if len(self.sources) > 1 else ""]
+        return {key.rpartition("/")[2]: self.file[key] for key in keys if key != RECORD}
+
+    def write(
+        self, draft: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str]
+    ) -> None:
+        sources = self.sources | sources
+        record = [(RECORD, np.array(_record(settings, sources=sources)))]
+        items = (
+            (f"{name}/{key}" if len(sources) > 1 else key, value)
+            for name, arrays in self._all(new)
+            for key, value in arrays.items()
+        )
+        with zipfile.ZipFile(draft, "w") as archive:  # np.savez would need all of them in memory
+            for key, value in chain(record, items):
+                with archive.open(f"{key}.npy", "w", force_zip64=True) as entry:
+                    np.save(entry, value, allow_pickle=False)
+
+
+class CsvFile(FeatureFile):
+    """A row for each keypoint. The record and the images' sizes are beside it, in `<file>.json`."""
+
+    COLUMNS = ("image", "x", "y", "score", "error", "response", "cov_xx", "cov_xy", "cov_yy")
+
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.beside = path.with_name(path.name + ".json")
+        self.sizes: dict[str, list[int]] = {}
+
+    def open(self, stack: ExitStack) -> None:
+        if not self.beside.exists():
+            return
+        self.sizes = self._take_record(self.beside.read_text("utf-8"))["sizes"]
+        rows = csv.reader(stack.enter_context(self.path.open(newline="", encoding="utf-8")))
+        self.empty = np.empty((0, len(next(rows)) - 1), np.float32)
+        self.tables = {
+            cell: np.array([row[1:] for row in own], np.float32)
+            for cell, own in groupby(rows, lambda r: r[0])
+        }
+
+    def read(self, name: str) -> Arrays:
+        table = self.tables.get(_as_text(name), self.empty)
+        arrays = dict(zip(("scores", "errors", "responses"), table.T[2:5], strict=True))
+        arrays |= {
+            "keypoints": table[:, :2],
+            "covariances": table[:, [5, 6, 6, 7]].reshape(-1, 2, 2),
+        }
+        arrays["image_size"] = np.array(self.sizes[name])
+        return arrays | ({"descriptors": table[:, 8:]} if table.shape[1] > 8 else {})
+
+    def write(
+        self, draft: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str]
+    ) -> None:
+        with draft.open("w", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file)
+            for number, (name, arrays) in enumerate(self._all(new)):
+                descriptors = arrays.get("descriptors", arrays["keypoints"][:, :0])
+                if number == 0:
+                    writer.writerow(
+                        [*self.COLUMNS, *(f"d{i}" for i in range(descriptors.shape[1]))]
+                    )
+                columns = [arrays[key] for key in ("keypoints", "scores", "errors", "responses")]
+                columns += [arrays["covariances"].reshape(-1, 4)[:, [0, 1, 3]], descriptors]
+                writer.writerows(
+                    [_as_text(name), *row] for row in np.column_stack(columns).astype(str)
+                )
+                self.sizes[name] = arrays["image_size"].tolist()
+        self.record = _record(settings, sources=self.sources | sources, sizes=self.sizes)
+
+    def commit(self) -> None:
+        write_atomically(self.beside, self.record)
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet takes a cell that starts like this for a formula, unless it is quoted."""
+    return f"'{name}" if name.lstrip().startswith(tuple("=+-@'")) else name
+
+
+KINDS: dict[str, type[FeatureFile]] = {
+    ".h5": Hdf5File,
+    ".hdf5": Hdf5File,
+    ".npz": NpzFile,
+    ".csv": CsvFile,
+}
+
+
+def new_features(path: Path) -> FeatureFile:
+    """An empty file of the kind that the suffix names."""
+    if path.suffix.lower() not in KINDS:
+        raise ValueError(f"a feature file ends with .h5, .npz or .csv, unlike {path}")
+    return KINDS[path.suffix.lower()](path)
+
+
+@contextmanager
+def open_features(path: str | Path) -> Iterator[FeatureFile]:
+    """Open a feature file: `.sources` lists the images, and `.read(name)` gives one's arrays."""
+    features = new_features(Path(path))
+    if not features.path.is_file():
+        raise FileNotFoundError(f"there is no feature file at {path}")
+    with ExitStack() as stack:
+        try:
+            features.open(stack)
+        except (
+            OSError,
+            ValueError,
+            EOFError,
+            LookupError,
+            StopIteration,
+            TypeError,
+            zipfile.BadZipFile,
+        ) as error:
+            raise ValueError(f"cannot read the features in {path}: {error}") from error
+        yield features
+
+
+def add_features(
+    path: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str], *, fresh: bool
+) -> None:
+    """Replace the file by one that also has the `new` images; if `fresh`, only those."""
+    with atomic_path(path) as draft, ExitStack() as stack:
+        features = new_features(path) if fresh else stack.enter_context(open_features(path))
+        features.write(draft, new, settings, sources)
+    features.commit()

@@ -1,0 +1,84 @@
+"""What the detector returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .image.orientation import TO_UPRIGHT, Turn
+
+FIELDS = ("keypoints", "scores", "errors", "responses", "covariances")
+
+
+@dataclass(frozen=True, eq=False)
+class Detection:
+    """The N keypoints of one image, best first, as float32 tensors on the detector's device."""
+
+    keypoints: Tensor
+    """(N, 2) as (x, y), with the centre of the top-left pixel at (0, 0)."""
+    scores: Tensor
+    """(N,) in (0, 1], descending: exp(-errors) for weights that rank by β-EME."""
+    errors: Tensor
+    """(N,) the predicted β-EME, in pixels."""
+    responses: Tensor
+    """(N,) the Shi-Tomasi response."""
+    covariances: Tensor
+    """(N, 2, 2) the predicted covariance of a measurement, in px²."""
+    image_size: tuple[int, int]
+    """(width, height) of the frame that the keypoints are in."""
+    exif_orientation: int = 1
+    """The file's EXIF tag; 1 for anything that is not a file."""
+    upright: bool = True
+    """False if the keypoints are in the file's stored frame."""
+
+    def __len__(self) -> int:
+        return len(self.keypoints)
+
+    def __getitem__(self, which: slice | Tensor | np.ndarray) -> "Detection":
+        """Some of the keypoints, as in `found[:512]` or `found[found.errors < 2]`."""
+        if isinstance(which, int | np.integer):
+            raise TypeError("select with a slice or a mask; for one point use found.keypoints[i]")
+        return self._map(lambda tensor: tensor[which])
+
+    def to(self, device: torch.device | str) -> "Detection":
+        """On another device."""
+        return self._map(lambda tensor: tensor.to(device))
+
+    def numpy(self) -> dict[str, np.ndarray]:
+        """The tensors and `image_size` as arrays, by name."""
+        arrays = {name: getattr(self, name).cpu().numpy() for name in FIELDS}
+        return arrays | {"image_size": np.array(self.image_size)}
+
+    def to_stored(self) -> "Detection":
+        """In the frame in which the file stores its pixels, which hloc and COLMAP use."""
+        return self._turned(TO_UPRIGHT[self.exif_orientation].inverse()) if self.upright else self
+
+    def to_upright(self) -> "Detection":
+        """In the frame in which a viewer shows the file."""
+        return self if self.upright else self._turned(TO_UPRIGHT[self.exif_orientation])
+
+    def _turned(self, turn: Turn) -> "Detection":
+        return replace(
+            self,
+            keypoints=turn.points(self.keypoints, self.image_size),
+            covariances=turn.covariances(self.covariances),
+            image_size=turn.size(self.image_size),
+            upright=not self.upright,
+        )
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> "Detection":
+        return replace(self, **{name: change(getattr(self, name)) for name in FIELDS})  # type: ignore[arg-type]
+
+
+class PaddedDetection(NamedTuple):
+    """K slots for each of B images, best first. Slots that are not `valid` hold zeros."""
+
+    keypoints: Tensor  # (B, K, 2)
+    scores: Tensor  # (B, K)
+    errors: Tensor  # (B, K)
+    valid: Tensor  # (B, K) bool
+    responses: Tensor  # (B, K)
+    covariances: Tensor  # (B, K, 2, 2)

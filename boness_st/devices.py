@@ -1,0 +1,37 @@
+"""Choose a device, and explain when it runs out of memory."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+
+Device = str | torch.device | None
+
+
+def choose_device(device: Device) -> torch.device:
+    """The device asked for, if this machine has it. None is CUDA, else MPS, else the CPU."""
+    has = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available}
+    if device is None:
+        return torch.device(next((kind for kind, found in has.items() if found()), "cpu"))
+    try:
+        chosen = torch.device(device)
+    except RuntimeError:
+        raise ValueError(
+            f"device must be like 'cpu', 'cuda:0' or 'mps', not {device!r}; weights go in weights="
+        ) from None
+    absent = chosen.type in has and not has[chosen.type]()
+    if absent or (chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count()):
+        raise ValueError(f"torch finds no device {chosen} here: pass 'cpu', or None for the best")
+    return chosen
+
+
+@contextmanager
+def memory_remedy(remedy: str) -> Iterator[None]:
+    """Add `remedy` to an out-of-memory error. Only CUDA's has a class of its own."""
+    try:
+        yield
+    except RuntimeError as error:
+        signs = ("out of memory", "can't allocate memory", "not enough memory")
+        if isinstance(error, torch.OutOfMemoryError) or any(sign in str(error) for sign in signs):
+            raise torch.OutOfMemoryError(f"the device ran out of memory: {remedy}") from error
+        raise

@@ -1,0 +1,202 @@
+"""The public benchmarks, read as they are distributed."""
+
+import os
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..extras import require
+from ..image.folders import walk_images
+from ..textfile import read_lines, split_fields
+from .npz import read_npz
+from .pairs import (
+    Pair,
+    PairSet,
+    Shot,
+    checked_homography,
+    checked_pose,
+    parse_numbers,
+    read_pair_list,
+)
+
+HPATCHES_TOO_LARGE = frozenset(
+    "i_contruction i_crownnight i_dc i_pencils i_whitebuilding v_artisans v_astronautis v_talent".split()
+)
+SCANNET_THRESHOLD = 2.0
+
+Camera = tuple[Path, np.ndarray, np.ndarray]  # image, intrinsics, 3x4 or 4x4 world to camera
+
+
+def read_pairs(
+    source: str | os.PathLike[str], images: str | os.PathLike[str] | None = None
+) -> PairSet:
+    """A pair list, or a data set's folder, recognised by its layout.
+
+    `images` is where the images are, if not with the rest.
+    """
+    path, root = Path(source), Path(images) if images else None
+    if not path.exists():
+        raise FileNotFoundError(f"there is no pair list or data set at {path}")
+    if not path.is_dir():
+        return read_pair_list(path, root)
+    for pattern, reader in _LAYOUTS:
+        if any(path.glob(pattern)):
+            try:
+                return reader(path, root or path)
+            except (LookupError, TypeError) as error:
+                raise ValueError(
+                    f"{path} has {pattern}, but something is missing: {error}"
+                ) from error
+    raise ValueError(
+        f"{path} has no pairs.txt, nor the layout of HPatches, IMC-PT, MegaDepth-1500, ScanNet-1500 or HEB"
+    )
+
+
+def _posed(first: Camera, second: Camera) -> Pair:
+    to_first, to_second = (np.vstack([np.asarray(c[2])[:3], [0, 0, 0, 1]]) for c in (first, second))
+    place = f"{first[0]} and {second[0]}"
+    truth = checked_pose(place, to_second @ np.linalg.inv(to_first), first[1], second[1])
+    return Pair(Shot(first[0]), Shot(second[0]), truth)
+
+
+def _matrix(path: Path) -> np.ndarray:
+    return np.concatenate([parse_numbers(place, line.split()) for place, line in read_lines(path)])
+
+
+def _from_colmap(intrinsics: Any) -> np.ndarray:
+    """COLMAP has the centre of the top-left pixel at (0.5, 0.5)."""
+    return np.asarray(intrinsics, float) - [[0, 0, 0.5], [0, 0, 0.5], [0, 0, 0]]
+
+
+def _hpatches(folder: Path, _: Path) -> PairSet:
+    pairs = [
+        Pair(
+            Shot(path.with_name("1.ppm")),
+            Shot(path.with_name(f"{path.name[-1]}.ppm")),
+            checked_homography(str(path), _matrix(path)),
+        )
+        for path in sorted(folder.glob("[iv]_*/H_1_[2-6]"))
+        if path.parent.name not in HPATCHES_TOO_LARGE
+    ]
+    return PairSet("hpatches", pairs, "homography")
+
+
+def _imcpt(folder: Path, _: Path) -> PairSet:
+    h5py = require("h5py", "hdf5")
+
+    @cache
+    def camera(scene: Path, stem: str) -> Camera:
+        with h5py.File(scene / "calibration" / f"calibration_{stem}.h5") as file:
+            motion = np.column_stack([file["R"][()], file["T"][()].reshape(3)])
+            return scene / "images" / f"{stem}.jpg", _from_colmap(file["K"][()]), motion
+
+    pairs = []
+    for scene in sorted([*folder.glob("set_100"), *folder.glob("*/set_100")]):
+        for key in np.load(scene / "new-vis-pairs" / "keys-th-0.1.npy").astype(str):
+            pairs.append(_posed(*(camera(scene, stem) for stem in key.split("-"))))  # noqa: PERF401
+    return PairSet("imc-pt", pairs, "fundamental")
+
+
+def _megadepth_glue_factory(folder: Path, images: Path) -> PairSet:
+    images = images / "images" if (images / "images").is_dir() else images
+    cameras: dict[str, Camera] = {}
+    for place, line in read_lines(folder / "views.txt"):
+        name, *fields = split_fields(place, line)
+        model, parameters = fields[12], parse_numbers(place, fields[15:])
+        if (model, len(parameters)) not in (("PINHOLE", 4), ("SIMPLE_PINHOLE", 3)):
+            raise ValueError(
+                f"{place}: only undistorted PINHOLE and SIMPLE_PINHOLE cameras are read"
+            )
+        intrinsics = [
+            [parameters[0], 0, parameters[-2]],
+            [0, parameters[-3], parameters[-1]],
+            [0, 0, 1],
+        ]
+        motion = parse_numbers(place, fields[:12])
+        motion = np.column_stack([motion[:9].reshape(3, 3), motion[9:]])
+        cameras[name] = images / name, _from_colmap(intrinsics), motion
+    pairs = []
+    for place, line in read_lines(folder / "pairs.txt"):
+        names = split_fields(place, line)
+        if len(names) != 2 or not cameras.keys() >= set(names):
+            raise ValueError(f"{place}: expected two of the names in views.txt")
+        pairs.append(_posed(cameras[names[0]], cameras[names[1]]))
+    return PairSet("megadepth-1500", pairs, "fundamental")
+
+
+def _megadepth_loftr(folder: Path, images: Path) -> PairSet:
+    def scene_pairs(scene: dict[str, Any]) -> Iterator[Pair]:
+        for indices, *_ in scene["pair_infos"]:
+            first, second = (
+                (
+                    images / scene["image_paths"][i],
+                    _from_colmap(scene["intrinsics"][i]),
+                    scene["poses"][i],
+                )
+                for i in indices
+            )
+            yield _posed(first, second)
+
+    pairs = [pair for path in sorted(folder.glob("*.npz")) for pair in scene_pairs(read_npz(path))]
+    return PairSet("megadepth-1500", pairs, "fundamental")
+
+
+def _scannet_glue_factory(folder: Path, images: Path) -> PairSet:
+    images = images / "images" if (images / "images").is_dir() else images
+    listed = read_pair_list(folder / "pairs_calibrated.txt", images)
+    if "megadepth" in listed.name.lower():  # glue-factory has shipped that set in this form too
+        return listed
+    return replace(listed, model="essential", threshold=SCANNET_THRESHOLD)
+
+
+def _scannet_loftr(folder: Path, images: Path) -> PairSet:
+    index, pairs = read_npz(folder / "test.npz"), []
+    for (number, scan, *frames), motion in zip(index["name"], index["rel_pose"], strict=True):
+        scene = images / f"scene{number:04d}_{scan:02d}"
+        intrinsics = _matrix(scene / "intrinsic" / "intrinsic_color.txt").reshape(4, 4)[:3, :3]
+        first, second = (Shot(scene / "color" / f"{frame}.jpg") for frame in frames)
+        pairs.append(Pair(first, second, checked_pose(str(scene), motion, intrinsics, intrinsics)))
+    return PairSet("scannet-1500", pairs, "essential", SCANNET_THRESHOLD)
+
+
+def _heb(folder: Path, images: Path) -> PairSet:
+    h5py = require("h5py", "hdf5")
+    files = {path.stem: path for path in walk_images(images)}
+    pairs = []
+    for path in sorted(folder.glob("*_homographies.h5")):
+        with h5py.File(path) as scene:
+            for key in (key.removeprefix("corr_") for key in scene if key.startswith("corr_")):
+                tokens = key.split("_")
+                names = "_".join(tokens[:3]), "_".join(tokens[3:6])
+                first, second = (Shot(_heb_image(files, name, images)) for name in names)
+                intrinsics = (_from_colmap(scene[f"K_{name}"][()]) for name in names)
+                pairs.append(
+                    Pair(first, second, checked_pose(key, scene[f"pose_{key}"][()], *intrinsics))
+                )
+    return PairSet("heb", pairs, "homography")
+
+
+def _heb_image(files: dict[str, Path], name: str, images: Path) -> Path:
+    found = files.get(name) or files.get(Path(name).stem)
+    if found is None:
+        raise FileNotFoundError(
+            f"HEB's image {name} is not below {images}: give 1DSfM's as --images"
+        )
+    return found
+
+
+_LAYOUTS: tuple[tuple[str, Callable[[Path, Path], PairSet]], ...] = (
+    ("views.txt", _megadepth_glue_factory),
+    ("pairs_calibrated.txt", _scannet_glue_factory),
+    ("pairs.txt", lambda folder, images: read_pair_list(folder / "pairs.txt", images)),
+    ("[iv]_*/H_1_2", _hpatches),
+    ("set_100", _imcpt),
+    ("*/set_100", _imcpt),
+    ("test.npz", _scannet_loftr),
+    ("*.npz", _megadepth_loftr),
+    ("*_homographies.h5", _heb),
+)

@@ -1,0 +1,103 @@
+"""Each method's keypoints and descriptors for each image, made once and kept on disk."""
+
+import hashlib
+import uuid
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from .. import __version__
+from ..checkpoint import fingerprint, read_tensors, write_tensors
+from ..image import ImageOptions, load_image
+from ..image.orientation import TO_UPRIGHT
+from ..matching.extractor import Descriptor
+from .methods import Method, Picture
+from .pairs import Shot
+
+CACHE_VERSION = 1
+QUARTER_TURNS = [TO_UPRIGHT[tag] for tag in (1, 8, 3, 6)]
+
+
+class Features(NamedTuple):
+    """One method's features of one image, best first."""
+
+    keypoints: Tensor
+    descriptors: Tensor
+    size: Tensor  # (width, height)
+
+
+def digest(*parts: Any) -> str:
+    """A file name that changes with any of `parts`, and with the release."""
+    return hashlib.sha256(ascii((CACHE_VERSION, __version__, parts)).encode()).hexdigest()[:32]
+
+
+class FeatureCache:
+    """Files are named by all that decides their content, so a stale one is never read."""
+
+    def __init__(
+        self,
+        methods: Mapping[str, Method],
+        descriptor: Descriptor,
+        top_k: int,
+        device: torch.device,
+        folders: tuple[Path, Path],
+    ) -> None:
+        """`folders` are a lasting one, and a temporary one for methods without a key."""
+        self.methods, self.top_k, self.device, self.folders = methods, top_k, device, folders
+        self.descriptor: Any = descriptor.to(device)
+        self.descriptor_key = fingerprint(descriptor)
+        self.keys = {name: method.key or uuid.uuid4().hex for name, method in methods.items()}
+
+    def folder(self, name: str) -> Path:
+        """Where a method's files are."""
+        root = self.folders[0 if self.methods[name].key else 1]
+        return root / digest(self.keys[name], self.descriptor_key, str(self.descriptor), self.top_k)
+
+    def path(self, name: str, shot: Shot) -> Path:
+        return self.folder(name) / f"{shot_key(shot)}.safetensors"
+
+    def load(self, name: str, shot: Shot) -> Features:
+        stored = read_tensors(self.path(name, shot))[0]
+        return Features(stored["keypoints"], stored["descriptors"].to(self.device), stored["size"])
+
+    @torch.no_grad()
+    def fill(self, shots: Sequence[Shot], progress: bool) -> None:
+        """Make what is missing, an image at a time, so that the methods share the descriptor's work."""
+        missing = {s: [n for n in self.methods if not self.path(n, s).exists()] for s in shots}
+        work = [(shot, names) for shot, names in missing.items() if names]
+        for shot, names in tqdm(work, "features", unit="image", disable=not (progress and work)):
+            stored = load_image(shot.path, ImageOptions(orientation="stored"))
+            turn = QUARTER_TURNS[shot.quarter_turns]
+            picture = Picture(
+                replace(stored, pixels=turn.pixels(np.asarray(stored.pixels))), self.device
+            )
+            for name in names:
+                keypoints = self._detect(name, picture)
+                prepared = picture.prepared(self.descriptor, self.descriptor_key)
+                features = Features(
+                    turn.inverse().points(keypoints, picture.raster.size),
+                    self.descriptor.describe(prepared, keypoints).half(),
+                    torch.tensor(stored.size),
+                )
+                write_tensors(self.path(name, shot), features._asdict(), {})
+
+    def _detect(self, name: str, picture: Picture) -> Tensor:
+        found = self.methods[name].detect(picture, self.top_k)
+        keypoints = torch.as_tensor(found, dtype=torch.float32, device=self.device)
+        if keypoints.ndim != 2 or keypoints.shape[1] != 2 or not keypoints.isfinite().all():
+            raise ValueError(
+                f"{name} must give finite (N, 2) keypoints, not {tuple(keypoints.shape)}"
+            )
+        return keypoints[: self.top_k]
+
+
+def shot_key(shot: Shot) -> str:
+    """Changes when the file does."""
+    status = shot.path.stat()
+    return digest(str(shot.path.resolve()), status.st_size, status.st_mtime_ns, shot.quarter_turns)

@@ -1,0 +1,128 @@
+"""Image pairs with ground truth, and the text lists that describe them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..matching.geometry import Model
+from ..textfile import find_file, read_lines, split_fields
+from .metrics import Pose
+
+
+class Shot(NamedTuple):
+    """An image file. Ground truth is in its stored frame; detection sees it turned."""
+
+    path: Path
+    quarter_turns: int = 0  # anticlockwise
+
+
+class Pair(NamedTuple):
+    """Two images, and their relative pose or the 3x3 homography from the first to the second."""
+
+    first: Shot
+    second: Shot
+    truth: Pose | np.ndarray
+
+
+@dataclass(frozen=True)
+class PairSet:
+    """Pairs to evaluate on, with the model and the inlier threshold that suit them."""
+
+    name: str
+    pairs: Sequence[Pair]
+    model: Model
+    threshold: float | None = None
+
+    def __post_init__(self) -> None:
+        if not self.pairs:
+            raise ValueError(f"there are no pairs in {self.name}")
+        for shot in self.shots:
+            if not shot.path.is_file():
+                raise FileNotFoundError(f"{self.name} needs {shot.path}, which is not there")
+
+    @property
+    def shots(self) -> list[Shot]:
+        return list(dict.fromkeys(shot for pair in self.pairs for shot in pair[:2]))
+
+    @property
+    def has_poses(self) -> bool:
+        return isinstance(self.pairs[0].truth, Pose)
+
+
+def read_pair_list(path: Path, images: Path | None = None) -> PairSet:
+    """A list with a pair on each line: two paths below `images` (default: beside the list), then
+
+    - a homography (9 numbers), or
+    - `K0 K1 T_0to1` (9, 9, and 12 or 16 numbers), or
+    - `rot0 rot1 K0 K1 T_0to1`, as SuperGlue writes it.
+    """
+    pairs: list[Pair] = []
+    for place, line in read_lines(path):
+        pair = _parse_pair(place, split_fields(place, line), images or path.parent)
+        if pairs and isinstance(pair.truth, Pose) != isinstance(pairs[0].truth, Pose):
+            raise ValueError(f"{place}: poses and homographies cannot share a list")
+        pairs.append(pair)
+    name = path.resolve().parent.name if path.stem.startswith("pairs") else path.stem
+    poses = bool(pairs) and isinstance(pairs[0].truth, Pose)
+    return PairSet(name, pairs, "fundamental" if poses else "homography")
+
+
+def _parse_pair(place: str, fields: list[str], root: Path) -> Pair:
+    if len(fields) - 2 not in (9, 30, 34, 36):
+        raise ValueError(
+            f"{place}: expected two paths and then 9, 30, 34 or 36 numbers, parted by spaces or tabs, "
+            f"but found {len(fields)} fields. Put a path with spaces in double quotes"
+        )
+    numbers = parse_numbers(place, fields[2:])
+    paths = [find_file(root, name) for name in fields[:2]]
+    for path in paths:
+        if not path.is_file():
+            raise FileNotFoundError(
+                f"{place}: there is no image {path}; --images names their folder"
+            )
+    turns, numbers = (numbers[:2], numbers[2:]) if len(numbers) == 36 else (np.zeros(2), numbers)
+    if not np.isin(turns, range(4)).all():
+        raise ValueError(f"{place}: rot0 and rot1 count quarter turns, from 0 to 3")
+    first, second = (Shot(path, int(turn)) for path, turn in zip(paths, turns, strict=True))
+    if len(numbers) == 9:
+        return Pair(first, second, checked_homography(place, numbers))
+    intrinsics = numbers[:18].reshape(2, 3, 3)
+    return Pair(first, second, checked_pose(place, numbers[18:], *intrinsics))
+
+
+def parse_numbers(place: str, fields: Sequence[str]) -> np.ndarray:
+    """Finite numbers, or an error that names the first field that is none."""
+    numbers = []
+    for field in fields:
+        try:
+            numbers.append(float(field.replace("\N{MINUS SIGN}", "-")))
+        except ValueError:
+            numbers.append(np.nan)
+        if not np.isfinite(numbers[-1]):
+            raise ValueError(f"{place}: {field!r} is not a finite number, written as in -1234.5")
+    return np.array(numbers)
+
+
+def checked_homography(place: str, numbers: np.ndarray) -> np.ndarray:
+    """Nine numbers as a matrix that can be inverted."""
+    if numbers.size != 9 or np.linalg.matrix_rank(numbers.reshape(3, 3)) < 3:
+        raise ValueError(f"{place}: this is not an invertible 3x3 homography")
+    return numbers.reshape(3, 3)
+
+
+def checked_pose(place: str, motion: np.ndarray, first: np.ndarray, second: np.ndarray) -> Pose:
+    """The rows of [R t], with or without a fourth, and two camera matrices."""
+    rows = np.asarray(motion, float).reshape(-1, 4)
+    rotation = rows[:3, :3]
+    rigid = np.allclose(rotation @ rotation.T, np.eye(3), atol=1e-2) and np.linalg.det(rotation) > 0
+    if not rigid or (len(rows) == 4 and not np.allclose(rows[3], [0, 0, 0, 1], atol=1e-3)):
+        raise ValueError(
+            f"{place}: the pose must be a rotation and a translation, [R t], row by row"
+        )
+    cameras = [np.asarray(camera, float) for camera in (first, second)]
+    if any(min(k[0, 0], k[1, 1]) <= 0 or not np.allclose(k[2], [0, 0, 1]) for k in cameras):
+        raise ValueError(f"{place}: a camera matrix must be fx 0 cx 0 fy cy 0 0 1, row by row")
+    return Pose(rotation, rows[:3, 3], *cameras)

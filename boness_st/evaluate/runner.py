@@ -1,0 +1,120 @@
+"""Run detectors over sets of pairs, with one descriptor for all."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import torch
+from tqdm import tqdm
+
+from ..checkpoint import read_tensors, write_tensors
+from ..devices import Device, choose_device
+from ..matching import MatchOptions
+from ..matching.extractor import Descriptor
+from ..options import check_number
+from .features import FeatureCache, digest, shot_key
+from .methods import as_method
+from .metrics import accuracy
+from .pairs import PairSet
+from .scoring import Scores, score_pairs, tune
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One detector on one set at one budget."""
+
+    dataset: str
+    detector: str
+    top_k: int
+    options: MatchOptions
+    scores: Scores
+
+    def accuracies(self, name: str = "error") -> np.ndarray:
+        """Each pair's share of the mAA, in per cent, averaged over seeds."""
+        return np.asarray(100 * accuracy(self.scores[name]).mean(1))
+
+    @property
+    def maa(self) -> float:
+        return float(self.accuracies().mean())
+
+
+def evaluate(
+    sets: Sequence[PairSet],
+    detectors: Mapping[str, Any],
+    descriptor: Descriptor,
+    *,
+    top_k: Sequence[int] = (2048,),
+    seeds: int = 3,
+    tune_on: PairSet | None = None,
+    cache: str | os.PathLike[str] | None = None,
+    device: Device = None,
+    progress: bool = True,
+    **options: Any,
+) -> list[Result]:
+    """Score every detector on every set at every budget.
+
+    Args:
+        detectors: by name, a `BoNeSSST`, a `peer(...)`, or a callable from a (3, H, W) image and
+            `top_k` to (N, 2) keypoints, best first. A smaller budget takes the first of them.
+        descriptor: from `load_descriptor`.
+        seeds: how often RANSAC runs on each pair.
+        tune_on: tune each detector's ratio and inlier threshold on these pairs first.
+        cache: a folder that keeps features and scores for later runs.
+        options: fields of `MatchOptions`. The model and the threshold default to the set's.
+    """
+    budgets = list(dict.fromkeys(check_number("top_k", k, int, least=1) for k in top_k))
+    seeds = check_number("seeds", seeds, int, least=1)
+    names = [pairs.name for pairs in sets]
+    if len(set(names)) < len(names):
+        raise ValueError(f"sets need names of their own, but these are {', '.join(names)}")
+    starts = {pairs.name: _options_for(pairs, options) for pairs in sets}
+    if tune_on:
+        for start in starts.values():
+            _options_for(tune_on, options | {"model": start.model})
+    methods = {name: as_method(detector) for name, detector in detectors.items()}
+    with TemporaryDirectory() as scratch:
+        folders = Path(cache or scratch), Path(scratch)
+        features = FeatureCache(methods, descriptor, max(budgets), choose_device(device), folders)
+        features.fill([s for pairs in (*sets, tune_on) if pairs for s in pairs.shots], progress)
+        results = []
+        for pairs, budget, name in tqdm(
+            list(product(sets, budgets, methods)), "scores", disable=not progress
+        ):
+            chosen = starts[pairs.name]
+            if tune_on:
+                chosen = tune(partial(_cached_scores, features, name, tune_on, budget, 1), chosen)
+            scores = _cached_scores(features, name, pairs, budget, seeds, chosen)
+            results.append(Result(pairs.name, name, budget, chosen, scores))
+        return results
+
+
+def _options_for(pairs: PairSet, given: dict[str, Any]) -> MatchOptions:
+    model = given.get("model", pairs.model)
+    if model != "homography" and not pairs.has_poses:
+        raise ValueError(
+            f"{pairs.name} has homographies and no poses, so it cannot judge the model {model}"
+        )
+    own = {"model": model, "threshold": pairs.threshold if model == pairs.model else None}
+    return MatchOptions(**own | given)
+
+
+def _cached_scores(
+    features: FeatureCache, name: str, pairs: PairSet, top_k: int, seeds: int, options: MatchOptions
+) -> Scores:
+    keys = {shot: shot_key(shot) for shot in pairs.shots}
+    content = [
+        (keys[a], keys[b], [np.asarray(part).tobytes() for part in truth])
+        for a, b, truth in pairs.pairs
+    ]
+    path = features.folder(name) / f"scores-{digest(content, top_k, seeds, options)}.safetensors"
+    if path.exists():
+        return {key: value.numpy() for key, value in read_tensors(path)[0].items()}
+    scores = score_pairs(pairs.pairs, partial(features.load, name), top_k, options, seeds)
+    write_tensors(path, {key: torch.from_numpy(value) for key, value in scores.items()}, {})
+    return scores

@@ -1,0 +1,47 @@
+"""kornia: local affine frames, a detector for `LocalFeature`, and input for `LightGlue`."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from ..detector import TOP_K, BoNeSSST
+from ..options import check_number
+
+SCALE = 16.0
+"""A frame's scale is a radius: this one samples a 32 px patch one to one."""
+
+
+def to_lafs(keypoints: Tensor, scale: float = SCALE) -> Tensor:
+    """(..., 2) keypoints to upright (..., 2, 3) frames."""
+    shape = scale * torch.eye(2, dtype=keypoints.dtype, device=keypoints.device)
+    return torch.cat([shape.expand(*keypoints.shape, 2), keypoints[..., None]], -1)
+
+
+class KorniaDetector(nn.Module):
+    """The `detector` of `kornia.feature.LocalFeature`."""
+
+    def __init__(
+        self, detector: BoNeSSST | None = None, top_k: int = TOP_K, scale: float = SCALE
+    ) -> None:
+        super().__init__()
+        self.detector = detector or BoNeSSST()
+        self.top_k = check_number("top_k", top_k, int, least=1)
+        self.scale = check_number("scale", scale, float, least=1e-3)
+
+    def forward(self, img: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """(B, C, H, W) to frames (B, top_k, 2, 3) and scores (B, top_k). Unused slots are zero."""
+        lafs = torch.zeros(len(img), self.top_k, 2, 3, dtype=torch.float32, device=img.device)
+        scores = lafs.new_zeros(len(img), self.top_k)
+        masks = None if mask is None else mask.expand(len(img), 1, -1, -1)
+        for index, found in enumerate(self.detector.detect_batch(img, self.top_k, masks)):
+            lafs[index, : len(found)] = to_lafs(found.keypoints, self.scale)
+            scores[index, : len(found)] = found.scores
+        return lafs, scores
+
+
+def lightglue_input(
+    first: Mapping[str, Tensor], second: Mapping[str, Tensor]
+) -> dict[str, dict[str, Tensor]]:
+    """Two results of `Extractor.extract`, as `kornia.feature.LightGlue` takes them."""
+    return {"image0": dict(first), "image1": dict(second)}

@@ -1,0 +1,19 @@
+"""Networks that predict a corner's expected measurement error, all behind `Network`."""
+
+from .base import STRIDE, Network, Prediction, autocast
+from .baseline import ResponseRanking
+from .light import LightNetwork
+from .paper import PaperNetwork
+
+NETWORKS: dict[str, type[Network]] = {kind.name: kind for kind in (LightNetwork, PaperNetwork)}
+
+__all__ = [
+    "NETWORKS",
+    "STRIDE",
+    "LightNetwork",
+    "Network",
+    "PaperNetwork",
+    "Prediction",
+    "ResponseRanking",
+    "autocast",
+]

@@ -1,0 +1,17 @@
+"""Plain Shi-Tomasi behind the networks' interface, to compare with."""
+
+import torch
+
+from ..candidates import Candidates
+from .base import Network, Prediction
+
+
+class ResponseRanking(Network):
+    """Ranks corners by their response. Its "errors" only carry that order; they are not pixels."""
+
+    name = "shi-tomasi"
+    halo = 16
+
+    def forward(self, candidates: Candidates) -> Prediction:
+        responses = candidates.responses()
+        return Prediction.from_errors(torch.log1p(1 / responses))._replace(ranks=responses)

@@ -1,0 +1,57 @@
+"""This process's place among those that `torchrun` started."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .devices import Device, choose_device
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """One of `count` processes, and its device."""
+
+    rank: int
+    count: int
+    device: torch.device
+
+    def sum(self, values: Tensor) -> Tensor:
+        """Add `values` up over all ranks. Every rank must call it, so it also makes them wait."""
+        if self.count > 1:
+            values = values.to(self.device, copy=True)
+            dist.all_reduce(values)
+        return values
+
+    def wait(self) -> None:
+        """Return once every rank has come this far."""
+        self.sum(torch.zeros(1)).item()
+
+
+@contextmanager
+def joined_ranks(device: Device) -> Iterator[Ranks]:
+    """Join `torchrun`'s process group, if there is one. Each rank takes its own GPU."""
+    chosen = choose_device(device)
+    count = int(os.environ.get("WORLD_SIZE", "1"))
+    if count == 1:
+        yield Ranks(0, 1, chosen)
+        return
+    if chosen.type == "cuda" and chosen.index is None:
+        chosen = choose_device(f"cuda:{os.environ.get('LOCAL_RANK', '0')}")
+        torch.cuda.set_device(chosen)
+    ours = not dist.is_initialized()
+    if ours:
+        # The others wait while one rank validates, or finishes a larger share of the images.
+        dist.init_process_group(
+            "nccl" if chosen.type == "cuda" else "gloo", timeout=timedelta(hours=6)
+        )
+    try:
+        yield Ranks(dist.get_rank(), count, chosen)
+    finally:
+        if ours:
+            dist.destroy_process_group()

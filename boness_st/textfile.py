@@ -1,0 +1,58 @@
+"""Lists that people type: one entry a line."""
+
+import codecs
+import os
+import re
+import unicodedata
+from collections.abc import Callable, Iterator
+from itertools import takewhile
+from pathlib import Path
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_lines(path: Path) -> Iterator[tuple[str, str]]:
+    """Each line that is not blank or a # comment, stripped, after its place as "path, line N"."""
+    content = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}, line {line}: this is not UTF-8 text; save it as UTF-8") from None
+    if "\0" in text:
+        raise ValueError(f"{path} is not a text file; save the list as UTF-8")
+    for number, raw in enumerate(text.splitlines(), 1):
+        entry = raw.strip().strip("\ufeff\u200b\x1a").strip()
+        if entry and not entry.startswith("#"):
+            yield f"{path}, line {number}", entry
+
+
+def split_fields(place: str, line: str) -> list[str]:
+    """A line's fields: parted by white space, in double quotes if they hold any, up to a # comment."""
+    if line.count('"') % 2:
+        raise ValueError(f"{place}: a double quote is not closed")
+    fields = takewhile(lambda field: not field.startswith("#"), re.findall(r'"[^"]*"|\S+', line))
+    return [field.strip('"') for field in fields]
+
+
+def resolve_name(name: str, exists: Callable[[str], bool]) -> str:
+    """The spelling of a path that exists: also with Windows' slashes turned, or in another Unicode form."""
+    slashed = name.replace("\\", "/").removeprefix("./")
+    forms = (
+        name,
+        slashed,
+        unicodedata.normalize("NFC", slashed),
+        unicodedata.normalize("NFD", slashed),
+    )
+    return next(filter(exists, forms), name)
+
+
+def find_file(root: Path, name: str) -> Path:
+    """The file that a list calls `name`, below `root`."""
+    return root / resolve_name(name, lambda form: os.path.exists(root / form))

@@ -1,0 +1,86 @@
+"""Batches of crops. A batch depends on its seed, rank and step alone, so a run can resume."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import cv2
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..image import ImageOptions, Raster, load_image
+from .recipe import Recipe
+
+SURROUND = 32
+"""A crop comes with this much more of its photograph, which the labels see and the network not."""
+
+CACHE_BYTES = 2**30
+
+
+class Crops(torch.utils.data.Dataset[Tensor]):
+    """`crops[step]` is (B, 3, S, S), where S is the recipe's crop plus the surround."""
+
+    def __init__(
+        self, photos: Sequence[Path], recipe: Recipe, options: ImageOptions, rank: int = 0
+    ) -> None:
+        self.photos, self.recipe, self.options, self.rank = photos, recipe, options, rank
+        self._cache: dict[Path, Raster] = {}
+        self._cached_bytes = 0
+
+    def __getitem__(self, step: int) -> Tensor:
+        random = np.random.default_rng([self.recipe.seed, self.rank, step])
+        chosen = random.integers(len(self.photos), size=self.recipe.batch_size)
+        return torch.stack([self.crop(self.photos[index], random) for index in chosen])
+
+    def crop(self, path: Path, random: np.random.Generator) -> Tensor:
+        """One (3, S, S) crop of a photograph."""
+        side, augment = self.recipe.crop + 2 * SURROUND, self.recipe.augment
+        scale = math.exp(random.uniform(-0.4, 0.5)) if augment and random.random() < 0.6 else 1.0
+        image = _cut(self._load(path), round(side / scale), round(SURROUND / scale), random)
+        if len(image) != side:
+            method = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
+            image = cv2.resize(image, (side, side), interpolation=method)
+        crop = torch.from_numpy(np.atleast_3d(degrade(image, random) if augment else image))
+        crop = crop.permute(2, 0, 1).expand(3, -1, -1)
+        if augment:
+            crop = crop.transpose(1, 2) if random.random() < 0.5 else crop
+            crop = crop.flip([axis for axis in (1, 2) if random.random() < 0.5])
+        return crop.contiguous()
+
+    def _load(self, path: Path) -> Raster:
+        raster = self._cache.get(path) or load_image(path, self.options)
+        if path not in self._cache and self._cached_bytes + raster.pixels.nbytes < CACHE_BYTES:
+            self._cache[path] = raster
+            self._cached_bytes += raster.pixels.nbytes
+        return raster
+
+
+def _cut(raster: Raster, side: int, overhang: int, random: np.random.Generator) -> np.ndarray:
+    """A random (side, side, C) square. What hangs over the photograph's edge is mirrored."""
+    spans, pads = [], []
+    for length in raster.size[::-1]:
+        start = int(random.integers(max(length - side + 2 * overhang, 0) + 1)) - overhang
+        spans.append(slice(max(start, 0), start + side))
+        pads += [max(-start, 0), max(start + side - length, 0)]
+    planes = list(raster.window(spans[0], spans[1]).numpy())
+    top, bottom, left, right = pads
+    return cv2.copyMakeBorder(cv2.merge(planes), top, bottom, left, right, cv2.BORDER_REFLECT_101)
+
+
+def degrade(image: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A clean float image as a worse camera gives it: exposed otherwise, soft, noisy, compressed."""
+    if random.random() < 0.6:
+        gain = math.exp(random.uniform(-0.7, 0.2))
+        image = image * np.float32(gain) + np.float32(random.uniform(0, 1) * (1 - gain))
+    if random.random() < 0.25:
+        image = cv2.GaussianBlur(image, (5, 5), random.uniform(0.4, 1.1))
+    if random.random() < 0.3:
+        noise = random.standard_normal(image.shape[:2], np.float32) * random.uniform(0.003, 0.02)
+        image = np.atleast_3d(image) + noise[..., None]
+    levels = cv2.convertScaleAbs(np.maximum(image, 0), alpha=255)
+    if random.random() < 0.4:
+        quality = [cv2.IMWRITE_JPEG_QUALITY, int(random.integers(55, 96))]
+        decoded = cv2.imdecode(cv2.imencode(".jpg", levels, quality)[1], cv2.IMREAD_UNCHANGED)
+        levels = np.asarray(decoded)
+    return levels / np.float32(255)

@@ -1,0 +1,258 @@
+"""The training loop."""
+
+import hashlib
+import math
+import os
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader
+from tqdm import tqdm
+
+from .. import checkpoint
+from ..candidates import Candidates
+from ..devices import Device, memory_remedy
+from ..image import ImageOptions
+from ..networks import NETWORKS, Network, Prediction, autocast
+from ..options import check_options, option
+from ..ranks import Ranks, joined_ranks
+from . import report, state
+from .crops import Crops
+from .loss import Outcome, stability_loss
+from .measurement import has_kernel
+from .optimizers import learning_rate, make_optimizers
+from .photos import find_photos, split_photos, usable_photos
+from .recipe import PRESETS, Recipe
+
+Judge = Callable[[Network], float]
+PathLike = str | os.PathLike[str]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """How a run is carried out. Unlike the recipe, these may change when it resumes."""
+
+    minutes: float | None = option(None, "a time budget; the schedule ends with it", least=1e-3)
+    precision: Literal["float32", "bfloat16", "float16"] = option("float32", "mixed precision")
+    workers: int = option(0, "processes that prepare crops", least=0)
+    report_every: int = option(500, "steps between reports, each with a checkpoint", least=1)
+    resume: bool = option(False, "go on from the checkpoint in the output folder, if it has one")
+    overwrite: bool = option(False, "replace an earlier run in the output folder")
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        if self.resume and self.overwrite:
+            raise ValueError("resume and overwrite exclude each other: give one")
+
+
+def train(
+    photos: PathLike | Sequence[PathLike],
+    output: PathLike,
+    recipe: Recipe = PRESETS["default"],
+    run: RunOptions | None = None,
+    *,
+    weights: checkpoint.Weights | None = None,
+    device: Device = None,
+    image_options: ImageOptions | None = None,
+    judge: Judge | None = None,
+) -> list[dict[str, float]]:
+    """Train on folders or lists of photographs, and leave a folder that `weights=` loads.
+
+    Args:
+        weights: fine-tune these. Their network takes the place of the recipe's.
+        judge: gives a network's pose mAA at each report. The best is kept, not the last.
+
+    Returns:
+        The figures of each report.
+    """
+    run, folder, reading = run or RunOptions(), Path(output), image_options or ImageOptions()
+    sources = [photos] if isinstance(photos, str | os.PathLike) else photos
+    _check_folder(folder, run)
+    with joined_ranks(device) as ranks, memory_remedy("lower batch_size or crop"):
+        say = partial(_say, ranks)
+        network = _first_network(recipe, weights).to(ranks.device)
+        recipe = replace(recipe, network=network.name)  # type: ignore[arg-type]
+        usable = usable_photos(find_photos([Path(s) for s in sources]), recipe.crop, reading, say)
+        trainer = _Trainer(network, usable, folder, recipe, run, reading, ranks, judge, weights)
+        if ranks.device.type == "cpu" and not has_kernel():
+            say("Labels are several times faster with Numba, from the extra 'train'.")
+        if run.resume and (folder / state.FILE_NAME).exists():
+            trainer.state.restore(folder / state.FILE_NAME)
+            say(f"resuming at step {trainer.state.step}")
+        trainer.run()
+        return trainer.state.history
+
+
+def _check_folder(folder: Path, run: RunOptions) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"the output {folder} must be a folder")
+    resumable = (folder / state.FILE_NAME).exists()
+    if not run.overwrite and not (run.resume and resumable):  # noqa: SIM102
+        if resumable or (folder / checkpoint.FILE_NAME).exists():
+            raise FileExistsError(
+                f"{folder} holds an earlier run: choose another folder, or pass "
+                + ("--resume or --overwrite" if resumable else "--overwrite")
+            )
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def _first_network(recipe: Recipe, weights: checkpoint.Weights | None) -> Network:
+    if weights is not None:
+        return checkpoint.load_network(weights)[0]
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(recipe.seed)
+        return NETWORKS[recipe.network]()
+
+
+def _say(ranks: Ranks, text: str) -> None:
+    if ranks.rank == 0:
+        tqdm.write(text, sys.stderr)
+
+
+class _Trainer:
+    def __init__(
+        self,
+        network: Network,
+        photos: Sequence[Path],
+        folder: Path,
+        recipe: Recipe,
+        options: RunOptions,
+        reading: ImageOptions,
+        ranks: Ranks,
+        judge: Judge | None,
+        weights: checkpoint.Weights | None,
+    ) -> None:
+        self.folder, self.recipe, self.options = folder, recipe, options
+        self.ranks, self.judge = ranks, judge
+        training, self.held_back = split_photos(photos)
+        self.crops = Crops(training, recipe, reading, ranks.rank)
+        _say(ranks, f"{len(training)} photographs to train on, {len(self.held_back)} held back")
+        names = b"\0".join(os.fsencode(path.name) for path in photos)
+        settings = asdict(recipe)
+        identity = settings.pop("labels") | settings
+        identity |= {
+            "value_range": reading.value_range,
+            "photographs": len(training),
+            "file_names": hashlib.sha256(names).hexdigest()[:16],
+            "ranks": ranks.count,
+            "first_weights": None if weights is None else checkpoint.fingerprint(network),
+        }
+        scaler = torch.amp.GradScaler(ranks.device.type, enabled=options.precision == "float16")
+        self.state = state.State(network, make_optimizers(network, recipe), scaler, identity)
+
+    def run(self) -> None:
+        now, options = self.state, self.options
+        network: Any = now.network
+        if self.ranks.count > 1:
+            network = DistributedDataParallel(network)
+        steps = range(now.step, self.recipe.steps)
+        loader = DataLoader(
+            self.crops,
+            None,
+            sampler=steps,
+            num_workers=options.workers,
+            generator=torch.Generator(),
+        )
+        losses: list[float] = []
+        started = time.monotonic() - now.seconds
+        progress = self._progress()
+        with tqdm(
+            total=steps.stop,
+            initial=now.step,
+            unit="step",
+            disable=self.ranks.rank > 0,
+            mininterval=1,
+        ) as bar:
+            for crops in loader if progress < 1 else ():
+                losses.append(self._step(network, crops.to(self.ranks.device), progress))
+                now.step, now.seconds = now.step + 1, time.monotonic() - started
+                progress = self._progress()
+                bar.set_postfix(loss=f"{losses[-1]:.3f}", refresh=False)
+                bar.update()
+                if progress >= 1 or now.step % options.report_every == 0:
+                    if self.ranks.rank == 0:
+                        self._report(float(np.mean(losses)))
+                    losses.clear()
+                if progress >= 1:
+                    break
+        if self.ranks.rank == 0:
+            self._publish()  # again, in case a kill came just after the last checkpoint
+
+    def _progress(self) -> float:
+        """The share of the steps or of the time that is used. The first rank's clock counts."""
+        share = self.state.step / self.recipe.steps
+        if self.options.minutes is None:
+            return share
+        seconds = self.ranks.sum(torch.tensor(self.state.seconds * (self.ranks.rank == 0)))
+        return max(share, float(seconds) / 60 / self.options.minutes)
+
+    def _loss(self, network: Any, recipe: Recipe, seed: Sequence[int], crops: Tensor) -> Outcome:
+        def predict(candidates: Candidates) -> Prediction:
+            with autocast(self.ranks.device, self.options.precision):
+                return network(candidates)
+
+        number = int(np.random.SeedSequence([*seed, 1]).generate_state(1)[0])
+        return stability_loss(predict, crops, recipe, torch.Generator().manual_seed(number))
+
+    def _step(self, network: Any, crops: Tensor, progress: float) -> float:
+        now = self.state
+        network.train()
+        outcome = self._loss(
+            network, self.recipe, (self.recipe.seed, self.ranks.rank, now.step), crops
+        )
+        total, images = self.ranks.sum(
+            torch.stack([outcome.total.detach(), outcome.images])
+        ).tolist()
+        if not math.isfinite(total):
+            raise FloatingPointError(
+                f"the loss is {total} at step {now.step + 1}. The last checkpoint is untouched; "
+                "start again with a lower learning rate, or in float32"
+            )
+        # A rank without keypoints still joins in, with zero gradients. DDP averages over ranks.
+        now.scaler.scale(outcome.total * self.ranks.count / max(images, 1)).backward()
+        for optimizer in now.optimizers:
+            optimizer.param_groups[0]["lr"] = learning_rate(self.recipe, progress)
+            now.scaler.step(optimizer)
+            optimizer.zero_grad()
+        now.scaler.update()
+        return total / max(images, 1)
+
+    def _report(self, loss: float) -> None:
+        now = self.state
+        if not all(parameter.isfinite().all() for parameter in now.network.parameters()):
+            raise FloatingPointError(
+                f"weights are not finite at step {now.step}: lower the learning rate"
+            )
+        recipe = replace(self.recipe, labels=replace(self.recipe.labels, views=100))
+        random = np.random.default_rng(0)
+        batches = (
+            self.crops.crop(path, random)[None].to(self.ranks.device) for path in self.held_back
+        )
+        row = {"step": now.step, "minutes": now.seconds / 60, "loss": loss}
+        row |= report.held_back_figures(
+            partial(self._loss, now.network.eval(), recipe, [0]), batches
+        )
+        if self.judge:
+            row["pose_maa"] = self.judge(now.network)
+        now.history.append(row)
+        _say(self.ranks, report.describe_row(row))
+        now.save(self.folder / state.FILE_NAME)
+        self._publish()
+
+    def _publish(self) -> None:
+        """Write the log, and the weights if they are the best so far."""
+        now = self.state
+        best = max(reversed(now.history), key=lambda row: row.get("pose_maa", 0))
+        if best is now.history[-1] or "pose_maa" not in now.history[-1]:
+            training = {"recipe": now.identity, "figures": now.history[-1]}
+            checkpoint.save_network(now.network, self.folder / checkpoint.FILE_NAME, training)
+        report.write_history(self.folder, now.history)

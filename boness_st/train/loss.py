@@ -1,0 +1,102 @@
+"""The paper's objective (Eq. 14) on a batch of crops."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import shi_tomasi
+from ..candidates import Candidates, propose
+from ..networks import Prediction
+from .crops import SURROUND
+from .labels import Labels, make_labels
+from .recipe import Recipe
+
+COVARIANCE_WEIGHT = 0.05
+
+
+class Outcome(NamedTuple):
+    """The loss on a batch, and what a report needs beside it."""
+
+    total: Tensor  # the sum over images of their mean loss
+    images: Tensor  # how many have a keypoint
+    predicted: Tensor  # (N,) for the salient keypoints
+    labelled: Tensor  # (N,) what they should have been
+
+
+def stability_loss(
+    network: Callable[[Candidates], Prediction],
+    crops: Tensor,
+    recipe: Recipe,
+    generator: torch.Generator,
+) -> Outcome:
+    """Label the corners of (B, 3, S, S) crops with their surround, and compare."""
+    candidates = _eligible(crops[..., SURROUND:-SURROUND, SURROUND:-SURROUND], recipe)
+    prediction = network(candidates)
+    errors, covariances = prediction.errors, prediction.covariances
+    if recipe.best:
+        chosen = _lowest(errors.detach(), candidates.batch, recipe.best)
+        candidates, errors, covariances = candidates[chosen], errors[chosen], covariances[chosen]
+
+    salient = candidates.responses() > recipe.salient
+    labels = label_candidates(
+        crops, candidates[salient], candidates[salient].steps(), recipe, generator
+    )
+    targets = torch.full_like(errors, recipe.labels.max_error).masked_scatter(
+        salient, labels.errors
+    )
+    losses = error_loss(errors, targets, recipe)
+    if recipe.network == "light":  # the paper's network has no output for it
+        spread = COVARIANCE_WEIGHT * covariance_loss(covariances[salient], labels)
+        losses = losses + torch.zeros_like(losses).masked_scatter(salient, spread)
+    total, images = mean_by_image(losses, candidates.batch, len(crops))
+    return Outcome(total, images, errors.detach()[salient], labels.errors)
+
+
+def label_candidates(
+    crops: Tensor, candidates: Candidates, steps: Tensor, recipe: Recipe, generator: torch.Generator
+) -> Labels:
+    """Label in one call, with the crops stacked as one tall image; the surround parts them."""
+    keypoints = candidates.pixels() + SURROUND
+    keypoints[:, 1] += candidates.batch * crops.shape[-2]
+    views = recipe.labels.draw(generator, crops.device)
+    tall = shi_tomasi.to_gray(crops).flatten(0, 1)
+    return make_labels(tall, keypoints + steps, views, recipe.labels)
+
+
+def error_loss(errors: Tensor, targets: Tensor, recipe: Recipe) -> Tensor:
+    """The squared difference. In logarithms it cares most for the keypoints that get picked."""
+    if recipe.loss == "log":
+        return 16 * (errors.clamp_min(0).log1p() - targets.log1p()).square()
+    return (errors - targets).square()
+
+
+def covariance_loss(covariances: Tensor, labels: Labels) -> Tensor:
+    """Twice the Gaussian negative log-likelihood of the projections, less a constant."""
+    a, b, _, c = covariances.flatten(1).unbind(1)
+    xx, xy, _, yy = labels.moments.flatten(1).unbind(1)
+    determinant = a * c - b * b
+    return labels.successes * (determinant.log() + (c * xx - 2 * b * xy + a * yy) / determinant)
+
+
+def mean_by_image(losses: Tensor, batch: Tensor, batch_size: int) -> tuple[Tensor, Tensor]:
+    """The sum of the images' mean losses, and the number of images that have any."""
+    counts = torch.bincount(batch, minlength=batch_size)
+    return (losses / counts[batch]).sum(), (counts > 0).sum()
+
+
+def _eligible(images: Tensor, recipe: Recipe) -> Candidates:
+    """The salient corners and the noise corners, away from the edge."""
+    candidates = propose(images)
+    responses, pixels = candidates.responses(), candidates.pixels()
+    inside = ((pixels >= recipe.margin) & (pixels < images.shape[-1] - recipe.margin)).all(1)
+    return candidates[inside & ((responses > recipe.salient) | (responses < recipe.noise))]
+
+
+def _lowest(errors: Tensor, batch: Tensor, count: int) -> Tensor:
+    """The indices of each image's `count` lowest errors."""
+    order = errors.argsort(stable=True)
+    order = order[batch[order].argsort(stable=True)]
+    place = torch.arange(len(order), device=order.device) - torch.searchsorted(batch, batch)
+    return order[place < count]

@@ -1,0 +1,61 @@
+"""Optimisers and the learning rate's schedule."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..networks import Network
+from .recipe import Recipe
+
+WARM_UP = 0.02
+
+
+class Muon(torch.optim.Optimizer):
+    """Momentum whose matrix is orthogonalised before each step (Jordan et al., 2024).
+
+    torch's own takes no convolutions. Steps are scaled to Adam's size, to share a learning rate.
+    """
+
+    def __init__(self, parameters: Iterable[Tensor], lr: float) -> None:
+        super().__init__(parameters, {"lr": lr, "momentum": 0.95, "weight_decay": 0.03})
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        for group in self.param_groups:
+            for weight in group["params"]:
+                average = self.state[weight].setdefault("average", torch.zeros_like(weight))
+                average.lerp_(weight.grad, 1 - group["momentum"])
+                update = _orthogonalised(weight.grad.lerp(average, group["momentum"]).flatten(1))
+                weight.mul_(1 - group["lr"] * group["weight_decay"])
+                size = 0.2 * max(update.shape) ** 0.5
+                weight.sub_(update.reshape(weight.shape), alpha=group["lr"] * size)
+
+
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    """Five Newton-Schulz iterations, which bring every singular value near 1."""
+    if matrix.shape[0] > matrix.shape[1]:
+        return _orthogonalised(matrix.T).T
+    x = matrix / (matrix.norm() + 1e-12)
+    for _ in range(5):
+        gram = x @ x.T
+        x = torch.addmm(x, torch.addmm(gram, gram, gram, beta=-4.775, alpha=2.0315), x, beta=3.4445)
+    return x
+
+
+def make_optimizers(network: Network, recipe: Recipe) -> list[torch.optim.Optimizer]:
+    """Optimisers that between them cover the network."""
+    hidden, others = [], []
+    for parameter in network.parameters():
+        is_hidden = parameter.ndim > 1 and len(parameter) >= 16  # output layers are narrower
+        (hidden if is_hidden and recipe.optimizer == "muon" else others).append(parameter)
+    adam = torch.optim.Adam(others, recipe.learning_rate)
+    return [adam, Muon(hidden, recipe.learning_rate)] if hidden else [adam]
+
+
+def learning_rate(recipe: Recipe, progress: float) -> float:
+    """The rate when the share `progress` of the run is done."""
+    if recipe.schedule == "constant":
+        return recipe.learning_rate
+    return recipe.learning_rate * min(0.05 + progress / WARM_UP, 1 - progress)

@@ -1,0 +1,81 @@
+"""The photographs of a run: find them, pass over the unusable, hold some back."""
+
+import re
+import zlib
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from ..image import ImageOptions, load_image
+from ..image.folders import SUFFIXES, walk_images
+from ..textfile import find_file, read_lines
+
+HELD_BACK_SHARE = 0.05
+MOST_HELD_BACK = 64
+
+
+def find_photos(sources: Sequence[Path]) -> list[Path]:
+    """The images of folders, of lists with a path a line, or named one by one."""
+    photos: list[Path] = []
+    for source in sources:
+        if source.is_dir():
+            found = list(walk_images(source))
+            # MegaDepth keeps pictures of its depth maps beside <scene>/dense<N>/imgs.
+            megadepth = [path for path in found if path.parent.match("dense*/imgs")]
+            photos += megadepth or found
+        elif not source.exists():
+            raise FileNotFoundError(f"there is no folder or list of photographs at {source}")
+        elif source.suffix.lower() in SUFFIXES:
+            photos.append(source)
+        else:
+            photos += (find_file(source.parent, line.strip('"')) for _, line in read_lines(source))
+    if not photos:
+        raise ValueError(f"there are no images in {', '.join(map(str, sources))}")
+    return list(dict.fromkeys(photos))
+
+
+def usable_photos(
+    photos: Sequence[Path], crop: int, options: ImageOptions, report: Callable[[str], None]
+) -> list[Path]:
+    """Those that decode and fill half a crop; mirroring fills the rest. Others are reported."""
+
+    def fault(path: Path) -> str | None:
+        try:
+            width, height = load_image(path, options).size
+        except (OSError, ValueError, ImportError) as error:
+            return str(error)
+        small = 2 * min(width, height) < crop
+        return f"{width}x{height} is too small for crops of {crop} px" if small else None
+
+    usable = []
+    with ThreadPoolExecutor(4) as pool:
+        for path, problem in zip(photos, pool.map(fault, photos), strict=True):
+            if problem:
+                report(f"skipped {path}: {problem}")
+            else:
+                usable.append(path)
+    if not usable:
+        raise ValueError(
+            f"none of the {len(photos)} images is usable; small ones need a smaller crop"
+        )
+    return usable
+
+
+def split_photos(photos: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+    """Those to train on, and those held back. A single photograph has to serve as both.
+
+    Files named alike but for a final number, such as tower_01 and tower_02, stay on one side.
+    Where that leaves few groups, as with a video's frames, the last files are held back.
+    """
+    groups: dict[str, list[Path]] = {}
+    for path in photos:
+        place = re.sub(r"(?<=\D)[_-]\d+$", "", path.stem)
+        groups.setdefault(f"{path.parent.name}/{place}", []).append(path)
+    wanted = min(MOST_HELD_BACK, max(1, round(len(photos) * HELD_BACK_SHARE)))
+    held: list[Path] = []
+    for name in sorted(groups, key=lambda name: zlib.crc32(name.encode(errors="replace"))):
+        if len(held) + len(groups[name]) <= wanted:
+            held += groups[name]
+    held = held if 2 * len(held) >= wanted else list(photos[-wanted:])
+    excluded = set(held)
+    return [path for path in photos if path not in excluded] or held, held

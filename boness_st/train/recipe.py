@@ -1,0 +1,60 @@
+"""What a run learns and how: everything that decides its weights, and the named presets."""
+
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from ..options import check_options, option
+from .labels import LabelOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """The defaults are the paper's training, as published."""
+
+    network: Literal["light", "paper"] = option("paper", "the light U-Net or the paper's")
+    steps: int = option(61_600, "optimiser steps", least=1)
+    batch_size: int = option(6, "crops in a step, on each rank", least=1)
+    crop: int = option(560, "the side of a crop, in pixels", least=32)
+    augment: bool = option(False, "rescale, turn and degrade the crops before labelling them")
+    optimizer: Literal["adam", "muon"] = option("adam", "Adam, or Muon for the hidden layers")
+    learning_rate: float = option(1e-4, "the largest learning rate", least=0)
+    schedule: Literal["constant", "linear"] = option("constant", "linear warms up, then falls to 0")
+    salient: float = option(0.005, "corners with a larger response get their label", least=0)
+    noise: float = option(0.0001, "corners with a smaller one get the maximum; 0 for none", least=0)
+    margin: int = option(37, "corners nearer to a crop's edge are left out", least=0)
+    best: int = option(1024, "learn from the network's best n corners a crop; 0 for all", least=0)
+    loss: Literal["squared", "log"] = option("squared", "squared error of β-EME, or of its log")
+    seed: int = option(0, "decides the first weights, the crops and the views", least=0, most=2**31)
+    labels: LabelOptions = field(default_factory=LabelOptions)
+
+    def __post_init__(self) -> None:
+        check_options(self)
+        if self.noise > self.salient:
+            raise ValueError(f"noise ({self.noise}) must not exceed salient ({self.salient})")
+        if 2 * self.margin >= self.crop:
+            raise ValueError(f"a margin of {self.margin} leaves nothing of a {self.crop} px crop")
+
+
+_PAPER = Recipe()
+_NESS_LABELS = LabelOptions(
+    beta=2.0, draws="ness", patch=9, bound="spectral", subpixel=False, failure=False
+)
+_DEFAULT = Recipe(
+    network="light",
+    steps=2000,
+    batch_size=6,
+    crop=256,
+    augment=True,
+    optimizer="muon",
+    learning_rate=3e-3,
+    schedule="linear",
+    margin=0,
+    best=0,
+    labels=LabelOptions(views=16),
+)
+
+PRESETS = {
+    "default": _DEFAULT,
+    "paper": _PAPER,
+    "ness": replace(_PAPER, noise=0.0, labels=_NESS_LABELS),
+}

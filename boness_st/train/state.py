@@ -1,0 +1,60 @@
+"""All that a run needs to go on after a kill, and its checkpoint file."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .. import checkpoint
+from ..networks import Network
+
+FORMAT = "boness-st-training"
+VERSION = 1
+FILE_NAME = "checkpoint.safetensors"
+
+
+@dataclass
+class State:
+    """Random numbers are not here: they follow from the seed and the step."""
+
+    network: Network
+    optimizers: list[torch.optim.Optimizer]
+    scaler: torch.amp.GradScaler
+    identity: dict[str, Any]  # what must not change when the run resumes
+    step: int = 0
+    seconds: float = 0.0
+    history: list[dict[str, float]] = field(default_factory=list)
+
+    def save(self, path: Path) -> None:
+        tensors = {f"network.{name}": value for name, value in self.network.state_dict().items()}
+        for number, optimizer in enumerate(self.optimizers):
+            for index, values in optimizer.state_dict()["state"].items():
+                tensors |= {f"optimizer.{number}.{index}.{k}": v for k, v in values.items()}
+        run = {name: getattr(self, name) for name in ("identity", "step", "seconds", "history")}
+        run["scaler"] = self.scaler.state_dict()
+        metadata = {"format": FORMAT, "format_version": str(VERSION), "run": json.dumps(run)}
+        checkpoint.write_tensors(path, tensors, metadata | checkpoint.describe(self.network))
+
+    def restore(self, path: Path) -> None:
+        tensors, metadata = checkpoint.read_tensors(path)
+        checkpoint.check_format(path, metadata, FORMAT, VERSION)
+        run = json.loads(metadata["run"])
+        now = json.loads(json.dumps(self.identity))
+        # Options that are newer than the checkpoint are not in it, and so are not compared.
+        changes = [
+            f"{k} was {v}, not {now.get(k)}" for k, v in run["identity"].items() if now.get(k) != v
+        ]
+        if changes:
+            raise ValueError(f"cannot resume {path.parent} as another run: {'; '.join(changes)}")
+        self.network.load_state_dict(checkpoint.with_prefix(tensors, "network."))
+        for number, optimizer in enumerate(self.optimizers):
+            saved: dict[int, dict[str, torch.Tensor]] = {}
+            for name, value in checkpoint.with_prefix(tensors, f"optimizer.{number}.").items():
+                index, key = name.split(".")
+                saved.setdefault(int(index), {})[key] = value
+            optimizer.load_state_dict(optimizer.state_dict() | {"state": saved})
+        if run["scaler"]:
+            self.scaler.load_state_dict(run["scaler"])
+        self.step, self.seconds, self.history = run["step"], run["seconds"], run["history"]
