@@ -44,11 +44,7 @@ class Candidates:
 
     def steps(self) -> Tensor:
         """(M, 2) sub-pixel steps from the candidates' pixels to their corners."""
-        _, height, width = self.response.shape
-        first = (self.batch * height + self.y - 1) * width + self.x - 1
-        # Only an invalid slot can lie on the edge.
-        first = first.clamp(0, self.response.numel() - 2 * width - 3)
-        return shi_tomasi.newton_step(windows(self.response.reshape(-1), first, 3, width))[0]
+        return shi_tomasi.newton_step(self.patches(F.pad(self.response, (1,) * 4), 3))[0]
 
     def pixels(self) -> Tensor:
         """(M, 2) as (x, y), in float32."""
@@ -79,10 +75,8 @@ def propose(
     """
     gray = shi_tomasi.to_gray(image)
     response = shi_tomasi.response(gray)
-    edge = shi_tomasi.REACH
     batches, height, width = response.shape
-    peaks = shi_tomasi.maxima(response, nms_radius, min_response)
-    peaks = F.pad(peaks[:, edge:-edge, edge:-edge], (edge,) * 4)
+    peaks = shi_tomasi.maxima(response, nms_radius, min_response, border=shi_tomasi.REACH)
     if fixed_shape:
         cell = 3 if nms_radius == 1 else max(5, nms_radius + 1)
         slots = (height // cell + 1) * (width // cell + 1)

@@ -150,14 +150,14 @@ class BoNeSSST(HubMixin, nn.Module):
         top_k = check_number("top_k", top_k, int, least=1)
         options, (batches, _, height, width) = self.options, image.shape
         candidates = propose(
-            _at_least_five(image.flip(1) if options.bgr else image),
+            image.flip(1) if options.bgr else image,
             nms_radius=options.nms_radius,
             min_response=options.min_response,
             fixed_shape=True,
         )
         with autocast(image.device, options.precision):
             prediction = self.network(candidates)
-        points = selection.place(candidates, prediction)
+        points = selection.place(candidates, prediction, merge=self.network.reach > 0)
         points = selection.confine(points, candidates.batch, (width, height), options.border, mask)
         points = selection.best_of_batch(points, batches, top_k)
         return PaddedDetection(**{name: getattr(points, name) for name in PaddedDetection._fields})
@@ -170,7 +170,7 @@ class BoNeSSST(HubMixin, nn.Module):
     def _detect_tile(self, raster: Raster, columns: Span, rows: Span, options: Options) -> Points:
         on_cpu = self.device.type == "cpu"
         candidates = propose(
-            _at_least_five(raster.window(rows.read, columns.read, self.device)[None]),
+            raster.window(rows.read, columns.read, self.device)[None],
             nms_radius=options.nms_radius,
             min_response=options.min_response,
             fixed_shape=not on_cpu,
@@ -186,14 +186,13 @@ class BoNeSSST(HubMixin, nn.Module):
             candidates = candidates[near.nonzero()[:, 0]]
         with autocast(self.device, options.precision):
             prediction = self.network(candidates)
-        points = selection.place(candidates, prediction, columns.read.start, rows.read.start)
+        points = selection.place(
+            candidates,
+            prediction,
+            columns.read.start,
+            rows.read.start,
+            merge=self.network.reach > 0,
+        )
         return (
             points.only(columns.holds(candidates.x) & rows.holds(candidates.y)) if tiled else points
         )
-
-
-def _at_least_five(image: Tensor) -> Tensor:
-    """A smaller image has no corner: a blank one stands in, so that all shapes still work out."""
-    if torch.compiler.is_exporting() or min(image.shape[-2:]) >= 5:
-        return image
-    return image.new_zeros(*image.shape[:2], 5, 5)

@@ -1,6 +1,6 @@
 """Choose a device, and explain when it runs out of memory."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import torch
@@ -10,7 +10,10 @@ Device = str | torch.device | None
 
 def choose_device(device: Device) -> torch.device:
     """The device asked for, if this machine has it. None is CUDA, else MPS, else the CPU."""
-    has = {"cuda": torch.cuda.is_available, "mps": torch.backends.mps.is_available}
+    has: dict[str, Callable[[], bool]] = {
+        "cuda": torch.cuda.is_available,
+        "mps": torch.backends.mps.is_available,
+    }
     if device is None:
         return torch.device(next((kind for kind, found in has.items() if found()), "cpu"))
     try:

@@ -71,7 +71,7 @@ class HubMixin:
                     source,
                     checkpoint.FILE_NAME,
                     revision=revision,
-                    cache_dir=cache_dir and Path(cache_dir),
+                    cache_dir=Path(cache_dir) if cache_dir else None,
                     local_files_only=local_files_only,
                     force_download=force_download,
                     token=token,

@@ -1,6 +1,7 @@
 """This process's place among those that `torchrun` started."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from datetime import timedelta
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from tqdm import tqdm
 
 from .devices import Device, choose_device
 
@@ -27,6 +29,11 @@ class Ranks:
             values = values.to(self.device, copy=True)
             dist.all_reduce(values)
         return values
+
+    def say(self, text: str) -> None:
+        """Print once for all ranks, above any progress bar."""
+        if self.rank == 0:
+            tqdm.write(text, sys.stderr)
 
     def wait(self) -> None:
         """Return once every rank has come this far."""

@@ -41,12 +41,17 @@ class Points(NamedTuple):
         return Points(*(column.index_select(0, index) for column in self))
 
 
-def place(candidates: Candidates, prediction: Prediction, left: int = 0, top: int = 0) -> Points:
-    """Give each candidate its position, in an image where its tile starts at (left, top)."""
+def place(
+    candidates: Candidates, prediction: Prediction, left: int = 0, top: int = 0, *, merge: bool
+) -> Points:
+    """Give each candidate its position, in an image where its tile starts at (left, top).
+
+    With `merge`, of points that land together only the best stays.
+    """
     x, y = candidates.x + left, candidates.y + top
     steps = candidates.steps() if prediction.offsets is None else prediction.offsets
     keep = candidates.valid
-    if prediction.offsets is not None:
+    if merge:
         keep = keep & ~_beaten(candidates, steps, torch.where(keep, prediction.ranks, -math.inf))
     return Points(
         keypoints=torch.stack([x, y], 1) + steps,

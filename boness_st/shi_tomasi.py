@@ -59,10 +59,11 @@ def response(gray: Tensor) -> Tensor:
     return inner_response(F.pad(gray, (REACH,) * 4, mode="replicate"))
 
 
-def maxima(response: Tensor, radius: int = 2, floor: float = 0.0) -> Tensor:
+def maxima(response: Tensor, radius: int = 2, floor: float = 0.0, border: int = 0) -> Tensor:
     """True where a (B, H, W) response is above `floor` and the largest within `radius`.
 
-    Of equal neighbours the first in reading order wins, so a plateau gives one maximum.
+    Of equal neighbours the first in reading order wins, so a plateau gives one maximum. None
+    is nearer to the edge than `border`.
     """
     height, width = response.shape[-2:]
     padded = F.pad(response, (radius,) * 4, value=0.0)
@@ -72,7 +73,16 @@ def maxima(response: Tensor, radius: int = 2, floor: float = 0.0) -> Tensor:
     run = _running_max(rows, radius, -2)
     earlier = torch.maximum(run[..., :height, :], left[..., radius:-radius, :])
     later = torch.maximum(run[..., radius + 1 :, :], right[..., radius:-radius, :])
-    return (response > earlier.clamp_min_(max(floor, ROUNDING_FLOOR))) & (response >= later)
+    least_x, least_y = (_least(size, floor, border, response) for size in (width, height))
+    earlier = earlier.clamp_min_(least_x).clamp_min_(least_y[:, None])
+    return (response > earlier) & (response >= later)
+
+
+def _least(size: int, floor: float, border: int, like: Tensor) -> Tensor:
+    """What a maximum must exceed, along one axis."""
+    place = torch.arange(size, device=like.device)
+    inside = (place >= border) & (place < size - border)
+    return torch.where(inside, max(floor, ROUNDING_FLOOR), math.inf).to(like.dtype)
 
 
 def _running_max(x: Tensor, length: int, dim: int) -> Tensor:

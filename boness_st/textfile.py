@@ -34,7 +34,7 @@ def read_lines(path: Path) -> Iterator[tuple[str, str]]:
 
 
 def split_fields(place: str, line: str) -> list[str]:
-    """A line's fields: parted by white space, in double quotes if they hold any, up to a # comment."""
+    """Fields are parted by white space, quoted if they hold any, and end at a # comment."""
     if line.count('"') % 2:
         raise ValueError(f"{place}: a double quote is not closed")
     fields = takewhile(lambda field: not field.startswith("#"), re.findall(r'"[^"]*"|\S+', line))
@@ -42,7 +42,7 @@ def split_fields(place: str, line: str) -> list[str]:
 
 
 def resolve_name(name: str, exists: Callable[[str], bool]) -> str:
-    """The spelling of a path that exists: also with Windows' slashes turned, or in another Unicode form."""
+    """The spelling that exists: as given, without Windows' slashes, or in another Unicode form."""
     slashed = name.replace("\\", "/").removeprefix("./")
     forms = (
         name,

@@ -84,7 +84,7 @@ def run(arguments: argparse.Namespace) -> int:
         if single and ranks.count == 1 and (arguments.picture or not arguments.images[0].is_dir()):
             _show(
                 model.detector if isinstance(model, Extractor) else model,
-                *images.values(),
+                next(iter(images.values())),
                 arguments,
             )
             if not arguments.output:
@@ -127,6 +127,5 @@ def explain(arguments: argparse.Namespace) -> None:
 
     check_not_an_input(arguments.picture, arguments.image)
     correlation = train.explain(make_detector(arguments), arguments.image, arguments.picture)
-    print(
-        f"rank correlation of predicted and measured error: {correlation:.2f}\npicture: {arguments.picture}"
-    )
+    print(f"rank correlation of predicted and measured error: {correlation:.2f}")
+    print(f"picture: {arguments.picture}")

@@ -37,8 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=["shi-tomasi", "default"],
         metavar="NAME[=FILE]",
-        help=f"our weights by name or path; synthetic; a peer ({', '.join(PEERS)}), with its weights after = "
-        "if offline; or LABEL=WEIGHTS. The first is the baseline (default: shi-tomasi default)",
+        help=f"our weights by name or path; synthetic; a peer ({', '.join(PEERS)}), "
+        "with its weights after = if offline; or LABEL=WEIGHTS. The first is the baseline "
+        "(default: shi-tomasi default)",
     )
     parser.add_argument(
         "--top-k", nargs="+", type=int, default=[TOP_K], metavar="K", help=f"(default: {TOP_K})"

@@ -34,7 +34,7 @@ def add_options(
         else:
             form = {"type": kind, "metavar": "N" if kind is int else "X"}
         flag = "--" + item.name.replace("_", "-")
-        text = (item.metadata["help"] + shown).replace("β", "beta")  # for any console's code page
+        text = (item.metadata["help"] + shown).replace("β", "beta")  # for any code page
         group.add_argument(flag, default=argparse.SUPPRESS, help=text, **form)
     if isinstance(defaults, ImageOptions) and "value_range" not in without:
         group.add_argument(
@@ -42,7 +42,7 @@ def add_options(
             type=_value_range,
             default=argparse.SUPPRESS,
             metavar="BLACK,WHITE",
-            help="the values of black and white, such as 0,4095; or auto, for each image's extremes",
+            help="the values of black and white, such as 0,4095; or auto: each image's extremes",
         )
 
 

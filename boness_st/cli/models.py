@@ -20,7 +20,7 @@ def add_detector(
     parser.add_argument(
         "--weights",
         default="default",
-        help=f"{', '.join(BUNDLED)}, a file or a folder; or, with no network, {' or '.join(BASELINES)}",
+        help=f"{', '.join(BUNDLED)}, a file or a folder; or a baseline: {' or '.join(BASELINES)}",
     )
     if top_k:
         parser.add_argument(

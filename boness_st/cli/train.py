@@ -30,6 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--preset", choices=PRESETS, default="default", help="the recipe to start from"
     )
     parser.add_argument("--weights", help="fine-tune these: a bundled name, a file or a folder")
+    parser.add_argument(
+        "--teacher", metavar="FILE", help="ALIKED-n16's weights, for the preset refined"
+    )
     add_device(parser)
     validation = parser.add_argument_group(
         "validation by pose mAA at each report, keeping the best weights"
@@ -55,14 +58,14 @@ def _train(arguments: argparse.Namespace) -> None:
         recipe,
         with_flags(RunOptions(), arguments),
         weights=arguments.weights,
+        teacher=arguments.teacher,
         device=arguments.device,
         image_options=with_flags(ImageOptions(), arguments),
         judge=_judge(arguments) if arguments.validate else None,
     )
     if os.environ.get("RANK", "0") == "0":
-        print(
-            f"{report.describe_row(history[-1])}\nload the result with weights={str(arguments.output)!r}"
-        )
+        print(report.describe_row(history[-1]))
+        print(f"load the result with weights={str(arguments.output)!r}")
 
 
 def _judge(arguments: argparse.Namespace) -> Callable[[Network], float]:

@@ -24,7 +24,8 @@ from .pairs import (
 )
 
 HPATCHES_TOO_LARGE = frozenset(
-    "i_contruction i_crownnight i_dc i_pencils i_whitebuilding v_artisans v_astronautis v_talent".split()
+    "i_contruction i_crownnight i_dc i_pencils i_whitebuilding "
+    "v_artisans v_astronautis v_talent".split()
 )
 SCANNET_THRESHOLD = 2.0
 
@@ -52,7 +53,8 @@ def read_pairs(
                     f"{path} has {pattern}, but something is missing: {error}"
                 ) from error
     raise ValueError(
-        f"{path} has no pairs.txt, nor the layout of HPatches, IMC-PT, MegaDepth-1500, ScanNet-1500 or HEB"
+        f"{path} has no pairs.txt, nor the layout of HPatches, IMC-PT, "
+        "MegaDepth-1500, ScanNet-1500 or HEB"
     )
 
 

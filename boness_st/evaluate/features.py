@@ -3,11 +3,9 @@
 import hashlib
 import uuid
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
@@ -68,15 +66,13 @@ class FeatureCache:
 
     @torch.no_grad()
     def fill(self, shots: Sequence[Shot], progress: bool) -> None:
-        """Make what is missing, an image at a time, so that the methods share the descriptor's work."""
+        """Make what is missing, an image at a time: the methods share the descriptor's work."""
         missing = {s: [n for n in self.methods if not self.path(n, s).exists()] for s in shots}
         work = [(shot, names) for shot, names in missing.items() if names]
         for shot, names in tqdm(work, "features", unit="image", disable=not (progress and work)):
             stored = load_image(shot.path, ImageOptions(orientation="stored"))
             turn = QUARTER_TURNS[shot.quarter_turns]
-            picture = Picture(
-                replace(stored, pixels=turn.pixels(np.asarray(stored.pixels))), self.device
-            )
+            picture = Picture(stored.turned(turn), self.device)
             for name in names:
                 keypoints = self._detect(name, picture)
                 prepared = picture.prepared(self.descriptor, self.descriptor_key)

@@ -96,8 +96,8 @@ def _disk(weights: Weights | None, how: str) -> tuple[Any, Any]:
     def detect(picture: Picture, top_k: int) -> Tensor:
         trunk = picture.prepared(disk, key)
         width, height = (trunk.zoom.cpu() * torch.tensor(picture.raster.size)).round().long()
-        pixels, scores = best_maxima(disk.heatmap(trunk)[:height, :width], top_k)
-        return (pixels[scores > 0] + 0.5) / trunk.zoom - 0.5
+        pixels = best_maxima(disk.heatmap(trunk)[:height, :width], top_k)[0]
+        return (pixels + 0.5) / trunk.zoom - 0.5
 
     return disk, detect
 

@@ -72,7 +72,7 @@ def pose_from_fundamental(
 
 
 def homography_pose_errors(matrix: ndarray, truth: Pose) -> tuple[float, float]:
-    """`pose_errors` of the homography's decomposition that is nearest the truth, as HEB takes it."""
+    """`pose_errors` of the homography's decomposition nearest the truth, as HEB takes it."""
     normalised = np.linalg.inv(truth.intrinsics1) @ matrix @ truth.intrinsics0
     _, rotations, translations, _ = cv2.decomposeHomographyMat(normalised, np.eye(3))
     errors = [pose_errors(r, t[:, 0], truth) for r, t in zip(rotations, translations, strict=True)]

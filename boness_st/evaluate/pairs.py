@@ -73,8 +73,8 @@ def read_pair_list(path: Path, images: Path | None = None) -> PairSet:
 def _parse_pair(place: str, fields: list[str], root: Path) -> Pair:
     if len(fields) - 2 not in (9, 30, 34, 36):
         raise ValueError(
-            f"{place}: expected two paths and then 9, 30, 34 or 36 numbers, parted by spaces or tabs, "
-            f"but found {len(fields)} fields. Put a path with spaces in double quotes"
+            f"{place}: expected two paths and then 9, 30, 34 or 36 numbers, parted by spaces or "
+            f"tabs, but found {len(fields)} fields. Put a path with spaces in double quotes"
         )
     numbers = parse_numbers(place, fields[2:])
     paths = [find_file(root, name) for name in fields[:2]]

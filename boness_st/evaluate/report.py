@@ -93,10 +93,7 @@ def to_json(results: Iterable[Result]) -> str:
             "summary": {
                 k: v if math.isfinite(v) else None for k, v in summary(result, group[0]).items()
             },
-            "scores": {
-                k: np.where(np.isfinite(v), v.astype(object), None).tolist()
-                for k, v in result.scores.items()
-            },  # type: ignore[call-overload]
+            "scores": {k: np.ma.masked_invalid(v).tolist() for k, v in result.scores.items()},
         }
         for group in grouped(results)
         for result in group

@@ -15,11 +15,12 @@ from PIL import Image
 from ..extras import require
 from . import deep
 from .arrays import type_maximum
-from .orientation import TO_UPRIGHT
+from .orientation import TO_UPRIGHT, valid_orientation
 from .raster import Raster
 
 FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "BMP", "GIF", "PPM", "AVIF", "JPEG2000")
 HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
+TIFF_STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 ORIENTATION_TAG = 0x0112
 
 
@@ -29,8 +30,8 @@ class ImageTooLargeError(ValueError):
 
 def is_file(source: Any) -> bool:
     """Whether `source` is a path, encoded bytes or an open file."""
-    kinds = str | os.PathLike | bytes | bytearray | memoryview | io.IOBase
-    return isinstance(source, kinds) or (hasattr(source, "read") and not hasattr(source, "shape"))
+    named = isinstance(source, str | os.PathLike | bytes | bytearray | memoryview)
+    return named or (hasattr(source, "read") and not hasattr(source, "shape"))
 
 
 def check_size(size: tuple[int, int], max_pixels: int, name: str) -> None:
@@ -75,18 +76,12 @@ def _decode(stream: IO[bytes], name: str, max_pixels: int) -> Raster:
         raise OSError("it is empty")
     if start[4:8] == b"ftyp" and start[8:12] in HEIC_BRANDS and b"avif" not in start:
         return _decode_heic(stream, name, max_pixels)
-    if tags := deep.tiff_tags(stream):
-        check_size((tags[deep.WIDTH], tags[deep.HEIGHT]), max_pixels, name)
-        _warn_of_frames(bool(tags.next), name)
-        orientation = _valid(tags.get(ORIENTATION_TAG))
-        raster = deep.decode_tiff(stream, tags) or from_pillow(_open_tiff(stream, start, tags))
-        # Both decoders turn a TIFF upright unasked.
-        stored = TO_UPRIGHT[orientation].inverse().pixels(np.asarray(raster.pixels))
-        return replace(raster, pixels=stored, exif_orientation=orientation)
+    if start[:4] in TIFF_STARTS:
+        return _decode_tiff(stream, start, name, max_pixels)
     image = _open(stream, start)
     check_size(image.size, max_pixels, name)
     _warn_of_frames(image.format != "MPO" and getattr(image, "is_animated", False), name)
-    raster = deep.decode_colour(stream, image) or from_pillow(image)
+    raster = deep.decode_colour(stream, image) or _held_pixels(image)
     return replace(raster, exif_orientation=_orientation(image))
 
 
@@ -100,11 +95,18 @@ def _open(stream: IO[bytes], start: bytes) -> Image.Image:
     raise OSError(f"its content is not {', '.join(FORMATS)} or HEIC")
 
 
-def _open_tiff(stream: IO[bytes], start: bytes, tags: Any) -> Image.Image:
-    image = _open(stream, start)
-    # A TIFF checks Pillow's limit once more, unless its memory is already there.
-    image.im = Image.new(image.mode, (tags[deep.WIDTH], tags[deep.HEIGHT])).im
-    return image
+def _decode_tiff(stream: IO[bytes], start: bytes, name: str, max_pixels: int) -> Raster:
+    page = deep.open_tiff(stream)
+    size, orientation = (page.imagewidth, page.imagelength), deep.tiff_orientation(page)
+    check_size(size, max_pixels, name)
+    _warn_of_frames(any(not other.aspage().is_reduced for other in page.parent.pages[1:2]), name)
+    raster = deep.decode_tiff(stream, page)
+    if raster is None:
+        image = _open(stream, start)
+        # A TIFF checks Pillow's limit once more, unless its memory is already there.
+        image.im = Image.new(image.mode, size).im
+        raster = _held_pixels(image).turned(TO_UPRIGHT[orientation].inverse())  # Pillow turned it
+    return replace(raster, exif_orientation=orientation)
 
 
 def _decode_heic(stream: IO[bytes], name: str, max_pixels: int) -> Raster:
@@ -116,7 +118,22 @@ def _decode_heic(stream: IO[bytes], name: str, max_pixels: int) -> Raster:
 
 
 def from_pillow(image: Image.Image) -> Raster:
-    """The pixels of a Pillow image of any mode, as it holds them."""
+    """A Pillow image of any mode, in the frame that Pillow gives it.
+
+    Loading drops the low bits of 16-bit colour. Until that has happened, the file still has them.
+    """
+    stream, raster = getattr(image, "fp", None), None
+    if stream and getattr(image, "tile", None) and image.tell() == 0:
+        if image.format == "TIFF":
+            page = deep.open_tiff(stream)
+            raster = deep.decode_tiff(stream, page)
+            raster = raster and raster.turned(TO_UPRIGHT[deep.tiff_orientation(page)])
+        else:
+            raster = deep.decode_colour(stream, image)
+    return raster or _held_pixels(image)
+
+
+def _held_pixels(image: Image.Image) -> Raster:
     if image.mode in ("I", "F") or image.mode.startswith("I;16"):
         pixels = np.asarray(image)
         if image.mode == "I" and image.format in ("PNG", "PPM"):
@@ -132,13 +149,9 @@ def from_pillow(image: Image.Image) -> Raster:
 
 def _orientation(image: Image.Image) -> int:
     try:
-        return _valid(image.getexif().get(ORIENTATION_TAG))
+        return valid_orientation(image.getexif().get(ORIENTATION_TAG))
     except (SyntaxError, struct.error):  # viewers, too, show a file with broken EXIF as stored
         return 1
-
-
-def _valid(orientation: Any) -> int:
-    return int(orientation) if orientation in TO_UPRIGHT else 1
 
 
 def _warn_of_frames(several: bool, name: str) -> None:

@@ -45,7 +45,7 @@ class ImageOptions:
 
 def _checked_range(given: Any) -> ValueRange | None:
     if given is None or (isinstance(given, str) and given == "auto"):
-        return given
+        return None if given is None else "auto"
     if isinstance(given, tuple | list | np.ndarray) and len(given) == 2:
         black, white = (check_number("value_range", value, float) for value in given)
         if black < white:
@@ -95,8 +95,7 @@ def _read(source: Any, options: ImageOptions, what: str) -> Raster:
         stored = files.decode(source, options.max_pixels)
         if options.orientation == "stored":
             return replace(stored, upright=False)
-        turn = TO_UPRIGHT[stored.exif_orientation]
-        return replace(stored, pixels=turn.pixels(np.asarray(stored.pixels)))
+        return stored.turned(TO_UPRIGHT[stored.exif_orientation])
     pixels = arrays.as_pixels(source, what)
     white = arrays.type_maximum(pixels)
     raster = Raster(pixels, 0.0, white, opaque=white, bgr=bool(options.bgr))
@@ -140,12 +139,13 @@ def _warn_of_low_contrast(raster: Raster, name: str) -> None:
     sample = np.sort(raster.window(rows, columns).numpy(), axis=None)
     outliers = len(sample) // 1000
     low, high = float(sample[outliers]), float(sample[-1 - outliers])
-    if 0 < high - low < LOW_CONTRAST:
+    mostly_flat = sample[-1 - 50 * outliers] - sample[50 * outliers] < 1e-6  # as behind a few spots
+    if high - low < LOW_CONTRAST and not mostly_flat:
         black, white = (raster.black + x * (raster.white - raster.black) for x in (low, high))
         warnings.warn(
-            f"{name}the image uses only {high - low:.1%} of its range, so its keypoints will be few "
-            f"and poor. Most values lie in ({black:.5g}, {white:.5g}): pass that or the sensor's "
-            "range as value_range, or value_range='auto'",
+            f"{name}the image uses only {high - low:.1%} of its range, so its keypoints will be "
+            f"few and poor. Most values lie in ({black:.5g}, {white:.5g}): pass that or the "
+            "sensor's range as value_range, or value_range='auto'",
             LowContrastWarning,
             stacklevel=4,
         )

@@ -52,3 +52,8 @@ TO_UPRIGHT = {
     8: Turn(True, False, True),
 }
 """From the stored frame to the upright one, by the value of the EXIF tag."""
+
+
+def valid_orientation(tag: object) -> int:
+    """The tag's value. Like viewers, take a missing or meaningless one for upright."""
+    return int(tag) if isinstance(tag, int) and tag in TO_UPRIGHT else 1

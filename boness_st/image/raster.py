@@ -7,6 +7,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .orientation import Turn
+
 Pixels = np.ndarray | Tensor
 ALL = slice(None)
 
@@ -41,6 +43,10 @@ class Raster:
             alpha = values[-1].div_(self.opaque).clamp_(0, 1).float()
             colour = colour.mul_(alpha).add_(1 - alpha)
         return colour.flip(0) if self.bgr else colour
+
+    def turned(self, turn: Turn) -> "Raster":
+        """A file's pixels in another frame, without a copy."""
+        return replace(self, pixels=turn.pixels(np.asarray(self.pixels)))
 
     def shrunk(self, max_size: int | None) -> "Raster":
         """With the longer side at most `max_size`, by an antialiased bilinear filter."""

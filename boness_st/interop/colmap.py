@@ -37,7 +37,7 @@ def write_database(
         for name in names:
             if name not in imported:
                 raise ValueError(
-                    f"COLMAP cannot read {name}, or its size does not suit camera mode {camera_mode}"
+                    f"COLMAP cannot read {name}, or its size rules out camera mode {camera_mode}"
                 )
             features, camera = read(name), database.read_camera(imported[name].camera_id)
             if tuple(features["image_size"]) != (camera.width, camera.height):

@@ -16,7 +16,7 @@ class PairMatches(NamedTuple):
 
     first: str
     second: str
-    count: int  # of the first image's keypoints
+    first_keypoints: int
     indices: np.ndarray  # (M, 2)
     similarities: np.ndarray  # (M,) cosines
 
@@ -50,7 +50,10 @@ def write_matches(path: Path, matches: Iterable[PairMatches]) -> None:
                 raise ValueError(
                     f"hloc would call two pairs {key}, as it writes / as -: rename an image"
                 )
-            partners, scores = np.full(pair.count, -1, np.int32), np.zeros(pair.count, np.float32)
+            partners, scores = (
+                np.full(pair.first_keypoints, -1, np.int32),
+                np.zeros(pair.first_keypoints, np.float32),
+            )
             partners[pair.indices[:, 0]] = pair.indices[:, 1]
             scores[pair.indices[:, 0]] = (pair.similarities + 1) / 2
             file[f"{key}/matches0"], file[f"{key}/matching_scores0"] = partners, scores

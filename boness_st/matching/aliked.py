@@ -7,8 +7,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..candidates import windows
 from ..checkpoint import Weights
 from ..extras import require
+from ..networks.refined import soft_argmax
 from ..shi_tomasi import maxima
 from .pretrained import with_weights
 
@@ -56,23 +58,15 @@ class AlikedDetector(nn.Module):
 
     def forward(self, image: Tensor, top_k: int) -> tuple[Tensor, Tensor]:
         """(N, 2) keypoints and (N,) scores, best first."""
-        return peaks(self.score_map(image), top_k)
-
-
-def peaks(scores: Tensor, top_k: int) -> tuple[Tensor, Tensor]:
-    """ALIKED's keypoints in an (H, W) score map: 5x5 maxima, moved by a soft argmax."""
-    pixels, strengths = best_maxima(scores, top_k, border=2)
-    steps = torch.arange(-2, 3, device=scores.device)
-    offsets = torch.cartesian_prod(steps, steps)
-    x, y = (pixels[:, None] + offsets).unbind(-1)
-    return pixels + (scores[y, x] / 0.1).softmax(1) @ offsets.to(scores), strengths
+        scores = self.score_map(image)
+        pixels, heights = best_maxima(scores, top_k, border=2)
+        first = pixels[:, 1] * (scores.shape[1] + 4) + pixels[:, 0]
+        around = windows(F.pad(scores, (2,) * 4).flatten(), first, 5, scores.shape[1] + 4)
+        return pixels + soft_argmax(around.flatten(1)), heights
 
 
 def best_maxima(scores: Tensor, top_k: int, border: int = 0) -> tuple[Tensor, Tensor]:
-    """The (N, 2) pixels and (N,) values of an (H, W) map's best 5x5 maxima."""
-    height, width = scores.shape
-    y, x = maxima((scores - scores.min())[None])[0].nonzero().unbind(1)
-    inside = (x >= border) & (y >= border) & (x < width - border) & (y < height - border)
-    x, y = x[inside], y[inside]
+    """The (N, 2) pixels and (N,) values of an (H, W) map's best positive 5x5 maxima."""
+    y, x = maxima(scores[None], border=border)[0].nonzero().unbind(1)
     values, order = scores[y, x].sort(descending=True, stable=True)
     return torch.stack([x, y], 1)[order[:top_k]], values[:top_k]

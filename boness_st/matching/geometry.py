@@ -134,9 +134,10 @@ def estimate(
 
 
 def _cameras(intrinsics: Intrinsics | None) -> list[dict[str, Any]]:
-    if intrinsics is None or np.shape(intrinsics) != (2, 3, 3):
+    matrices = np.array([np.asarray(k, float) for k in (() if intrinsics is None else intrinsics)])
+    if matrices.shape != (2, 3, 3):
         raise ValueError("an essential matrix needs both 3x3 camera matrices: intrinsics=(K0, K1)")
-    parameters = np.asarray(intrinsics, float)[:, [0, 1, 0, 1], [0, 1, 2, 2]]
+    parameters = matrices[:, [0, 1, 0, 1], [0, 1, 2, 2]]
     if not np.isfinite(parameters).all() or (parameters[:, :2] <= 0).any():
         raise ValueError("the intrinsics must be finite, with positive focal lengths")
     return [{"model": "PINHOLE", "width": 0, "height": 0, "params": list(p)} for p in parameters]

@@ -4,8 +4,11 @@ from .base import STRIDE, Network, Prediction, autocast
 from .baseline import ResponseRanking
 from .light import LightNetwork
 from .paper import PaperNetwork
+from .refined import RefinedNetwork
 
-NETWORKS: dict[str, type[Network]] = {kind.name: kind for kind in (LightNetwork, PaperNetwork)}
+NETWORKS: dict[str, type[Network]] = {
+    kind.name: kind for kind in (LightNetwork, PaperNetwork, RefinedNetwork)
+}
 
 __all__ = [
     "NETWORKS",
@@ -14,6 +17,7 @@ __all__ = [
     "Network",
     "PaperNetwork",
     "Prediction",
+    "RefinedNetwork",
     "ResponseRanking",
     "autocast",
 ]

@@ -20,7 +20,8 @@ class Prediction(NamedTuple):
     covariances: Tensor  # (M, 2, 2) in px²
     ranks: Tensor  # (M,) higher is better; unlike the scores it never saturates
     scores: Tensor  # (M,) in [0, 1], rising with the ranks
-    offsets: Tensor | None = None  # (M, 2) from the pixel; None keeps Shi-Tomasi's position
+    offsets: Tensor | None = None  # (M, 2) from the pixel; None is Shi-Tomasi's step
+    logits: Tensor | None = None  # (B, H, W) of the heatmap behind the offsets, for training
 
     @classmethod
     def from_errors(cls, errors: Tensor, covariances: Tensor | None = None) -> "Prediction":

@@ -37,7 +37,7 @@ class Crops(torch.utils.data.Dataset[Tensor]):
         """One (3, S, S) crop of a photograph."""
         side, augment = self.recipe.crop + 2 * SURROUND, self.recipe.augment
         scale = math.exp(random.uniform(-0.4, 0.5)) if augment and random.random() < 0.6 else 1.0
-        image = _cut(self._load(path), round(side / scale), round(SURROUND / scale), random)
+        (image,) = cut([self._load(path)], round(side / scale), round(SURROUND / scale), random)
         if len(image) != side:
             method = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
             image = cv2.resize(image, (side, side), interpolation=method)
@@ -56,20 +56,24 @@ class Crops(torch.utils.data.Dataset[Tensor]):
         return raster
 
 
-def _cut(raster: Raster, side: int, overhang: int, random: np.random.Generator) -> np.ndarray:
-    """A random (side, side, C) square. What hangs over the photograph's edge is mirrored."""
+def cut(
+    rasters: Sequence[Raster], side: int, overhang: int, random: np.random.Generator
+) -> list[np.ndarray]:
+    """The same random square of each raster. What hangs over the edge is mirrored."""
     spans, pads = [], []
-    for length in raster.size[::-1]:
+    for length in rasters[0].size[::-1]:
         start = int(random.integers(max(length - side + 2 * overhang, 0) + 1)) - overhang
         spans.append(slice(max(start, 0), start + side))
         pads += [max(-start, 0), max(start + side - length, 0)]
-    planes = list(raster.window(spans[0], spans[1]).numpy())
     top, bottom, left, right = pads
-    return cv2.copyMakeBorder(cv2.merge(planes), top, bottom, left, right, cv2.BORDER_REFLECT_101)
+    parts = (cv2.merge(list(raster.window(spans[0], spans[1]).numpy())) for raster in rasters)
+    return [
+        cv2.copyMakeBorder(part, top, bottom, left, right, cv2.BORDER_REFLECT_101) for part in parts
+    ]
 
 
 def degrade(image: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """A clean float image as a worse camera gives it: exposed otherwise, soft, noisy, compressed."""
+    """A clean float image as a worse camera gives it: dull, soft, noisy, compressed."""
     if random.random() < 0.6:
         gain = math.exp(random.uniform(-0.7, 0.2))
         image = image * np.float32(gain) + np.float32(random.uniform(0, 1) * (1 - gain))

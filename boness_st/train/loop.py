@@ -1,12 +1,9 @@
 """The training loop."""
 
-import hashlib
 import math
-import os
-import sys
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
@@ -20,21 +17,18 @@ from tqdm import tqdm
 
 from .. import checkpoint
 from ..candidates import Candidates
-from ..devices import Device, memory_remedy
-from ..image import ImageOptions
-from ..networks import NETWORKS, Network, Prediction, autocast
+from ..networks import Network, Prediction, autocast
 from ..options import check_options, option
-from ..ranks import Ranks, joined_ranks
-from . import report, state
+from ..ranks import Ranks
+from . import report
 from .crops import Crops
+from .distillation import distillation_loss
 from .loss import Outcome, stability_loss
-from .measurement import has_kernel
-from .optimizers import learning_rate, make_optimizers
-from .photos import find_photos, split_photos, usable_photos
-from .recipe import PRESETS, Recipe
+from .optimizers import learning_rate
+from .recipe import Recipe
+from .state import CHECKPOINT, State
 
 Judge = Callable[[Network], float]
-PathLike = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,100 +48,21 @@ class RunOptions:
             raise ValueError("resume and overwrite exclude each other: give one")
 
 
-def train(
-    photos: PathLike | Sequence[PathLike],
-    output: PathLike,
-    recipe: Recipe = PRESETS["default"],
-    run: RunOptions | None = None,
-    *,
-    weights: checkpoint.Weights | None = None,
-    device: Device = None,
-    image_options: ImageOptions | None = None,
-    judge: Judge | None = None,
-) -> list[dict[str, float]]:
-    """Train on folders or lists of photographs, and leave a folder that `weights=` loads.
+@dataclass
+class Trainer:
+    """Takes a run from its state to its end. Only the first rank reports and writes."""
 
-    Args:
-        weights: fine-tune these. Their network takes the place of the recipe's.
-        judge: gives a network's pose mAA at each report. The best is kept, not the last.
+    state: State
+    crops: Crops
+    held_back: Sequence[Path]
+    folder: Path
+    options: RunOptions
+    ranks: Ranks
+    judge: Judge | None
 
-    Returns:
-        The figures of each report.
-    """
-    run, folder, reading = run or RunOptions(), Path(output), image_options or ImageOptions()
-    sources = [photos] if isinstance(photos, str | os.PathLike) else photos
-    _check_folder(folder, run)
-    with joined_ranks(device) as ranks, memory_remedy("lower batch_size or crop"):
-        say = partial(_say, ranks)
-        network = _first_network(recipe, weights).to(ranks.device)
-        recipe = replace(recipe, network=network.name)  # type: ignore[arg-type]
-        usable = usable_photos(find_photos([Path(s) for s in sources]), recipe.crop, reading, say)
-        trainer = _Trainer(network, usable, folder, recipe, run, reading, ranks, judge, weights)
-        if ranks.device.type == "cpu" and not has_kernel():
-            say("Labels are several times faster with Numba, from the extra 'train'.")
-        if run.resume and (folder / state.FILE_NAME).exists():
-            trainer.state.restore(folder / state.FILE_NAME)
-            say(f"resuming at step {trainer.state.step}")
-        trainer.run()
-        return trainer.state.history
-
-
-def _check_folder(folder: Path, run: RunOptions) -> None:
-    if folder.exists() and not folder.is_dir():
-        raise NotADirectoryError(f"the output {folder} must be a folder")
-    resumable = (folder / state.FILE_NAME).exists()
-    if not run.overwrite and not (run.resume and resumable):  # noqa: SIM102
-        if resumable or (folder / checkpoint.FILE_NAME).exists():
-            raise FileExistsError(
-                f"{folder} holds an earlier run: choose another folder, or pass "
-                + ("--resume or --overwrite" if resumable else "--overwrite")
-            )
-    folder.mkdir(parents=True, exist_ok=True)
-
-
-def _first_network(recipe: Recipe, weights: checkpoint.Weights | None) -> Network:
-    if weights is not None:
-        return checkpoint.load_network(weights)[0]
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(recipe.seed)
-        return NETWORKS[recipe.network]()
-
-
-def _say(ranks: Ranks, text: str) -> None:
-    if ranks.rank == 0:
-        tqdm.write(text, sys.stderr)
-
-
-class _Trainer:
-    def __init__(
-        self,
-        network: Network,
-        photos: Sequence[Path],
-        folder: Path,
-        recipe: Recipe,
-        options: RunOptions,
-        reading: ImageOptions,
-        ranks: Ranks,
-        judge: Judge | None,
-        weights: checkpoint.Weights | None,
-    ) -> None:
-        self.folder, self.recipe, self.options = folder, recipe, options
-        self.ranks, self.judge = ranks, judge
-        training, self.held_back = split_photos(photos)
-        self.crops = Crops(training, recipe, reading, ranks.rank)
-        _say(ranks, f"{len(training)} photographs to train on, {len(self.held_back)} held back")
-        names = b"\0".join(os.fsencode(path.name) for path in photos)
-        settings = asdict(recipe)
-        identity = settings.pop("labels") | settings
-        identity |= {
-            "value_range": reading.value_range,
-            "photographs": len(training),
-            "file_names": hashlib.sha256(names).hexdigest()[:16],
-            "ranks": ranks.count,
-            "first_weights": None if weights is None else checkpoint.fingerprint(network),
-        }
-        scaler = torch.amp.GradScaler(ranks.device.type, enabled=options.precision == "float16")
-        self.state = state.State(network, make_optimizers(network, recipe), scaler, identity)
+    @property
+    def recipe(self) -> Recipe:
+        return self.crops.recipe
 
     def run(self) -> None:
         now, options = self.state, self.options
@@ -201,7 +116,8 @@ class _Trainer:
                 return network(candidates)
 
         number = int(np.random.SeedSequence([*seed, 1]).generate_state(1)[0])
-        return stability_loss(predict, crops, recipe, torch.Generator().manual_seed(number))
+        objective = distillation_loss if recipe.network == "refined" else stability_loss
+        return objective(predict, crops, recipe, torch.Generator().manual_seed(number))
 
     def _step(self, network: Any, crops: Tensor, progress: float) -> float:
         now = self.state
@@ -232,7 +148,7 @@ class _Trainer:
             raise FloatingPointError(
                 f"weights are not finite at step {now.step}: lower the learning rate"
             )
-        recipe = replace(self.recipe, labels=replace(self.recipe.labels, views=100))
+        recipe = replace(self.recipe, best=0, labels=replace(self.recipe.labels, views=100))
         random = np.random.default_rng(0)
         batches = (
             self.crops.crop(path, random)[None].to(self.ranks.device) for path in self.held_back
@@ -244,8 +160,8 @@ class _Trainer:
         if self.judge:
             row["pose_maa"] = self.judge(now.network)
         now.history.append(row)
-        _say(self.ranks, report.describe_row(row))
-        now.save(self.folder / state.FILE_NAME)
+        self.ranks.say(report.describe_row(row))
+        now.save(self.folder / CHECKPOINT)
         self._publish()
 
     def _publish(self) -> None:

@@ -46,12 +46,16 @@ def stability_loss(
     targets = torch.full_like(errors, recipe.labels.max_error).masked_scatter(
         salient, labels.errors
     )
+    # The paper's two thresholds as a slope: the weaker a corner, the likelier a real view loses it.
+    lost = recipe.fade / (recipe.fade + candidates.responses())
+    targets = targets + lost * (recipe.labels.max_error - targets)
     losses = error_loss(errors, targets, recipe)
     if recipe.network == "light":  # the paper's network has no output for it
         spread = COVARIANCE_WEIGHT * covariance_loss(covariances[salient], labels)
         losses = losses + torch.zeros_like(losses).masked_scatter(salient, spread)
+    reported = candidates.responses() > max(recipe.salient, Recipe.salient)
     total, images = mean_by_image(losses, candidates.batch, len(crops))
-    return Outcome(total, images, errors.detach()[salient], labels.errors)
+    return Outcome(total, images, errors.detach()[reported], targets[reported])
 
 
 def label_candidates(

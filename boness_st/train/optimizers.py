@@ -46,7 +46,8 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
 
 def make_optimizers(network: Network, recipe: Recipe) -> list[torch.optim.Optimizer]:
     """Optimisers that between them cover the network."""
-    hidden, others = [], []
+    hidden: list[Tensor] = []
+    others: list[Tensor] = []
     for parameter in network.parameters():
         is_hidden = parameter.ndim > 1 and len(parameter) >= 16  # output layers are narrower
         (hidden if is_hidden and recipe.optimizer == "muon" else others).append(parameter)

@@ -11,7 +11,7 @@ from .labels import LabelOptions
 class Recipe:
     """The defaults are the paper's training, as published."""
 
-    network: Literal["light", "paper"] = option("paper", "the light U-Net or the paper's")
+    network: Literal["light", "paper", "refined"] = option("paper", "refined needs a teacher")
     steps: int = option(61_600, "optimiser steps", least=1)
     batch_size: int = option(6, "crops in a step, on each rank", least=1)
     crop: int = option(560, "the side of a crop, in pixels", least=32)
@@ -21,9 +21,14 @@ class Recipe:
     schedule: Literal["constant", "linear"] = option("constant", "linear warms up, then falls to 0")
     salient: float = option(0.005, "corners with a larger response get their label", least=0)
     noise: float = option(0.0001, "corners with a smaller one get the maximum; 0 for none", least=0)
+    fade: float = option(
+        0.0, "at this response a label is halfway to the maximum; 0 for none", least=0
+    )
     margin: int = option(37, "corners nearer to a crop's edge are left out", least=0)
     best: int = option(1024, "learn from the network's best n corners a crop; 0 for all", least=0)
     loss: Literal["squared", "log"] = option("squared", "squared error of β-EME, or of its log")
+    copies: int = option(3, "rescaled copies of each photograph that a teacher labels", least=1)
+    agreement: float = option(0.5, "how much refined points must agree across views", least=0)
     seed: int = option(0, "decides the first weights, the crops and the views", least=0, most=2**31)
     labels: LabelOptions = field(default_factory=LabelOptions)
 
@@ -48,6 +53,8 @@ _DEFAULT = Recipe(
     optimizer="muon",
     learning_rate=3e-3,
     schedule="linear",
+    salient=0.0001,
+    fade=0.0007,
     margin=0,
     best=0,
     labels=LabelOptions(views=16),
@@ -56,5 +63,6 @@ _DEFAULT = Recipe(
 PRESETS = {
     "default": _DEFAULT,
     "paper": _PAPER,
+    "refined": replace(_DEFAULT, network="refined", crop=192, labels=LabelOptions(beta=2.0)),
     "ness": replace(_PAPER, noise=0.0, labels=_NESS_LABELS),
 }

@@ -12,7 +12,7 @@ from ..networks import Network
 
 FORMAT = "boness-st-training"
 VERSION = 1
-FILE_NAME = "checkpoint.safetensors"
+CHECKPOINT = "checkpoint.safetensors"
 
 
 @dataclass

@@ -13,7 +13,7 @@ from .views import HORIZON
 
 
 class SyntheticStability(Network):
-    """Measures each corner's β-EME instead of predicting it: `BoNeSSST(weights=SyntheticStability())`.
+    """Measures each corner's β-EME instead of predicting it. Give it to `BoNeSSST` as `weights`.
 
     Corners with a response up to `salient` get the maximum, as their measurements mean little.
     """

@@ -1,0 +1,114 @@
+"""Set a run up: its folder, network, photographs and checkpoint."""
+
+import hashlib
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from .. import checkpoint
+from ..devices import Device, memory_remedy
+from ..image import ImageOptions
+from ..networks import NETWORKS, Network
+from ..ranks import Ranks, joined_ranks
+from .crops import Crops
+from .loop import Judge, RunOptions, Trainer
+from .measurement import has_kernel
+from .optimizers import make_optimizers
+from .photos import find_photos, split_photos, usable_photos
+from .recipe import PRESETS, Recipe
+from .state import CHECKPOINT, State
+from .teacher import TaughtCrops
+
+PathLike = str | os.PathLike[str]
+
+
+def train(
+    photos: PathLike | Sequence[PathLike],
+    output: PathLike,
+    recipe: Recipe = PRESETS["default"],
+    run: RunOptions | None = None,
+    *,
+    weights: checkpoint.Weights | None = None,
+    teacher: checkpoint.Weights | None = None,
+    device: Device = None,
+    image_options: ImageOptions | None = None,
+    judge: Judge | None = None,
+) -> list[dict[str, float]]:
+    """Train on folders or lists of photographs, and leave a folder that `weights=` loads.
+
+    Args:
+        weights: fine-tune these. Their network takes the place of the recipe's.
+        teacher: ALIKED-n16's weights, for the refined network. None lets kornia download them.
+        judge: gives a network's pose mAA at each report. The best is kept, not the last.
+
+    Returns:
+        The figures of each report.
+    """
+    run, folder, reading = run or RunOptions(), Path(output), image_options or ImageOptions()
+    sources = [photos] if isinstance(photos, str | os.PathLike) else photos
+    _check_folder(folder, run)
+    with joined_ranks(device) as ranks, memory_remedy("lower batch_size or crop"):
+        say = ranks.say
+        network = _first_network(recipe, weights).to(ranks.device)
+        recipe = replace(recipe, network=network.name)  # type: ignore[arg-type]
+        if teacher is not None and recipe.network != "refined":
+            raise ValueError(
+                "only the refined network learns from a teacher: use the preset refined"
+            )
+        usable = usable_photos(find_photos([Path(s) for s in sources]), recipe.crop, reading, say)
+        training, held_back = split_photos(usable)
+        say(f"{len(training)} photographs to train on, {len(held_back)} held back")
+        identity = _identity(recipe, training, reading, ranks)
+        identity["first_weights"] = None if weights is None else checkpoint.fingerprint(network)
+        if recipe.network == "refined":
+            taught = TaughtCrops(training, recipe, reading, ranks.rank, folder / "teacher")
+            taught.teach(usable, teacher, ranks)
+            identity["teacher"] = taught.teacher_key
+        crops = (
+            taught if recipe.network == "refined" else Crops(training, recipe, reading, ranks.rank)
+        )
+        scaler = torch.amp.GradScaler(ranks.device.type, enabled=run.precision == "float16")
+        now = State(network, make_optimizers(network, recipe), scaler, identity)
+        if ranks.device.type == "cpu" and recipe.network != "refined" and not has_kernel():
+            say("Labels are several times faster with Numba, from the extra 'train'.")
+        if run.resume and (folder / CHECKPOINT).exists():
+            now.restore(folder / CHECKPOINT)
+            say(f"resuming at step {now.step}")
+        Trainer(now, crops, held_back, folder, run, ranks, judge).run()
+        return now.history
+
+
+def _check_folder(folder: Path, run: RunOptions) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"the output {folder} must be a folder")
+    resumable = (folder / CHECKPOINT).exists()
+    if not run.overwrite and not (run.resume and resumable):  # noqa: SIM102
+        if resumable or (folder / checkpoint.FILE_NAME).exists():
+            raise FileExistsError(
+                f"{folder} holds an earlier run: choose another folder, or pass "
+                + ("--resume or --overwrite" if resumable else "--overwrite")
+            )
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def _first_network(recipe: Recipe, weights: checkpoint.Weights | None) -> Network:
+    if weights is not None:
+        return checkpoint.load_network(weights)[0]
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(recipe.seed)
+        return NETWORKS[recipe.network]()
+
+
+def _identity(
+    recipe: Recipe, photos: Sequence[Path], reading: ImageOptions, ranks: Ranks
+) -> dict[str, Any]:
+    """What decides the weights, without any path of this machine."""
+    settings = asdict(recipe)
+    labels = settings.pop("labels")
+    names = b"\0".join(os.fsencode(path.name) for path in photos)
+    data = {"photographs": len(photos), "file_names": hashlib.sha256(names).hexdigest()[:16]}
+    return settings | labels | data | {"value_range": reading.value_range, "ranks": ranks.count}

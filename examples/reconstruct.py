@@ -1,0 +1,47 @@
+"""Photographs to a COLMAP model, through our commands. Needs the extras `match` and `colmap`."""
+
+import argparse
+from pathlib import Path
+
+import pycolmap
+
+from boness_st.cli.main import main
+
+
+def boness_st(*words: object) -> None:
+    """The same as typing `boness-st ...`."""
+    if status := main([str(word) for word in words]):
+        raise SystemExit(status)
+
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("images", type=Path, help="a folder of photographs from one camera")
+parser.add_argument("output", type=Path, help="a new folder")
+parser.add_argument("--weights", default="default")
+parser.add_argument("--disk-weights", help="without it, kornia downloads them")
+parser.add_argument("--sift", action="store_true", help="use COLMAP's own features, to compare")
+arguments = parser.parse_args()
+images, output = arguments.images, arguments.output
+features, database = output / "features.h5", output / "database.db"
+output.mkdir(parents=True, exist_ok=True)
+pycolmap.logging.minloglevel = 2
+
+if arguments.sift:
+    pycolmap.extract_features(database, images, camera_mode=pycolmap.CameraMode.SINGLE)
+    pycolmap.match_exhaustive(database)
+else:
+    flags = ["--weights", arguments.weights, "--descriptor", "disk"]
+    flags += ["--descriptor-weights", arguments.disk_weights] if arguments.disk_weights else []
+    boness_st("detect", images, "--output", features, *flags)
+    boness_st(
+        "match", features, "--images", images, "--camera-mode", "single", "--output", database
+    )
+
+models = pycolmap.incremental_mapping(database, images, output / "sparse")
+if not models:
+    raise SystemExit("COLMAP could not reconstruct anything")
+model = max(models.values(), key=lambda model: model.num_reg_images())
+with pycolmap.Database.open(database) as opened:
+    print(f"{model.num_reg_images()} of {opened.num_images()} images registered")
+print(f"{model.num_points3D()} points, mean track length {model.compute_mean_track_length():.2f}")
+print(f"mean reprojection error {model.compute_mean_reprojection_error():.3f} px")

@@ -1,0 +1,83 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skimage.data
+from hypothesis import HealthCheck, settings
+from PIL import Image
+
+from boness_st import BoNeSSST
+from boness_st.checkpoint import BUNDLED
+
+os.environ["HF_HUB_OFFLINE"] = "1"
+
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """Reference values and third-party weights, which the repository cannot hold."""
+    beside = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("BONESS_ST_DATA", beside))
+    if not (folder / "reference").is_dir():
+        pytest.skip("needs the reference data: see docs/development.md")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def disk_weights(data):
+    return data / "weights" / "disk.safetensors"
+
+
+@pytest.fixture(scope="session")
+def tfeat_weights(data):
+    return data / "weights" / "tfeat-liberty.safetensors"
+
+
+@pytest.fixture(scope="session")
+def detector():
+    return BoNeSSST("cpu")
+
+
+@pytest.fixture(scope="session", params=BUNDLED)
+def each_detector(request):
+    return BoNeSSST("cpu", request.param)
+
+
+@pytest.fixture(scope="session")
+def stereo():
+    """Left, right, and the left image's disparity: (x, y) is (x - disparity, y) on the right."""
+    return skimage.data.stereo_motorcycle()
+
+
+@pytest.fixture(scope="session")
+def photo(stereo):
+    """A small RGB photograph whose sides are multiples of nothing."""
+    crop = stereo[0][150:301, 280:483].copy()
+    crop.flags.writeable = False
+    return crop
+
+
+@pytest.fixture(scope="session")
+def gray(photo):
+    return np.asarray(Image.fromarray(photo).convert("L"))
+
+
+@pytest.fixture
+def photos(tmp_path, stereo):
+    """A folder of six photographs, one of them in a sub-folder."""
+    folder = tmp_path / "photos"
+    (folder / "more").mkdir(parents=True)
+    for number, name in enumerate(["a", "b", "c", "d", "e", "more/f"]):
+        left = 200 + 12 * number
+        Image.fromarray(stereo[0][150:300, left : left + 200]).save(folder / f"{name}.png")
+    return folder

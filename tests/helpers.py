@@ -1,0 +1,93 @@
+"""What several test files share."""
+
+import io
+import subprocess
+import sys
+import time
+
+import numpy as np
+import torch
+from PIL import Image
+
+from boness_st.detection import FIELDS
+
+
+def assert_identical(found, expected):
+    assert len(expected) > 0
+    assert found.image_size == expected.image_size
+    for name in FIELDS:
+        assert torch.equal(getattr(found, name), getattr(expected, name)), name
+
+
+def distances(points, others):
+    """From each point to the nearest of `others`, and which that is."""
+    points, others = (torch.as_tensor(np.asarray(x)).double() for x in (points, others))
+    return torch.cdist(points, others).min(1)
+
+
+def assert_same_points(found, expected, tolerance=1e-3):
+    """The same set. Rounding may swap the order of two that score almost alike."""
+    assert len(found) == len(expected) > 0
+    distance, nearest = distances(found.keypoints, expected.keypoints)
+    assert distance.max() < tolerance
+    assert (nearest - torch.arange(len(found))).abs().max() <= 3
+    torch.testing.assert_close(found.errors, expected.errors[nearest], atol=1e-3, rtol=1e-3)
+
+
+def encode(image, kind, orientation=None, **options):
+    image = image if isinstance(image, Image.Image) else Image.fromarray(image)
+    if orientation is not None:
+        options["exif"] = Image.Exif()
+        options["exif"][0x0112] = orientation
+    stream = io.BytesIO()
+    image.save(stream, kind, **options)
+    return stream.getvalue()
+
+
+def disparity_errors(left_points, right_points, disparity):
+    """How far right points are from where the true disparity puts their left partners."""
+    x, y = np.rint(left_points).astype(int).T
+    dx, dy = (left_points - right_points).T
+    errors = np.hypot(dx - disparity[y, x], dy)
+    return errors[np.isfinite(errors)]
+
+
+class Thumbnail(torch.nn.Module):
+    """A patch descriptor that needs no weights: the patch, small and without its mean."""
+
+    def forward(self, patches):
+        small = torch.nn.functional.avg_pool2d(patches[..., 4:-4, 4:-4], 2).flatten(1)
+        return small - small.mean(1, keepdim=True)
+
+
+def python(*arguments, **options):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=400,
+        check=False,
+        **options,
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+def two_ranks(*arguments):
+    launcher = ["-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1"]
+    return python(*launcher, "--nproc-per-node=2", *arguments)
+
+
+def kill_when(condition, *arguments):
+    """Run Python, and kill it without warning as soon as `condition()` holds."""
+    command = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(command, stderr=subprocess.DEVNULL) as process:
+        deadline = time.monotonic() + 200
+        while not condition() and process.poll() is None and time.monotonic() < deadline:
+            time.sleep(0.002)
+        assert process.poll() is None, "it ended before it could be killed"
+        process.kill()
+
+
+def run(main, *arguments):
+    return main([str(argument) for argument in arguments])

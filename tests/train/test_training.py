@@ -1,0 +1,235 @@
+"""The loss and the trainer."""
+
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scipy.stats import spearmanr
+
+from boness_st import BoNeSSST, checkpoint
+from boness_st.cli.train import main
+from boness_st.networks import Prediction
+from boness_st.train import PRESETS, LabelOptions, Recipe, RunOptions, loop, train
+from boness_st.train.crops import SURROUND
+from boness_st.train.labels import Labels, seeded
+from boness_st.train.loss import covariance_loss, stability_loss
+from boness_st.train.photos import find_photos, split_photos
+from boness_st.train.report import rank_correlation
+from helpers import kill_when, run, two_ranks
+
+SMALL = {"crop": 64, "batch_size": 2, "margin": 4}
+FLAGS = ["--crop", 64, "--batch-size", 2, "--margin", 4, "--device", "cpu"]
+
+
+def quick(**changes):
+    return replace(PRESETS["default"], **SMALL | {"steps": 4} | changes)
+
+
+def tensors(folder):
+    return checkpoint.read_tensors(folder / "model.safetensors")[0]
+
+
+def test_the_loss_is_the_papers():
+    """With β = 1 a lone spot's label is 0, and a noise corner's is 2.5·√2."""
+    crops = torch.zeros(3, 1, 64 + 2 * SURROUND, 64 + 2 * SURROUND)
+    inner = crops[:, 0, SURROUND:, SURROUND:]
+    inner[0, 20, 20], inner[0, 20, 40], inner[0, 40, 20], inner[0, 3, 30] = 1, 0.01, 0.06, 1
+    inner[1, 30, 50] = 1  # the first has a salient, a noise, an in-between and an edge corner
+
+    def network(candidates):
+        return Prediction.from_errors(candidates.x / 10)
+
+    recipe = Recipe(crop=64, margin=8, labels=LabelOptions(beta=1))
+    outcome = stability_loss(network, crops, recipe, seeded(0))
+    assert outcome.images == 2
+    assert outcome.total.item() == pytest.approx(
+        (2**2 + (4 - 2.5 * 2**0.5) ** 2) / 2 + 5**2, abs=1e-2
+    )
+    for changes in ({"best": 1}, {"noise": 0}):
+        total = stability_loss(network, crops, replace(recipe, **changes), seeded(0)).total
+        assert total.item() == pytest.approx(2**2 + 5**2, abs=1e-2)
+
+
+def test_the_covariance_loss_is_least_at_the_true_covariance():
+    truth = torch.tensor([[[2.0, 0.7], [0.7, 1.0]]])
+    labels = Labels(torch.zeros(1), truth, torch.ones(1))
+    for other in (truth * 1.2, truth * 0.8, truth * torch.eye(2), truth.flip(1, 2)):
+        assert covariance_loss(truth, labels) < covariance_loss(other, labels)
+
+
+def test_rank_correlation_with_ties():
+    a, b = np.random.default_rng(0).integers(0, 9, (2, 50))
+    assert rank_correlation(torch.tensor(a), torch.tensor(a + b)) == pytest.approx(
+        spearmanr(a, a + b).statistic
+    )
+
+
+def test_training_learns_and_names_what_it_skips(photos, tmp_path, capsys, photo):
+    (photos / "broken.jpg").write_bytes(b"")
+    Image.new("L", (20, 20)).save(photos / "tiny.png")
+    flags = "--crop", 128, "--batch-size", 2, "--steps", 150, "--report-every", 50
+    assert run(main, photos, "--output", tmp_path / "run", *flags) == 0
+    printed = capsys.readouterr().err
+    assert "broken.jpg" in printed
+    assert "tiny.png: 20x20 is too small" in printed
+    log = [json.loads(line) for line in (tmp_path / "run/log.jsonl").read_text().splitlines()]
+    assert [row["step"] for row in log] == [50, 100, 150]
+    assert log[-1]["held_back_loss"] < log[0]["held_back_loss"]
+    assert log[-1]["rank_correlation"] > 0.25
+    assert Image.open(tmp_path / "run/curves.png").width > 100
+    assert len(BoNeSSST("cpu", tmp_path / "run").detect(photo, 10)) == 10
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--preset paper", {"network": "paper", "best": 1024, "views": 100, "learning_rate": 1e-4}),
+        (
+            "--preset ness",
+            {"beta": 2, "bound": "spectral", "noise": 0, "failure": False, "draws": "ness"},
+        ),
+        ("--no-subpixel --beta 4 --precision bfloat16", {"subpixel": False, "beta": 4}),
+        ("--bound trace --precision float16 --workers 1", {"bound": "trace"}),
+    ],
+)
+def test_recipes_run_and_are_recorded(photos, tmp_path, flags, expected):
+    assert run(main, photos, "-o", tmp_path / "run", "--steps", 2, *FLAGS, *flags.split()) == 0
+    assert BoNeSSST("cpu", tmp_path / "run").provenance["recipe"].items() >= expected.items()
+
+
+def test_fine_tuning_starts_from_the_given_weights(each_detector, photos, tmp_path):
+    each_detector.save_pretrained(tmp_path / "start")
+    train(
+        photos,
+        tmp_path / "run",
+        quick(learning_rate=1e-6),
+        weights=tmp_path / "start",
+        device="cpu",
+    )
+    tuned = BoNeSSST("cpu", tmp_path / "run").network
+    pairs = zip(tuned.parameters(), each_detector.network.parameters(), strict=True)
+    assert 0 < max((a - b).abs().max() for a, b in pairs) < 1e-4
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_a_killed_and_resumed_run_equals_an_unbroken_one(photos, tmp_path, capsys, preset):
+    command = [photos, *FLAGS, "--preset", preset, "--steps", 18, "--report-every", 6, "-o"]
+    assert run(main, *command, tmp_path / "unbroken") == 0
+    kill_when(
+        (tmp_path / "killed/checkpoint.safetensors").exists,
+        "-m",
+        "boness_st.cli.train",
+        *command,
+        tmp_path / "killed",
+    )
+    assert run(main, *command, tmp_path / "killed", "--resume") == 0
+    assert "resuming at step 6" in capsys.readouterr().err
+    torch.testing.assert_close(
+        tensors(tmp_path / "killed"), tensors(tmp_path / "unbroken"), atol=0, rtol=0
+    )
+    assert len((tmp_path / "killed/log.jsonl").read_text().splitlines()) == 3
+
+
+def test_an_earlier_run_is_not_overwritten_unasked(photos, tmp_path, capsys):
+    command = [photos, *FLAGS, "--steps", 2, "-o", tmp_path / "run"]
+    assert run(main, *command) == 0
+    before = checkpoint.fingerprint(BoNeSSST("cpu", tmp_path / "run"))
+    for flags, cause in (
+        ([], "--resume or --overwrite"),
+        (["--resume", "--seed", 1], "seed was 0, not 1"),
+    ):
+        assert run(main, *command, *flags) == 1
+        assert cause in capsys.readouterr().err
+    assert run(main, *command, "--resume") == 0
+    assert checkpoint.fingerprint(BoNeSSST("cpu", tmp_path / "run")) == before
+    assert run(main, *command, "--overwrite", "--seed", 1) == 0
+    assert checkpoint.fingerprint(BoNeSSST("cpu", tmp_path / "run")) != before
+
+    saved, metadata = checkpoint.read_tensors(tmp_path / "run/checkpoint.safetensors")
+    checkpoint.write_tensors(
+        tmp_path / "run/checkpoint.safetensors", saved, metadata | {"format_version": "2"}
+    )
+    assert run(main, *command, "--resume") == 1
+    assert "newer" in capsys.readouterr().err
+
+
+def test_two_ranks_train_one_model_also_when_one_has_no_keypoints(photos, tmp_path, monkeypatch):
+    """The second rank sees blank crops, so both must learn just what the first does alone."""
+    script = f"""
+import os, torch
+from boness_st.cli.train import main
+from boness_st.train import crops, loop
+real, step, rank = crops.Crops.__getitem__, loop.Trainer._step, int(os.environ["RANK"])
+crops.Crops.__getitem__ = lambda self, index: real(self, index) * (rank == 0)
+def noting(self, *arguments):
+    loss = step(self, *arguments)
+    torch.save(self.state.network.state_dict(), {str(tmp_path)!r} + f"/rank{{rank}}.pt")
+    return loss
+loop.Trainer._step = noting
+raise SystemExit(main())
+"""
+    (tmp_path / "script.py").write_text(script)
+    command = [photos, *FLAGS, "--steps", 4, "--minutes", 999, "-o"]
+    two_ranks(tmp_path / "script.py", *command, tmp_path / "two")
+    assert run(main, *command, tmp_path / "one") == 0
+    for rank in (0, 1):
+        torch.testing.assert_close(
+            torch.load(tmp_path / f"rank{rank}.pt"), tensors(tmp_path / "two"), atol=0, rtol=0
+        )
+    torch.testing.assert_close(
+        tensors(tmp_path / "two"), tensors(tmp_path / "one"), atol=2e-4, rtol=0
+    )
+
+
+def test_a_loss_that_is_not_finite_stops_the_run(photos, tmp_path, monkeypatch):
+    calls, real = [], loop.stability_loss
+
+    def failing(*arguments):
+        calls.append(outcome := real(*arguments))
+        return outcome._replace(total=outcome.total * (torch.nan if len(calls) > 3 else 1))
+
+    monkeypatch.setattr(loop, "stability_loss", failing)
+    with pytest.raises(FloatingPointError, match="nan at step 3"):
+        train(photos, tmp_path / "run", quick(), RunOptions(report_every=2))
+    assert BoNeSSST("cpu", tmp_path / "run").provenance["figures"]["step"] == 2
+
+
+def test_a_time_budget_ends_the_run(photos, tmp_path):
+    history = train(photos, tmp_path / "run", quick(steps=10**9), RunOptions(minutes=0.002))
+    assert history[-1]["minutes"] >= 0.002
+    assert (tmp_path / "run/model.safetensors").exists()
+
+
+def test_validation_keeps_the_best_weights(photos, tmp_path):
+    scores, seen = iter([10.0, 30.0, 20.0]), []
+
+    def judge(network):
+        seen.append(checkpoint.fingerprint(network))
+        return next(scores)
+
+    train(photos, tmp_path / "run", quick(steps=3), RunOptions(report_every=1), judge=judge)
+    assert checkpoint.fingerprint(BoNeSSST("cpu", tmp_path / "run").network) == seen[1] != seen[2]
+
+
+def test_lists_and_megadepths_layout(photos, tmp_path):
+    (tmp_path / "list.txt").write_bytes(
+        "# mine\r\nphotos\\a.png\r\n\r\nphotos/more/f.png".encode("utf-16")
+    )
+    assert find_photos([tmp_path / "list.txt"]) == [photos / "a.png", photos / "more/f.png"]
+    for name in ("imgs", "depths"):
+        shutil.copytree(photos / "more", tmp_path / "megadepth/0001/dense0" / name)
+    assert find_photos([tmp_path / "megadepth"]) == [tmp_path / "megadepth/0001/dense0/imgs/f.png"]
+
+
+def test_one_place_stays_on_one_side_of_the_split():
+    places = [Path(f"place{n}x_{i:02d}.jpg") for n in range(50) for i in range(4)]
+    training, held = split_photos(places)
+    assert (len(training), len(held)) == (192, 8)
+    assert not {path.stem[:-3] for path in training} & {path.stem[:-3] for path in held}
+    frames = [Path(f"frame_{n:03d}.png") for n in range(100)]
+    assert split_photos(frames) == (frames[:95], frames[95:])
