@@ -50,7 +50,7 @@ class Head(nn.Module):
             x[:count] = torch.cat(parts, 1)
         else:
             torch.cat(parts, 1, out=x[:count])
-        x = x.view(16, -1, 1, width).permute(0, 3, 1, 2)
+        x = x.view(16, 1, -1, width).permute(0, 3, 1, 2)
         layer: Any
         for layer in self.hidden:
             x = F.conv2d(x, layer.weight[:, :, None, None], layer.bias).relu_()

@@ -65,8 +65,7 @@ class RefinedNetwork(Network):
         context = F.interpolate(self.from_middle(middle), scale_factor=2).add_(self.from_fine(fine))
         x = F.interpolate(context, scale_factor=2).add_(x)
         x = self.mix(x).relu_().add(x)
-        logits = F.pixel_shuffle(self.output(x).contiguous(), 2)[:, 0, :height, :width]
-        logits = logits.float() + PRIOR
+        logits = _unfold_cells(self.output(x))[:, :height, :width].float() + PRIOR
         heatmap = logits.sigmoid()
 
         peaks, heights = self._climb(candidates, heatmap.detach())
@@ -87,6 +86,13 @@ class RefinedNetwork(Network):
         row = place // side
         y, x = candidates.y + row - self.search, candidates.x + place - row * side - self.search
         return replace(candidates, y=y, x=x), heights
+
+
+def _unfold_cells(cells: Tensor) -> Tensor:
+    """(B, 4, h, w) to (B, 2h, 2w): `pixel_shuffle`, which is slow on channels-last tensors."""
+    batches, _, height, width = cells.shape
+    blocks = cells.permute(0, 2, 3, 1).reshape(batches, height, width, 2, 2)
+    return blocks.transpose(2, 3).reshape(batches, 2 * height, 2 * width)
 
 
 def soft_argmax(around: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ import shutil
 from dataclasses import replace
 from pathlib import Path
 
+import kornia.feature as kf
 import numpy as np
 import pytest
 import torch
@@ -13,6 +14,7 @@ from scipy.stats import spearmanr
 
 from boness_st import BoNeSSST, checkpoint
 from boness_st.cli.train import main
+from boness_st.matching.aliked import AlikedDetector
 from boness_st.networks import Prediction
 from boness_st.train import PRESETS, LabelOptions, Recipe, RunOptions, loop, train
 from boness_st.train.crops import SURROUND
@@ -20,7 +22,7 @@ from boness_st.train.labels import Labels, seeded
 from boness_st.train.loss import covariance_loss, stability_loss
 from boness_st.train.photos import find_photos, split_photos
 from boness_st.train.report import rank_correlation
-from helpers import kill_when, run, two_ranks
+from helpers import distances, kill_when, run, two_ranks
 
 SMALL = {"crop": 64, "batch_size": 2, "margin": 4}
 FLAGS = ["--crop", 64, "--batch-size", 2, "--margin", 4, "--device", "cpu"]
@@ -102,17 +104,21 @@ def test_recipes_run_and_are_recorded(photos, tmp_path, flags, expected):
     assert BoNeSSST("cpu", tmp_path / "run").provenance["recipe"].items() >= expected.items()
 
 
-def test_fine_tuning_starts_from_the_given_weights(each_detector, photos, tmp_path):
-    each_detector.save_pretrained(tmp_path / "start")
+@pytest.mark.parametrize("name", BUNDLED)
+def test_fine_tuning_starts_from_the_given_weights(name, photos, tmp_path):
+    teacher = tmp_path / "aliked.pth" if name == "refined" else None
+    if teacher:
+        torch.save(kf.ALIKED("aliked-n16").state_dict(), teacher)
     train(
         photos,
         tmp_path / "run",
         quick(learning_rate=1e-6),
-        weights=tmp_path / "start",
+        weights=name,
+        teacher=teacher,
         device="cpu",
     )
     tuned = BoNeSSST("cpu", tmp_path / "run").network
-    pairs = zip(tuned.parameters(), each_detector.network.parameters(), strict=True)
+    pairs = zip(tuned.parameters(), BoNeSSST("cpu", name).network.parameters(), strict=True)
     assert 0 < max((a - b).abs().max() for a, b in pairs) < 1e-4
 
 
@@ -233,3 +239,38 @@ def test_one_place_stays_on_one_side_of_the_split():
     assert not {path.stem[:-3] for path in training} & {path.stem[:-3] for path in held}
     frames = [Path(f"frame_{n:03d}.png") for n in range(100)]
     assert split_photos(frames) == (frames[:95], frames[95:])
+
+
+def test_the_refined_preset_follows_its_teacher(photos, tmp_path, monkeypatch):
+    """This teacher marks every dark spot, 2 px to its right, where no corner is."""
+
+    def score_map(_, image):
+        return (1 - image[0]).roll(2, 1).clamp(0, 1) ** 4
+
+    def spots(seed):
+        image = np.ones((96, 96), np.float32)
+        places = np.mgrid[12:90:14, 12:90:14].reshape(2, -1) + np.random.default_rng(seed).integers(
+            -2, 3, (2, 36)
+        )
+        image[tuple(places)] = 0
+        return image, places[::-1].T
+
+    for seed in range(4):
+        Image.fromarray(spots(seed)[0]).save(tmp_path / f"{seed}.tif")
+    torch.save(kf.ALIKED("aliked-n16").state_dict(), tmp_path / "aliked.pth")
+    monkeypatch.setattr(AlikedDetector, "score_map", score_map)
+    flags = (
+        "--preset",
+        "refined",
+        "--teacher",
+        tmp_path / "aliked.pth",
+        "--copies",
+        1,
+        "--steps",
+        80,
+    )
+    assert run(main, *tmp_path.glob("*.tif"), "-o", tmp_path / "run", *FLAGS, *flags) == 0
+    image, places = spots(9)
+    found = BoNeSSST("cpu", tmp_path / "run").detect(image, 36)
+    assert distances(places + np.array([2, 0]), found.keypoints).values.median() < 0.3
+    assert run(main, photos, "-o", tmp_path / "other", "--teacher", tmp_path / "aliked.pth") == 1
