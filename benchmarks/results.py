@@ -27,6 +27,7 @@ PEER_FILES = {"disk": "disk", "aliked": "aliked-n16", "keynet": "keynet", "xfeat
 SHORT = replace(
     PRESETS["default"],
     steps=600,
+    batch_size=6,
     salient=0.005,
     fade=0.0,
     best=280,

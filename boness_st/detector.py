@@ -96,11 +96,9 @@ class BoNeSSST(HubMixin, nn.Module):
         allowed = (
             None if mask is None else load_mask(mask, given.size, chosen)[None].to(self.device)
         )
-        with memory_remedy(
-            f"pass a tile_size below {chosen.tile_size}, a max_size, or use the CPU"
-        ):
+        with memory_remedy(f"pass a tile_size below {chosen.tile_size}, or a max_size"):
             raster = given.shrunk(chosen.max_size)
-            halo = max(self.network.halo, chosen.nms_radius + 16)
+            halo = self.network.halo + max(0, chosen.nms_radius - 2)
             found = []
             for columns, rows in tiles(raster.size, chosen.tile_size, halo):
                 points = self._detect_tile(raster, columns, rows, chosen)
@@ -157,7 +155,7 @@ class BoNeSSST(HubMixin, nn.Module):
         )
         with autocast(image.device, options.precision):
             prediction = self.network(candidates)
-        points = selection.place(candidates, prediction, merge=self.network.reach > 0)
+        points = selection.place(candidates, prediction, apart=self._apart(options))
         points = selection.confine(points, candidates.batch, (width, height), options.border, mask)
         points = selection.best_of_batch(points, batches, top_k)
         return PaddedDetection(**{name: getattr(points, name) for name in PaddedDetection._fields})
@@ -167,6 +165,10 @@ class BoNeSSST(HubMixin, nn.Module):
         changes = options if max_size is None else options | {"max_size": max_size}
         return replace(self.options, **changes) if changes else self.options
 
+    def _apart(self, options: Options) -> int:
+        """Corners are apart already. Points that a network has moved must be parted again."""
+        return max(2, options.nms_radius) if self.network.reach else 0
+
     def _detect_tile(self, raster: Raster, columns: Span, rows: Span, options: Options) -> Points:
         on_cpu = self.device.type == "cpu"
         candidates = propose(
@@ -175,24 +177,16 @@ class BoNeSSST(HubMixin, nn.Module):
             min_response=options.min_response,
             fixed_shape=not on_cpu,
         )
-        tiled = (
-            (columns.start, rows.start) != (0, 0)
-            or columns.stop < raster.size[0]
-            or rows.stop < raster.size[1]
-        )
+        tiled, apart = not (columns.whole and rows.whole), self._apart(options)
         if on_cpu and tiled:  # of the overlap, only points that could merge with ours matter
-            slack = math.ceil(2 * self.network.reach) + selection.MERGE_RADIUS
+            slack = math.ceil(2 * self.network.reach) + apart
             near = columns.holds(candidates.x, slack) & rows.holds(candidates.y, slack)
             candidates = candidates[near.nonzero()[:, 0]]
         with autocast(self.device, options.precision):
             prediction = self.network(candidates)
         points = selection.place(
-            candidates,
-            prediction,
-            columns.read.start,
-            rows.read.start,
-            merge=self.network.reach > 0,
+            candidates, prediction, columns.read.start, rows.read.start, apart=apart
         )
-        return (
-            points.only(columns.holds(candidates.x) & rows.holds(candidates.y)) if tiled else points
-        )
+        if not tiled:
+            return points
+        return points.only(columns.holds(candidates.x) & rows.holds(candidates.y))

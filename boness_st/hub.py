@@ -18,6 +18,7 @@ from .networks import Network
 
 Self = TypeVar("Self", bound="HubMixin")
 
+REPOSITORY = re.compile(r"\w[\w.-]*/[\w.-]+")
 CARD = """---
 library_name: boness-st
 pipeline_tag: keypoint-detection
@@ -63,20 +64,19 @@ class HubMixin:
     ) -> Self:
         """Load a folder, or a repository `owner/name`, which works offline once it is cached."""
         source = pretrained_model_name_or_path
-        if isinstance(source, str) and re.fullmatch(r"\w[\w.-]*/[\w.-]+", source):  # noqa: SIM102
-            if not Path(source).exists():
-                from huggingface_hub import hf_hub_download
+        if isinstance(source, str) and REPOSITORY.fullmatch(source) and not Path(source).exists():
+            from huggingface_hub import hf_hub_download
 
-                source = hf_hub_download(
-                    source,
-                    checkpoint.FILE_NAME,
-                    revision=revision,
-                    cache_dir=Path(cache_dir) if cache_dir else None,
-                    local_files_only=local_files_only,
-                    force_download=force_download,
-                    token=token,
-                    library_name="boness-st",
-                )
+            source = hf_hub_download(
+                source,
+                checkpoint.FILE_NAME,
+                revision=revision,
+                cache_dir=Path(cache_dir) if cache_dir else None,
+                local_files_only=local_files_only,
+                force_download=force_download,
+                token=token,
+                library_name="boness-st",
+            )
         return cls(device, source, **options)  # type: ignore[call-arg]
 
     def push_to_hub(

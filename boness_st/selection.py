@@ -15,7 +15,6 @@ from torch import Tensor
 from .candidates import Candidates, windows
 from .networks import Prediction
 
-MERGE_RADIUS = 2
 SMALLEST_SCORE = 1e-37
 
 
@@ -42,17 +41,19 @@ class Points(NamedTuple):
 
 
 def place(
-    candidates: Candidates, prediction: Prediction, left: int = 0, top: int = 0, *, merge: bool
+    candidates: Candidates, prediction: Prediction, left: int = 0, top: int = 0, *, apart: int
 ) -> Points:
     """Give each candidate its position, in an image where its tile starts at (left, top).
 
-    With `merge`, of points that land together only the best stays.
+    Of points that land nearer to each other than `apart`, only the best stays.
     """
     x, y = candidates.x + left, candidates.y + top
     steps = candidates.steps() if prediction.offsets is None else prediction.offsets
     keep = candidates.valid
-    if merge:
-        keep = keep & ~_beaten(candidates, steps, torch.where(keep, prediction.ranks, -math.inf))
+    if apart:
+        keep = keep & ~_beaten(
+            candidates, steps, torch.where(keep, prediction.ranks, -math.inf), apart
+        )
     return Points(
         keypoints=torch.stack([x, y], 1) + steps,
         scores=prediction.scores.clamp_min(SMALLEST_SCORE),
@@ -64,29 +65,29 @@ def place(
     ).only(keep)
 
 
-def _beaten(candidates: Candidates, offsets: Tensor, ranks: Tensor) -> Tensor:
-    """Whether a better point lands within `MERGE_RADIUS` of each moved point."""
+def _beaten(candidates: Candidates, offsets: Tensor, ranks: Tensor, radius: int) -> Tensor:
+    """Whether a better point lands within `radius` of each moved point."""
     count = ranks.shape[0]
     order = torch.sort(ranks, descending=True, stable=True).indices
     places = torch.empty_like(order).scatter(0, order, torch.arange(count, device=order.device))
     # Each pixel notes the best point that lands on it; each point looks at the pixels around.
     batches, height, width = candidates.response.shape
-    rows, columns = height + 2 * MERGE_RADIUS, width + 2 * MERGE_RADIUS
+    rows, columns = height + 2 * radius, width + 2 * radius
     whole = offsets.round().long()
     x = (candidates.x + whole[:, 0]).clamp(0, width - 1)
     y = (candidates.y + whole[:, 1]).clamp(0, height - 1)
     first = (candidates.batch * rows + y) * columns + x
     best = torch.full((batches * rows * columns,), count, dtype=torch.int32, device=order.device)
-    best = best.scatter_reduce_(0, first + MERGE_RADIUS * (columns + 1), places.int(), "amin")
+    best = best.scatter_reduce_(0, first + radius * (columns + 1), places.int(), "amin")
     rivals = torch.minimum(
-        windows(best, first, 2 * MERGE_RADIUS + 1, columns).flatten(1), places.int()[:, None]
+        windows(best, first, 2 * radius + 1, columns).flatten(1), places.int()[:, None]
     )
     distances = torch.zeros(rivals.shape, device=order.device, dtype=offsets.dtype)
     for pixel, offset in ((candidates.x, offsets[:, 0]), (candidates.y, offsets[:, 1])):
         position = pixel + offset
         theirs = position[order].index_select(0, rivals.flatten()).view(rivals.shape)
         distances = distances + (theirs - position[:, None]).square()
-    return ((rivals < places[:, None]) & (distances < MERGE_RADIUS**2)).any(1)
+    return ((rivals < places[:, None]) & (distances < radius**2)).any(1)
 
 
 def enlarge(points: Points, scale: tuple[float, float], *, rescore: bool) -> Points:

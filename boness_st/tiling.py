@@ -16,6 +16,7 @@ class Span(NamedTuple):
     read: slice
     start: int  # from the tile's first pixel
     stop: int
+    whole: bool  # it is the only one
 
     def holds(self, coordinates: Tensor, slack: int = 0) -> Tensor:
         return (coordinates >= self.start - slack) & (coordinates < self.stop + slack)
@@ -31,7 +32,9 @@ def _spans(length: int, tile_size: int, halo: int) -> Iterator[Span]:
     step = _round_up(length / count)
     for start in range(0, length, step):
         first = max(start - halo, 0)
-        yield Span(slice(first, start + step + halo), start - first, start + step - first)
+        yield Span(
+            slice(first, start + step + halo), start - first, start + step - first, count == 1
+        )
 
 
 def _round_up(length: float) -> int:

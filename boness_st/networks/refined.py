@@ -37,7 +37,7 @@ class RefinedNetwork(Network):
         local: Sequence[int] = (32, 16),
         channels: Sequence[int] = (32, 48, 64),
         search: int = 4,
-        caution: float = 0.3,
+        caution: float = 0.5,
     ) -> None:
         super().__init__()
         self.local, self.channels, self.search, self.caution = local, channels, search, caution

@@ -47,7 +47,7 @@ def distillation_loss(
     assert prediction.logits is not None
     loss = _teacher_loss(prediction.logits[:count], taught)
 
-    points = place(candidates, prediction, merge=True)
+    points = place(candidates, prediction, apart=2)
     good = points.valid & (points.scores > LEAST_PEAK / 4)
     centred = points.keypoints - (recipe.crop - 1) / 2
     chosen, projections = [], []

@@ -46,8 +46,8 @@ _NESS_LABELS = LabelOptions(
 )
 _DEFAULT = Recipe(
     network="light",
-    steps=2000,
-    batch_size=6,
+    steps=6000,
+    batch_size=4,
     crop=256,
     augment=True,
     optimizer="muon",
@@ -56,13 +56,21 @@ _DEFAULT = Recipe(
     salient=0.0001,
     fade=0.0007,
     margin=0,
-    best=0,
+    best=450,
+    loss="log",
     labels=LabelOptions(views=16),
 )
 
 PRESETS = {
     "default": _DEFAULT,
     "paper": _PAPER,
-    "refined": replace(_DEFAULT, network="refined", crop=192, labels=LabelOptions(beta=2.0)),
+    "refined": replace(
+        _DEFAULT,
+        network="refined",
+        steps=14_000,
+        batch_size=6,
+        crop=192,
+        labels=LabelOptions(beta=2.0),
+    ),
     "ness": replace(_PAPER, noise=0.0, labels=_NESS_LABELS),
 }

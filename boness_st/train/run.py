@@ -64,17 +64,16 @@ def train(
         say(f"{len(training)} photographs to train on, {len(held_back)} held back")
         identity = _identity(recipe, training, reading, ranks)
         identity["first_weights"] = None if weights is None else checkpoint.fingerprint(network)
+        crops: Crops
         if recipe.network == "refined":
-            taught = TaughtCrops(training, recipe, reading, ranks.rank, folder / "teacher")
-            taught.teach(usable, teacher, ranks)
-            identity["teacher"] = taught.teacher_key
-        crops = (
-            taught if recipe.network == "refined" else Crops(training, recipe, reading, ranks.rank)
-        )
+            crops = TaughtCrops(training, recipe, reading, ranks.rank, folder / "teacher")
+            identity["teacher"] = crops.teach(usable, teacher, ranks)
+        else:
+            crops = Crops(training, recipe, reading, ranks.rank)
+            if ranks.device.type == "cpu" and not has_kernel():
+                say("Labels are several times faster with Numba, from the extra 'train'.")
         scaler = torch.amp.GradScaler(ranks.device.type, enabled=run.precision == "float16")
         now = State(network, make_optimizers(network, recipe), scaler, identity)
-        if ranks.device.type == "cpu" and recipe.network != "refined" and not has_kernel():
-            say("Labels are several times faster with Numba, from the extra 'train'.")
         if run.resume and (folder / CHECKPOINT).exists():
             now.restore(folder / CHECKPOINT)
             say(f"resuming at step {now.step}")
@@ -86,12 +85,10 @@ def _check_folder(folder: Path, run: RunOptions) -> None:
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"the output {folder} must be a folder")
     resumable = (folder / CHECKPOINT).exists()
-    if not run.overwrite and not (run.resume and resumable):  # noqa: SIM102
-        if resumable or (folder / checkpoint.FILE_NAME).exists():
-            raise FileExistsError(
-                f"{folder} holds an earlier run: choose another folder, or pass "
-                + ("--resume or --overwrite" if resumable else "--overwrite")
-            )
+    used = resumable or (folder / checkpoint.FILE_NAME).exists()
+    if used and not run.overwrite and not (run.resume and resumable):
+        flags = "--resume or --overwrite" if resumable else "--overwrite"
+        raise FileExistsError(f"{folder} holds an earlier run: choose another, or pass {flags}")
     folder.mkdir(parents=True, exist_ok=True)
 
 

@@ -34,8 +34,11 @@ class TaughtCrops(Crops):
         self.folder, self.teacher_key = folder, ""
 
     @torch.no_grad()
-    def teach(self, photos: Sequence[Path], weights: Weights | None, ranks: Ranks) -> None:
-        """Write the copies that the folder does not have yet. The ranks share the work."""
+    def teach(self, photos: Sequence[Path], weights: Weights | None, ranks: Ranks) -> str:
+        """Write the copies that the folder does not have yet. The ranks share the work.
+
+        Returns the teacher's fingerprint.
+        """
         teacher = AlikedDetector(weights, "teacher= (--teacher)").to(ranks.device)
         self.teacher_key = fingerprint(teacher)
         work = [(path, copy) for copy in range(self.recipe.copies) for path in photos]
@@ -47,6 +50,7 @@ class TaughtCrops(Crops):
             with atomic_path(file) as draft:
                 np.save(draft, torch.stack(planes).mul(255).round().byte().numpy())
         ranks.wait()
+        return self.teacher_key
 
     def crop(self, path: Path, random: np.random.Generator) -> Tensor:
         planes = np.load(self._file(path, int(random.integers(self.recipe.copies))), mmap_mode="r")

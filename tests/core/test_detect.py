@@ -153,7 +153,7 @@ def test_max_size_scales_errors_and_covariances(each_detector, photo):
 def test_radius_response_and_border(each_detector, photo):
     found = each_detector.detect(photo, None, nms_radius=8, min_response=0.01, border=20)
     assert len(found) > 5
-    assert torch.pdist(found.keypoints, float("inf")).min() >= 8
+    assert torch.pdist(found.keypoints).min() >= 8
     assert found.responses.min() > 0.01
     assert ((found.keypoints >= 20) & (found.keypoints <= torch.tensor([182, 130]))).all()
 

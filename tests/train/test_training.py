@@ -13,6 +13,7 @@ from PIL import Image
 from scipy.stats import spearmanr
 
 from boness_st import BoNeSSST, checkpoint
+from boness_st.checkpoint import BUNDLED
 from boness_st.cli.train import main
 from boness_st.matching.aliked import AlikedDetector
 from boness_st.networks import Prediction
