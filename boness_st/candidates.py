@@ -53,19 +53,15 @@ class Candidates:
 
 def windows(flat: Tensor, first: Tensor, size: int, width: int) -> Tensor:
     """(M, size, size) windows of flattened rows of `width`, given their (M,) top-left indices."""
-    # The gradient of the view below would be as large as all possible windows together.
-    if torch.compiler.is_compiling() or flat.requires_grad:
-        steps = torch.arange(size, device=flat.device)
-        cells = first[:, None] + (steps[:, None] * width + steps).flatten()
-        return flat.index_select(0, cells.flatten()).view(-1, size, size)
-    # A view of every window needs no index for each pixel.
-    count = len(flat) - (size - 1) * (width + 1)
-    if flat.is_cpu:
-        # With a window's row as one opaque item, NumPy copies twice as fast as torch.
+    if flat.is_cpu and not flat.requires_grad and not torch.compiler.is_compiling():
+        # A view of all windows, with each row as one opaque item, needs no index for each pixel.
         values, item = flat.numpy(), flat.element_size()
+        count = len(flat) - (size - 1) * (width + 1)
         rows = np.ndarray((count, size), f"V{size * item}", values, 0, (item, width * item))
         return torch.from_numpy(rows[first.numpy()].view(values.dtype).reshape(-1, size, size))
-    return flat.as_strided((count, size, size), (1, width, 1))[first]
+    steps = torch.arange(size, device=flat.device)
+    cells = first[:, None] + (steps[:, None] * width + steps).flatten()
+    return flat.index_select(0, cells.flatten()).view(-1, size, size)
 
 
 def propose(

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from . import checkpoint, selection
 from .candidates import propose
 from .detection import FIELDS, Detection, PaddedDetection
-from .devices import Device, choose_device, memory_remedy
+from .devices import Device, choose_device, keep_freed_memory, memory_remedy
 from .hub import HubMixin
 from .image import ImageLike, ImageOptions, Raster, load_image, load_mask
 from .image.arrays import as_batch, split_batch
@@ -65,6 +65,7 @@ class BoNeSSST(HubMixin, nn.Module):
         self.provenance: dict[str, Any] = loaded[1]
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
         self.to(chosen).eval()
+        keep_freed_memory()
 
     @property
     def device(self) -> torch.device:

@@ -1,4 +1,4 @@
-"""Choose a device, and explain when it runs out of memory."""
+"""Choose a device, and look after its memory."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -26,6 +26,15 @@ def choose_device(device: Device) -> torch.device:
     if absent or (chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count()):
         raise ValueError(f"torch finds no device {chosen} here: pass 'cpu', or None for the best")
     return chosen
+
+
+def keep_freed_memory() -> None:
+    """Let glibc reuse a detection's buffers, instead of paging them in anew at every call.
+
+    It keeps up to twice the largest block that was ever freed, counting blocks under 32 MiB. This
+    one is never touched, so it costs nothing, and it has no effect with other allocators.
+    """
+    torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")
 
 
 @contextmanager

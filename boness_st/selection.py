@@ -45,7 +45,7 @@ def place(
 ) -> Points:
     """Give each candidate its position, in an image where its tile starts at (left, top).
 
-    Of points that land nearer to each other than `apart`, only the best stays.
+    Of points that land within `apart` pixels of each other, only the best stays.
     """
     x, y = candidates.x + left, candidates.y + top
     steps = candidates.steps() if prediction.offsets is None else prediction.offsets
@@ -79,15 +79,7 @@ def _beaten(candidates: Candidates, offsets: Tensor, ranks: Tensor, radius: int)
     first = (candidates.batch * rows + y) * columns + x
     best = torch.full((batches * rows * columns,), count, dtype=torch.int32, device=order.device)
     best = best.scatter_reduce_(0, first + radius * (columns + 1), places.int(), "amin")
-    rivals = torch.minimum(
-        windows(best, first, 2 * radius + 1, columns).flatten(1), places.int()[:, None]
-    )
-    distances = torch.zeros(rivals.shape, device=order.device, dtype=offsets.dtype)
-    for pixel, offset in ((candidates.x, offsets[:, 0]), (candidates.y, offsets[:, 1])):
-        position = pixel + offset
-        theirs = position[order].index_select(0, rivals.flatten()).view(rivals.shape)
-        distances = distances + (theirs - position[:, None]).square()
-    return ((rivals < places[:, None]) & (distances < radius**2)).any(1)
+    return windows(best, first, 2 * radius + 1, columns).flatten(1).amin(1) < places
 
 
 def enlarge(points: Points, scale: tuple[float, float], *, rescore: bool) -> Points:

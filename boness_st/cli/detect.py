@@ -81,14 +81,12 @@ def run(arguments: argparse.Namespace) -> int:
     with joined_ranks(arguments.device) as ranks:
         described = arguments.descriptor or arguments.descriptor_weights
         model = (make_extractor if described else make_detector)(arguments, ranks.device)
-        if single and ranks.count == 1 and (arguments.picture or not arguments.images[0].is_dir()):
-            _show(
-                model.detector if isinstance(model, Extractor) else model,
-                next(iter(images.values())),
-                arguments,
-            )
-            if not arguments.output:
-                return 0
+        alone = single and not (arguments.output or arguments.images[0].is_dir())
+        if ranks.rank == 0 and (arguments.picture or alone):
+            detector = model.detector if isinstance(model, Extractor) else model
+            _show(detector, next(iter(images.values())), arguments)
+        if not arguments.output and (arguments.picture or alone):
+            return 0
         summary = detect_collection(
             model,
             images,
@@ -101,8 +99,9 @@ def run(arguments: argparse.Namespace) -> int:
         if ranks.rank > 0:
             return 0  # torchrun would kill the first rank while it still writes the file
     print(
-        f"{arguments.output or 'not saved (no --output)'}: {summary.detected} images detected with "
-        f"{summary.keypoints} keypoints, {summary.done_before} done before, {summary.failed} failed"
+        f"{arguments.output or 'not saved (no --output)'}: {summary.keypoints} new keypoints; "
+        f"images: {summary.detected} detected, {summary.done_before} done before, "
+        f"{summary.failed} failed"
     )
     return int(summary.failed > 0)
 

@@ -1,6 +1,8 @@
 """`boness-st export`."""
 
 import argparse
+import logging
+import warnings
 from pathlib import Path
 
 from ..interop import export_onnx
@@ -21,5 +23,8 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.top_k is None or arguments.weights == "synthetic":
         raise ValueError("a graph has fixed shapes: it needs a number for --top-k, and a network")
     check_not_an_input(arguments.output, Path(arguments.weights))
+    # What the exporter says of torch's own internals is of no use to our users.
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore", FutureWarning)
     export_onnx(make_detector(arguments, "cpu"), arguments.output, arguments.top_k)
     print(f"{arguments.output}: image (B, 3, H, W) to the best {arguments.top_k} keypoints")

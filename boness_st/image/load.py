@@ -62,6 +62,8 @@ def load_image(image: ImageLike | Raster, options: ImageOptions | None = None) -
     if isinstance(raster.pixels, Tensor) and raster.pixels.is_meta:
         return raster
     name = f"{os.fspath(image)}: " if isinstance(image, str | os.PathLike) else ""
+    if not isinstance(image, Image.Image) and not files.is_file(image):
+        raster = _with_alpha(raster, options.value_range)
     try:
         raster = _with_range(raster, options.value_range)
     except ValueError as error:
@@ -109,8 +111,6 @@ def _colour(pixels: Any) -> Any:
 
 def _with_range(raster: Raster, value_range: ValueRange | None) -> Raster:
     pixels: Pixels = raster.pixels
-    if pixels.shape[-1] in (2, 4):
-        raster = replace(raster, opaque=_opaque(raster, value_range))
     if value_range is None and "uint8" in str(pixels.dtype):
         return raster  # every value is in range
     low, high = arrays.extremes(_colour(pixels))
@@ -122,15 +122,17 @@ def _with_range(raster: Raster, value_range: ValueRange | None) -> Raster:
     return replace(raster, black=low, white=high if high > low else low + abs(low) + 1)
 
 
-def _opaque(raster: Raster, value_range: ValueRange | None) -> float:
-    """The alpha of an opaque pixel. Under a range of the user's, the type cannot tell."""
+def _with_alpha(raster: Raster, value_range: ValueRange | None) -> Raster:
+    """Unlike a file, an array does not say that it has alpha, nor what value is opaque."""
+    if raster.pixels.shape[-1] not in (2, 4):
+        return raster
     highest = arrays.extremes(raster.pixels[..., -1])[1]
-    if highest <= raster.opaque / 16 and (value_range is None or highest <= 0):
+    if highest <= (0 if value_range else raster.opaque / 16):
         raise ValueError(
             "the image's last channel, read as alpha, makes all of it transparent: "
             "if that channel is not alpha, pass the others alone, as in image[..., :3]"
         )
-    return raster.opaque if value_range is None else highest
+    return replace(raster, opaque=highest) if value_range else raster
 
 
 def _warn_of_low_contrast(raster: Raster, name: str) -> None:

@@ -38,7 +38,9 @@ class Raster:
         colour = values[: 1 if len(values) < 3 else 3]
         if self.black:
             colour.sub_(self.black)
-        colour = colour.div_(self.white - self.black).clamp_(0, 1).float()
+        colour = colour.div_(self.white - self.black).float()
+        if (self.black, self.white) != (0, 255) or "uint8" not in str(self.pixels.dtype):
+            colour.clamp_(0, 1)
         if len(values) in (2, 4):
             alpha = values[-1].div_(self.opaque).clamp_(0, 1).float()
             colour = colour.mul_(alpha).add_(1 - alpha)

@@ -64,7 +64,8 @@ class RefinedNetwork(Network):
         fine, middle = self.context(x)
         context = F.interpolate(self.from_middle(middle), scale_factor=2).add_(self.from_fine(fine))
         x = F.interpolate(context, scale_factor=2).add_(x)
-        x = self.mix(x).relu_().add(x)
+        mixed = self.mix(x).relu_()
+        x = mixed + x if mixed.requires_grad else mixed.add_(x)
         logits = _unfold_cells(self.output(x))[:, :height, :width].float() + PRIOR
         heatmap = logits.sigmoid()
 
@@ -97,6 +98,6 @@ def _unfold_cells(cells: Tensor) -> Tensor:
 
 def soft_argmax(around: Tensor) -> Tensor:
     """(M, 25) heights around peaks to (M, 2) sub-pixel offsets, as ALIKED finds them."""
-    weights = (around / TEMPERATURE).softmax(1).view(-1, 5, 5)
-    steps = torch.arange(-2, 3, device=around.device)
-    return torch.stack([(weights.sum(1) * steps).sum(1), (weights.sum(2) * steps).sum(1)], 1)
+    weights = (around / TEMPERATURE).softmax(1)
+    cells = torch.arange(25, device=around.device)
+    return torch.stack([(weights * (steps - 2)).sum(1) for steps in (cells % 5, cells // 5)], 1)

@@ -43,8 +43,11 @@ class State:
         run = json.loads(metadata["run"])
         now = json.loads(json.dumps(self.identity))
         # Options that are newer than the checkpoint are not in it, and so are not compared.
+        # A run may be made longer.
         changes = [
-            f"{k} was {v}, not {now.get(k)}" for k, v in run["identity"].items() if now.get(k) != v
+            f"{k} was {v}, not {now.get(k)}"
+            for k, v in run["identity"].items()
+            if now.get(k) != v and k != "steps"
         ]
         if changes:
             raise ValueError(f"cannot resume {path.parent} as another run: {'; '.join(changes)}")

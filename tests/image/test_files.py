@@ -204,6 +204,7 @@ def test_transparent_parts_lie_on_white(photo, gray, deep):
     np.testing.assert_allclose(
         gray_alpha, gray / 255 * share[..., 0] + 1 - share[..., 0], atol=1e-6
     )
+    assert (pixels(encode(rgba * np.uint8([1, 1, 1, 0]), "PNG")) == 1).all()
     palette = Image.fromarray(gray // 64 * 64).convert("P")
     assert (pixels(encode(palette, "PNG", transparency=0))[gray < 64] == 1).all()
 

@@ -119,7 +119,7 @@ def test_a_killed_run_resumes_and_two_ranks_equal_one(photos, tmp_path, capsys):
     assert f"{count} done before" in capsys.readouterr().out
     assert_same_files(tmp_path / "killed.h5", tmp_path / "unbroken.h5")
 
-    assert "66 images detected" in two_ranks("-m", "boness_st", *command, tmp_path / "ranks.h5")
+    assert "66 detected" in two_ranks("-m", "boness_st", *command, tmp_path / "ranks.h5")
     assert_same_files(tmp_path / "ranks.h5", tmp_path / "unbroken.h5")
 
 

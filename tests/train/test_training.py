@@ -154,6 +154,8 @@ def test_an_earlier_run_is_not_overwritten_unasked(photos, tmp_path, capsys):
         assert cause in capsys.readouterr().err
     assert run(main, *command, "--resume") == 0
     assert checkpoint.fingerprint(BoNeSSST("cpu", tmp_path / "run")) == before
+    assert run(main, *command, "--resume", "--steps", 3) == 0
+    assert BoNeSSST("cpu", tmp_path / "run").provenance["figures"]["step"] == 3
     assert run(main, *command, "--overwrite", "--seed", 1) == 0
     assert checkpoint.fingerprint(BoNeSSST("cpu", tmp_path / "run")) != before
 
