@@ -21,7 +21,8 @@ DOCS = Path(__file__).parents[1] / "docs"
 SETS = "imcpt", "strecha", "multiview", "indoor", "oxford"
 POOLED = SETS[:3]
 BUDGETS = 2048, 512
-PEER_FILES = {"disk": "disk", "aliked": "aliked-n16", "keynet": "keynet", "xfeat": "xfeat"}
+OURS = "paper", "default", "refined"
+PEERS = {"disk": "disk", "aliked": "aliked-n16", "keynet": "keynet", "xfeat": "xfeat"}
 
 # The light network on the paper's labels and loss; its best n shrinks with the crop's area.
 SHORT = replace(
@@ -123,7 +124,7 @@ def draw_accuracy_against_time(results: Results, names: list[str]) -> None:
     for panel, top_k in zip(axes, BUDGETS, strict=True):
         for name in names:
             at = times[name], results.values(name, POOLED, top_k).mean()
-            ours = name in ("default", "refined", "paper")
+            ours = name in OURS
             panel.plot(*at, "o", color="tab:orange" if ours else "tab:gray")
             offset = (-5, 0) if name == "ness-st" else (5, 0)
             panel.annotate(
@@ -141,56 +142,51 @@ def draw_accuracy_against_time(results: Results, names: list[str]) -> None:
     save_figure(figure, DOCS / "figures/accuracy-time.png")
 
 
+def short_run(name: str, data: Path, work: Path) -> BoNeSSST:
+    """One of the ablations, trained unless it is there already."""
+    run = RunOptions(precision="bfloat16", resume=True, report_every=SHORT.steps)
+    train(data / "photos", work / name, ABLATIONS[name], run)
+    return BoNeSSST(weights=work / name)
+
+
+def evaluate_set(name: str, data: Path, work: Path) -> list[Result]:
+    """Every detector on one set, and the short runs whose claims it judges."""
+    weights = data / "weights"
+    detectors = {"shi-tomasi": peer("shi-tomasi"), "sift": peer("sift")}
+    detectors |= {key: peer(key, weights / f"{file}.safetensors") for key, file in PEERS.items()}
+    detectors["ness-st"] = BoNeSSST(weights=weights / "ness-st-beta2.pt")
+    detectors |= {key: BoNeSSST(weights=key) for key in OURS}
+    if variants := [variant for _, variant, sets, _ in CLAIMS if name in sets]:
+        detectors |= {key: short_run(key, data, work) for key in ("short run", *variants)}
+    pairs = read_pairs(data / "pairs" / name)
+    pairs = replace(pairs, model="essential", threshold=2.0) if name == "indoor" else pairs
+    descriptor = load_descriptor("disk", weights / "disk.safetensors")
+    seeds = 3 if len(pairs.pairs) < 400 else 1  # many pairs average RANSAC's luck out themselves
+    return evaluate(
+        [pairs], detectors, descriptor, top_k=BUDGETS, seeds=seeds, cache=work / "cache"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that docs/development.md describes")
     parser.add_argument("--work", type=Path, default=Path("runs/results"))
-    parser.add_argument("--seeds", type=int, default=1, help="RANSAC runs on each pair")
     arguments = parser.parse_args()
-    weights, work = arguments.data / "weights", arguments.work
-
-    short = {}
-    for name, recipe in ABLATIONS.items():
-        train(
-            arguments.data / "photos",
-            work / name,
-            recipe,
-            RunOptions(precision="bfloat16", resume=True, report_every=recipe.steps),
-        )
-        short[name] = BoNeSSST(weights=work / name)
-    detectors = {"shi-tomasi": peer("shi-tomasi"), "sift": peer("sift")}
-    detectors |= {
-        name: peer(name, weights / f"{file}.safetensors") for name, file in PEER_FILES.items()
-    }
-    detectors["ness-st"] = BoNeSSST(weights=weights / "ness-st-beta2.pt")
-    detectors |= {name: BoNeSSST(weights=name) for name in ("paper", "default", "refined")}
-
-    descriptor, results = load_descriptor("disk", weights / "disk.safetensors"), Results()
-    for name in SETS:
-        pairs = read_pairs(arguments.data / "pairs" / name)
-        pairs = replace(pairs, model="essential", threshold=2.0) if name == "indoor" else pairs
-        needed = [variant for _, variant, sets, _ in CLAIMS if name in sets]
-        chosen = detectors | {key: short[key] for key in needed and ["short run", *needed]}
-        results += evaluate(
-            [pairs], chosen, descriptor, top_k=BUDGETS, seeds=arguments.seeds, cache=work / "cache"
-        )
-
-    main_results, names = [r for r in results if r.detector in detectors], list(detectors)
-    page = (
-        Path(__file__)
-        .with_name("results.template.md")
-        .read_text("utf-8")
-        .format(
-            seeds=arguments.seeds,
-            steps=SHORT.steps,
-            overview=overview(results, names),
-            comparisons=comparisons(results),
-            claims=claims(results),
-            details=table(r for r in main_results if r.top_k == BUDGETS[0]),
-        )
+    results = Results(
+        r for name in SETS for r in evaluate_set(name, arguments.data, arguments.work)
+    )
+    shown_in_full = [result for result in results if result.detector not in ABLATIONS]
+    names = list(dict.fromkeys(result.detector for result in shown_in_full))
+    template = Path(__file__).with_name("results.template.md").read_text("utf-8")
+    page = template.format(
+        steps=SHORT.steps,
+        overview=overview(results, names),
+        comparisons=comparisons(results),
+        claims=claims(results),
+        details=table(r for r in shown_in_full if r.top_k == BUDGETS[0]),
     )
     (DOCS / "results.md").write_text(page, "utf-8")
-    draw_curves([r for r in main_results if r.dataset in SETS[:2]], DOCS / "figures/curves.png")
+    draw_curves([r for r in shown_in_full if r.dataset in SETS[:2]], DOCS / "figures/curves.png")
     draw_accuracy_against_time(results, names)
 
 

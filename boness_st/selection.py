@@ -51,9 +51,7 @@ def place(
     steps = candidates.steps() if prediction.offsets is None else prediction.offsets
     keep = candidates.valid
     if apart:
-        keep = keep & ~_beaten(
-            candidates, steps, torch.where(keep, prediction.ranks, -math.inf), apart
-        )
+        keep = keep & ~_beaten(candidates, steps, prediction.ranks, apart)
     return Points(
         keypoints=torch.stack([x, y], 1) + steps,
         scores=prediction.scores.clamp_min(SMALLEST_SCORE),
@@ -68,6 +66,7 @@ def place(
 def _beaten(candidates: Candidates, offsets: Tensor, ranks: Tensor, radius: int) -> Tensor:
     """Whether a better point lands within `radius` of each moved point."""
     count = ranks.shape[0]
+    ranks = torch.where(candidates.valid, ranks, -math.inf)
     order = torch.sort(ranks, descending=True, stable=True).indices
     places = torch.empty_like(order).scatter(0, order, torch.arange(count, device=order.device))
     # Each pixel notes the best point that lands on it; each point looks at the pixels around.

@@ -78,7 +78,10 @@ class DiskDescriptor(nn.Module):
         _, gate, _, convolution = up.conv
         x = torch.cat([up.upsample(trunk.coarse), trunk.skip], 1)
         x = gate(x.mul_(trunk.scale[:, None, None]).add_(trunk.shift[:, None, None]))
-        return F.conv2d(x, convolution.weight[128:], convolution.bias[128:], padding="same")[0, 0]
+        # A convolution to one channel is slow. This is one to each of its taps, and then their sum.
+        taps = F.conv2d(x, convolution.weight[128].flip(1, 2).flatten(1).T[:, :, None, None])
+        summed = F.fold(taps.flatten(2), x.shape[2:], KERNEL, padding=KERNEL // 2)
+        return summed[0, 0] + convolution.bias[128]
 
     def _read(self, trunk: Trunk, positions: Tensor) -> Tensor:
         _, gate, _, convolution = self.unet.path_up[-1].conv

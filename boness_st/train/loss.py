@@ -39,34 +39,31 @@ def stability_loss(
         chosen = _lowest(errors.detach(), candidates.batch, recipe.best)
         candidates, errors, covariances = candidates[chosen], errors[chosen], covariances[chosen]
 
-    salient = candidates.responses() > recipe.salient
-    labels = label_candidates(
-        crops, candidates[salient], candidates[salient].steps(), recipe, generator
-    )
-    targets = torch.full_like(errors, recipe.labels.max_error).masked_scatter(
-        salient, labels.errors
-    )
+    responses = candidates.responses()
+    salient, maximum = responses > recipe.salient, recipe.labels.max_error
+    labels = _label(crops, candidates[salient], recipe, generator)
+    targets = torch.full_like(errors, maximum).masked_scatter(salient, labels.errors)
     # The paper's two thresholds as a slope: the weaker a corner, the likelier a real view loses it.
-    lost = recipe.fade / (recipe.fade + candidates.responses())
-    targets = targets + lost * (recipe.labels.max_error - targets)
+    targets = targets + recipe.fade / (recipe.fade + responses) * (maximum - targets)
     losses = error_loss(errors, targets, recipe)
     if recipe.network == "light":  # the paper's network has no output for it
         spread = COVARIANCE_WEIGHT * covariance_loss(covariances[salient], labels)
         losses = losses + torch.zeros_like(losses).masked_scatter(salient, spread)
-    reported = candidates.responses() > max(recipe.salient, Recipe.salient)
     total, images = mean_by_image(losses, candidates.batch, len(crops))
+    # Reports keep to the paper's salient corners, as telling the weak ones apart is no feat.
+    reported = salient & (responses > Recipe.salient)
     return Outcome(total, images, errors.detach()[reported], targets[reported])
 
 
-def label_candidates(
-    crops: Tensor, candidates: Candidates, steps: Tensor, recipe: Recipe, generator: torch.Generator
+def _label(
+    crops: Tensor, candidates: Candidates, recipe: Recipe, generator: torch.Generator
 ) -> Labels:
     """Label in one call, with the crops stacked as one tall image; the surround parts them."""
     keypoints = candidates.pixels() + SURROUND
     keypoints[:, 1] += candidates.batch * crops.shape[-2]
     views = recipe.labels.draw(generator, crops.device)
     tall = shi_tomasi.to_gray(crops).flatten(0, 1)
-    return make_labels(tall, keypoints + steps, views, recipe.labels)
+    return make_labels(tall, keypoints + candidates.steps(), views, recipe.labels)
 
 
 def error_loss(errors: Tensor, targets: Tensor, recipe: Recipe) -> Tensor:
