@@ -28,19 +28,16 @@ class Candidates:
 
     def read(self, features: Tensor, stride: int = 1) -> Tensor:
         """(B, C, H / stride, W / stride) at the candidates: (M, C)."""
-        _, channels, height, width = features.shape
-        cells = (self.batch * height + self.y // stride) * width + self.x // stride
-        return features.permute(0, 2, 3, 1).reshape(-1, channels).index_select(0, cells)
+        rows = features.permute(0, 2, 3, 1).reshape(-1, features.shape[1])
+        return rows.index_select(0, self._cells(features, stride))
 
     def patches(self, padded: Tensor, size: int) -> Tensor:
         """(M, size, size) around the candidates, from (B, H, W) maps padded by `size // 2`."""
-        _, height, width = padded.shape
-        first = (self.batch * height + self.y) * width + self.x
-        return windows(padded.reshape(-1), first, size, width)
+        return windows(padded.reshape(-1), self._cells(padded, 1), size, padded.shape[-1])
 
     def responses(self) -> Tensor:
         """(M,) Shi-Tomasi responses."""
-        return self.read(self.response[:, None])[:, 0]
+        return self.response.reshape(-1).index_select(0, self._cells(self.response, 1))
 
     def steps(self) -> Tensor:
         """(M, 2) sub-pixel steps from the candidates' pixels to their corners."""
@@ -49,6 +46,11 @@ class Candidates:
     def pixels(self) -> Tensor:
         """(M, 2) as (x, y), in float32."""
         return torch.stack([self.x, self.y], -1).float()
+
+    def _cells(self, maps: Tensor, stride: int) -> Tensor:
+        """The candidates' places among all cells of (B, ..., h, w) maps."""
+        y, x = (self.y, self.x) if stride == 1 else (self.y // stride, self.x // stride)
+        return (self.batch * maps.shape[-2] + y) * maps.shape[-1] + x
 
 
 def windows(flat: Tensor, first: Tensor, size: int, width: int) -> Tensor:

@@ -98,21 +98,11 @@ class BoNeSSST(HubMixin, nn.Module):
             None if mask is None else load_mask(mask, given.size, chosen)[None].to(self.device)
         )
         with memory_remedy(f"pass a tile_size below {chosen.tile_size}, or a max_size"):
-            raster = given.shrunk(chosen.max_size)
-            halo = self.network.halo + max(0, chosen.nms_radius - 2)
-            found = []
-            for columns, rows in tiles(raster.size, chosen.tile_size, halo):
-                points = self._detect_tile(raster, columns, rows, chosen)
-                if raster.size != given.size:
-                    scale = given.size[0] / raster.size[0], given.size[1] / raster.size[1]
-                    points = selection.enlarge(points, scale, rescore=not self.network.reach)
-                batch = torch.zeros_like(points.pixels)
-                points = selection.confine(points, batch, given.size, chosen.border, allowed)
-                found.append(selection.best(points, top_k))
-            points = selection.best_of_tiles(found, top_k)
+            points = self._best_points(given, top_k, allowed, chosen)
         count = int(points.valid.sum())  # on a GPU, the one value that the host waits for
+        # Cloned outside inference mode, the tensors can take part in the caller's autograd.
         return Detection(
-            **{name: getattr(points, name)[:count] for name in FIELDS},
+            **{name: getattr(points, name)[:count].clone() for name in FIELDS},
             image_size=given.size,
             exif_orientation=given.exif_orientation,
             upright=given.upright,
@@ -165,6 +155,23 @@ class BoNeSSST(HubMixin, nn.Module):
         """The detector's options, with those of one call in their place."""
         changes = options if max_size is None else options | {"max_size": max_size}
         return replace(self.options, **changes) if changes else self.options
+
+    @torch.inference_mode()
+    def _best_points(
+        self, given: Raster, top_k: int | None, mask: Tensor | None, options: Options
+    ) -> Points:
+        raster = given.shrunk(options.max_size)
+        halo = self.network.halo + max(0, options.nms_radius - 2)
+        found = []
+        for columns, rows in tiles(raster.size, options.tile_size, halo):
+            points = self._detect_tile(raster, columns, rows, options)
+            if raster.size != given.size:
+                scale = given.size[0] / raster.size[0], given.size[1] / raster.size[1]
+                points = selection.enlarge(points, scale, rescore=not self.network.reach)
+            batch = torch.zeros_like(points.pixels)
+            points = selection.confine(points, batch, given.size, options.border, mask)
+            found.append(selection.best(points, top_k))
+        return selection.best_of_tiles(found, top_k)
 
     def _apart(self, options: Options) -> int:
         """Corners are apart already. Points that a network has moved must be parted again."""

@@ -25,9 +25,8 @@ def draw_keypoints(image: ImageLike | Raster, found: Detection) -> np.ndarray:
         return canvas
     errors = found.errors.cpu().numpy()
     low, high = errors.min(), max(np.quantile(errors, 0.98), errors.min() + 1e-3)
-    palette = cv2.applyColorMap(np.arange(255, 39, -1, dtype=np.uint8), cv2.COLORMAP_PLASMA)[
-        :, 0, ::-1
-    ]
+    levels = np.arange(255, 39, -1, dtype=np.uint8)[:, None]
+    palette = cv2.applyColorMap(levels, cv2.COLORMAP_PLASMA)[:, 0, ::-1]
     shades = np.interp(errors, (low, high), (0, len(palette) - 1)).astype(int)
     radius = round(max(2.2, max(canvas.shape) / 350) * 2**SHIFT)
     for point, shade in zip(

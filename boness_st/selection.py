@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -67,7 +68,7 @@ def _beaten(candidates: Candidates, offsets: Tensor, ranks: Tensor, radius: int)
     """Whether a better point lands within `radius` of each moved point."""
     count = ranks.shape[0]
     ranks = torch.where(candidates.valid, ranks, -math.inf)
-    order = torch.sort(ranks, descending=True, stable=True).indices
+    order = _best_first(ranks)
     places = torch.empty_like(order).scatter(0, order, torch.arange(count, device=order.device))
     # Each pixel notes the best point that lands on it; each point looks at the pixels around.
     batches, height, width = candidates.response.shape
@@ -107,7 +108,17 @@ def confine(
 
 def best(points: Points, top_k: int | None) -> Points:
     """The best points of one image. Of equal ones, the earlier comes first."""
-    return points.take(torch.sort(points.ranks, descending=True, stable=True).indices[:top_k])
+    return points.take(_best_first(points.ranks)[:top_k])
+
+
+def _best_first(ranks: Tensor) -> Tensor:
+    """A stable descending argsort of (M,) float32."""
+    if not ranks.is_cpu or torch.compiler.is_compiling():
+        return torch.sort(ranks, descending=True, stable=True).indices
+    # NumPy's vectorised sort is not stable, so each key is the rank's bits and then the index.
+    bits = (0 - ranks.detach().numpy()).view(np.int32).astype(np.int64)
+    keys = np.where(bits < 0, bits ^ 0x7FFFFFFF, bits) << 32 | np.arange(len(bits))
+    return torch.from_numpy(np.sort(keys) & 0xFFFFFFFF)
 
 
 def best_of_tiles(tiles: Sequence[Points], top_k: int | None) -> Points:

@@ -137,7 +137,7 @@ def _with_alpha(raster: Raster, value_range: ValueRange | None) -> Raster:
 
 def _warn_of_low_contrast(raster: Raster, name: str) -> None:
     """Judge by a sample without its extremes, so that a few hot pixels hide nothing."""
-    rows, columns = (slice(None, None, side // 64 | 1) for side in raster.pixels.shape[:2])
+    rows, columns = (slice(None, None, side // 40 | 1) for side in raster.pixels.shape[:2])
     sample = np.sort(raster.window(rows, columns).numpy(), axis=None)
     outliers = len(sample) // 1000
     low, high = float(sample[outliers]), float(sample[-1 - outliers])

@@ -65,9 +65,7 @@ def test_a_rectangle_has_four_corners(each_detector):
     found = each_detector.detect(image)
     truth = [[29.5, 19.5], [79.5, 19.5], [29.5, 49.5], [79.5, 49.5]]
     assert len(found) == 4
-    assert distances(truth, found.keypoints).values.max() < (
-        3.5 if each_detector.network.reach else 1.5
-    )
+    assert distances(truth, found.keypoints).values.max() < max(1.5, each_detector.network.reach)
 
 
 def test_ties_break_by_position(corners):

@@ -41,6 +41,7 @@ def test_the_result_keeps_its_contract(each_detector, stereo):
     assert found.keypoints.shape == (1000, 2)
     assert found.scores.shape == found.errors.shape == found.responses.shape == (1000,)
     assert {found.keypoints.dtype, found.scores.dtype, found.covariances.dtype} == {torch.float32}
+    assert not found.keypoints.is_inference()
     assert 0 < found.scores[-1] <= found.scores[0] <= 1
     assert (found.scores.diff() <= 0).all()
     assert torch.equal(found.covariances, found.covariances.mT)

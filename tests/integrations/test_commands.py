@@ -10,6 +10,7 @@ import torch
 from PIL import Image
 
 from boness_st.cli.main import main
+from boness_st.draw import draw_keypoints
 from helpers import python, run
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
@@ -24,6 +25,17 @@ def test_demo(capsys):
     assert run(main, "demo") == 0
     assert "2048 keypoints in 741x500" in capsys.readouterr().out
     assert Image.open("demo.png").width == 741
+
+
+def test_the_picture_colours_keypoints_by_their_error(detector):
+    image = np.zeros((60, 400), np.uint8)
+    image[30, [100, 200]] = 255
+    found = detector.detect(image)
+    found.errors[:] = torch.tensor([1.0, 5.0])
+    picture = draw_keypoints(image, found).astype(int)
+    small, large = (picture[30, round(x)] for x in found.keypoints[:, 0].tolist())
+    assert min(small[:2]) > 200 > 100 > small[2]  # yellow
+    assert large[2] > 100 > large[1]  # violet
 
 
 def test_detect_one_image(detector, photos, capsys):
