@@ -11,6 +11,7 @@ from PIL import Image
 from torch import Tensor
 
 from ..options import check_number, check_options, option
+from ..shi_tomasi import to_gray
 from . import arrays, files
 from .orientation import TO_UPRIGHT
 from .raster import Pixels, Raster
@@ -138,7 +139,7 @@ def _with_alpha(raster: Raster, value_range: ValueRange | None) -> Raster:
 def _warn_of_low_contrast(raster: Raster, name: str) -> None:
     """Judge by a sample without its extremes, so that a few hot pixels hide nothing."""
     rows, columns = (slice(None, None, side // 40 | 1) for side in raster.pixels.shape[:2])
-    sample = np.sort(raster.window(rows, columns).numpy(), axis=None)
+    sample = np.sort(to_gray(raster.window(rows, columns)).numpy(), axis=None)
     outliers = len(sample) // 1000
     low, high = float(sample[outliers]), float(sample[-1 - outliers])
     mostly_flat = sample[-1 - 50 * outliers] - sample[50 * outliers] < 1e-6  # as behind a few spots

@@ -24,6 +24,7 @@ Y, X = np.mgrid[:90, :120]
 NO_CORNERS = {
     "black": np.zeros((50, 60), np.uint8),
     "flat": np.full((50, 60, 3), 0.37),
+    "flat beige": np.full((50, 60, 3), [200, 195, 190], np.uint8),
     "ramp": (X / 119).astype(np.float32),
     "slanted ramp": (X + 0.37 * Y) / 160,
     "8-bit slanted ramp": (0.83 * X + 1.3 * Y).astype(np.uint8),

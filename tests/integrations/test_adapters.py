@@ -92,7 +92,7 @@ def test_onnxruntime_gives_torchs_keypoints_at_other_sizes(each_detector, stereo
                 assert distance.max() < 1e-2
                 np.testing.assert_allclose(scores[index][valid[index]], found.scores, atol=1e-4)
                 np.testing.assert_allclose(
-                    errors[index][valid[index]], found.errors[nearest], atol=1e-3
+                    errors[index][valid[index]], found.errors[nearest], rtol=1e-3
                 )
 
 
