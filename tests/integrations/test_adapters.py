@@ -58,6 +58,7 @@ def test_numpy(detector, photo):
         assert arrays["image_size"].tolist() == [203, 151]
 
 
+@pytest.mark.filterwarnings("ignore::boness_st.LowContrastWarning")  # of the smallest crops
 def test_onnxruntime_gives_torchs_keypoints_at_other_sizes(each_detector, stereo, tmp_path):
     export_onnx(each_detector, tmp_path / "detector.onnx", 300)
     assert [path.name for path in tmp_path.iterdir()] == ["detector.onnx"]
