@@ -65,11 +65,11 @@ def autocast(device: torch.device, precision: str = "float32") -> AbstractContex
     return torch.autocast(device.type, getattr(torch, precision))
 
 
-def pad_to_stride(maps: Tensor) -> Tensor:
-    """Repeat the last rows and columns of (B, C, H, W) up to multiples of `STRIDE`."""
+def pad_to_stride(maps: Tensor, mode: str = "replicate") -> Tensor:
+    """Pad the right and the bottom of (B, C, H, W) up to multiples of `STRIDE`."""
     height, width = maps.shape[-2:]
     right = (width + STRIDE - 1) // STRIDE * STRIDE - width
     bottom = (height + STRIDE - 1) // STRIDE * STRIDE - height
     if not torch.compiler.is_compiling() and right == bottom == 0:
         return maps
-    return F.pad(maps, (0, right, 0, bottom), mode="replicate")
+    return F.pad(maps, (0, right, 0, bottom), mode=mode)

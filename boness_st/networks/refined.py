@@ -58,7 +58,9 @@ class RefinedNetwork(Network):
 
     def forward(self, candidates: Candidates) -> Prediction:
         height, width = candidates.gray.shape[1:]
-        gray = pad_to_stride(candidates.gray[:, None]).mul(4).sub_(2).to(self.stem.weight.dtype)
+        # Zeros look like the convolutions' own padding; repeated rows would look like lines.
+        gray = pad_to_stride(candidates.gray[:, None].mul(4).sub_(2), "constant")
+        gray = gray.to(self.stem.weight.dtype)
         # One channel fits both layouts: these strides choose channels-last for all that follows.
         x = self.detail(self.stem(gray[:, 0, :, :, None].permute(0, 3, 1, 2)).relu_()).relu_()
         fine, middle = self.context(x)

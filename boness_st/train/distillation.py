@@ -1,4 +1,4 @@
-"""The refined network's objective: follow a teacher, and agree with itself across views."""
+"""The refined network's objective: follow a teacher, and predict its own error across views."""
 
 from collections.abc import Callable
 
@@ -55,7 +55,9 @@ def distillation_loss(
         own, other = (
             (good & (candidates.batch == i)).nonzero()[:, 0] for i in (index, count + index)
         )
-        back = views.project(centred[other, None].expand(-1, seen_twice, -1))[:, index]
+        # No teacher watches the views. Given their gradient, the network learns to recognise them
+        # and to fill them with peaks, and then does so in real images too.
+        back = views.project(centred.detach()[other, None].expand(-1, seen_twice, -1))[:, index]
         chosen.append(own)
         projections.append(_nearest(centred[own], points.scores[own], back, points.scores[other]))
     which, d = torch.cat(chosen), torch.cat(projections)
@@ -100,7 +102,7 @@ def _warp(crops: Tensor, views: Views, generator: torch.Generator) -> Tensor:
     grid = torch.stack(torch.meshgrid(steps, steps, indexing="xy"), -1)[:, :, None]
     source = views.project(grid).permute(2, 0, 1, 3) / (crops.shape[-1] / 2)
     warped = F.avg_pool2d(
-        F.grid_sample(crops, source, padding_mode="border", align_corners=False), 2
+        F.grid_sample(crops, source, padding_mode="reflection", align_corners=False), 2
     )
     gain, gamma = (
         (torch.rand(2, len(crops), 1, 1, 1, generator=generator) - 0.5).to(crops).mul(0.7).exp()

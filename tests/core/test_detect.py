@@ -238,3 +238,14 @@ def test_a_missing_device_is_named():
         BoNeSSST("cuda:99")
     with pytest.raises(ValueError, match="weights="):
         BoNeSSST("paper")
+
+
+@pytest.mark.parametrize("extra", [2, 5, 13])
+def test_padding_to_the_stride_draws_no_keypoints(each_detector, stereo, extra):
+    """The dim floor at the bottom holds few good points, whatever the image's height."""
+    dim = stereo[0][:, 100:420] // 2
+    counts = [
+        int((each_detector.detect(dim[:height], 300).keypoints[:, 1] > 430).sum())
+        for height in (480, 480 + extra)
+    ]
+    assert counts[1] <= counts[0] + 6
