@@ -126,7 +126,7 @@ def draw_accuracy_against_time(results: Results, names: list[str]) -> None:
             at = times[name], results.values(name, POOLED, top_k).mean()
             ours = name in OURS
             panel.plot(*at, "o", color="tab:orange" if ours else "tab:gray")
-            offset = (-5, 0) if name == "ness-st" else (5, 0)
+            offset = (-5, 0) if name in ("ness-st", "sift") else (5, 0)
             panel.annotate(
                 name,
                 at,
