@@ -82,10 +82,11 @@ def run(arguments: argparse.Namespace) -> int:
         described = arguments.descriptor or arguments.descriptor_weights
         model = (make_extractor if described else make_detector)(arguments, ranks.device)
         alone = single and not (arguments.output or arguments.images[0].is_dir())
-        if ranks.rank == 0 and (arguments.picture or alone):
+        shown = arguments.picture or alone
+        if shown and ranks.rank == 0:
             detector = model.detector if isinstance(model, Extractor) else model
             _show(detector, next(iter(images.values())), arguments)
-        if not arguments.output and (arguments.picture or alone):
+        if shown and not arguments.output:
             return 0
         summary = detect_collection(
             model,
