@@ -67,10 +67,10 @@ def maxima(response: Tensor, radius: int = 2, floor: float = 0.0, border: int = 
     """
     height, width = response.shape[-2:]
     padded = F.pad(response, (radius,) * 4, value=0.0)
-    run = _running_max(padded, radius, -1)
+    run = running_max(padded, radius, -1)
     left, right = run[..., :width], run[..., radius + 1 :]
     rows = torch.maximum(torch.maximum(left, right), padded[..., radius:-radius])
-    run = _running_max(rows, radius, -2)
+    run = running_max(rows, radius, -2)
     earlier = torch.maximum(run[..., :height, :], left[..., radius:-radius, :])
     later = torch.maximum(run[..., radius + 1 :, :], right[..., radius:-radius, :])
     least_x, least_y = (_least(size, floor, border, response) for size in (width, height))
@@ -85,7 +85,8 @@ def _least(size: int, floor: float, border: int, like: Tensor) -> Tensor:
     return torch.where(inside, max(floor, ROUNDING_FLOOR), math.inf).to(like.dtype)
 
 
-def _running_max(x: Tensor, length: int, dim: int) -> Tensor:
+def running_max(x: Tensor, length: int, dim: int) -> Tensor:
+    """The largest of each `length` neighbours along `dim`, unpadded."""
     covered = 1
     while covered < length:
         step = min(covered, length - covered)

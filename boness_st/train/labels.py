@@ -5,13 +5,18 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from ..options import check_options, option
+from ..shi_tomasi import running_max
 from .measurement import measure
 from .views import PATCH, Draws, Views, draw_views
 
 Bound = Literal["sqrt_trace", "trace", "mean_distance", "spectral"]
+
+HIGHLIGHT = 5
+"""A bright detail is a highlight if a square of this side does not fit into it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +30,7 @@ class LabelOptions:
     bound: Bound = option("sqrt_trace", "what sums up a keypoint's projections")
     subpixel: bool = option(True, "add the Newton step to each measurement")
     failure: bool = option(True, "give a patch without a usable corner the failure value")
+    unlit: float = option(0.0, "the share of views that lose small highlights", least=0, most=1)
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -69,13 +75,37 @@ def bound_of(projections: Tensor, bound: Bound) -> Tensor:
     return trace if bound == "trace" else trace.sqrt()
 
 
+def without_highlights(gray: Tensor) -> Tensor:
+    """The morphological opening of an (H, W) image.
+
+    Glints, sunlit edges and sky seen through gaps change with the light. Recesses stay dark.
+    """
+    for _ in range(2):  # an erosion, and then a dilation
+        padded = F.pad(-gray, (HIGHLIGHT // 2,) * 4, value=-math.inf)
+        gray = running_max(running_max(padded, HIGHLIGHT, 0), HIGHLIGHT, 1)
+    return gray
+
+
+def measure_views(
+    gray: Tensor, keypoints: Tensor, views: Views, options: LabelOptions
+) -> tuple[Tensor, Tensor]:
+    """`measure` as the options say. The unlit views are the last ones."""
+    lit = len(views) - round(options.unlit * len(views))
+    scenes = [(gray, views[:lit])] if lit else []
+    scenes += [(without_highlights(gray), views[lit:])] if lit < len(views) else []
+    results = [
+        measure(image, keypoints, own, subpixel=options.subpixel, failure=options.failure)
+        for image, own in scenes
+    ]
+    measured, found = (torch.cat(pieces, 1) for pieces in zip(*results, strict=True))
+    return measured, found
+
+
 def make_labels(gray: Tensor, keypoints: Tensor, views: Views, options: LabelOptions) -> Labels:
     """Label (N, 2) keypoints of an (H, W) image. Memory does not grow with N."""
     parts = []
     for part in keypoints.split(max(1, 2**20 // len(views))):
-        measured, found = measure(
-            gray, part, views, subpixel=options.subpixel, failure=options.failure
-        )
+        measured, found = measure_views(gray, part, views, options)
         projections = views.project(measured)
         weights = found.float()
         x, y = projections[..., 0] * weights, projections[..., 1] * weights
@@ -98,6 +128,7 @@ def beta_eme(
     beta: float = 2.828,
     views: int = 100,
     bound: Bound = "sqrt_trace",
+    unlit: float = 0.0,
     seed: int | None = None,
 ) -> Tensor:
     """How far off each keypoint is detected again under random changes of viewpoint.
@@ -105,11 +136,12 @@ def beta_eme(
     Args:
         gray: (H, W) floats in [0, 1], on any device. Beyond the edge, edge pixels are repeated.
         keypoints: (N, 2) as (x, y), with the centre of the top-left pixel at (0, 0).
+        unlit: the share of views that lose small highlights; 0.5 for the default weights.
 
     Returns:
         (N,) in pixels, or in px² for the bounds `trace` and `spectral`.
     """
-    options = LabelOptions(beta=beta, views=views, bound=bound)
+    options = LabelOptions(beta=beta, views=views, bound=bound, unlit=unlit)
     _check_inputs(gray, keypoints)
     gray = gray.detach().float()
     drawn = options.draw(seeded(seed), gray.device)

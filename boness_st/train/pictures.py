@@ -10,8 +10,8 @@ from ..detector import BoNeSSST
 from ..image import ImageLike, load_image
 from ..plots import new_figure, save_figure
 from ..shi_tomasi import to_gray
-from .labels import LabelOptions, make_labels, seeded
-from .measurement import measure, warp_patches
+from .labels import LabelOptions, make_labels, measure_views, seeded
+from .measurement import warp_patches
 from .recipe import Recipe
 from .report import rank_correlation
 from .views import PATCH, Views
@@ -26,7 +26,8 @@ def explain(
 
     Returns the rank correlation between the two, over the salient corners.
     """
-    labels = labels or LabelOptions(views=400)
+    unlit = detector.provenance.get("recipe", {}).get("unlit", 0.0)
+    labels = labels or LabelOptions(views=400, unlit=unlit)
     raster = load_image(image, detector.options)
     found = detector.detect(raster, top_k=None).to("cpu")
     inside = (found.keypoints >= REACH) & (found.keypoints < torch.tensor(raster.size) - REACH - 1)
@@ -62,9 +63,7 @@ def explain(
 def _draw_keypoint(
     cloud: Any, mosaic: Any, gray: Tensor, keypoint: Tensor, views: Views, labels: LabelOptions
 ) -> None:
-    measured, found = measure(
-        gray, keypoint[None], views, subpixel=labels.subpixel, failure=labels.failure
-    )
+    measured, found = measure_views(gray, keypoint[None], views, labels)
     measured, found = measured[0], found[0]
     x, y = keypoint.round().long().tolist()
     around = gray[y - REACH : y + REACH + 1, x - REACH : x + REACH + 1]

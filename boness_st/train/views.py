@@ -31,6 +31,9 @@ class Views:
     def __len__(self) -> int:
         return len(self.p)
 
+    def __getitem__(self, which: slice) -> "Views":
+        return Views(self.p[which], self.q[which], self.r[which], self.g[which])
+
     def project(self, points: Tensor) -> Tensor:
         """(..., V, 2) from each warped patch's centre, back to offsets from the keypoint."""
         x, y = points.unbind(-1)
