@@ -20,7 +20,7 @@ from .measurement import has_kernel
 from .optimizers import make_optimizers
 from .photos import find_photos, split_photos, usable_photos
 from .recipe import PRESETS, Recipe
-from .state import CHECKPOINT, State
+from .state import CHECKPOINT, State, saved_network
 from .teacher import TaughtCrops
 
 PathLike = str | os.PathLike[str]
@@ -53,17 +53,23 @@ def train(
     _check_folder(folder, run)
     with joined_ranks(device) as ranks, memory_remedy("lower batch_size or crop"):
         say = ranks.say
-        network = _first_network(recipe, weights).to(ranks.device)
+        network = _first_network(recipe, weights)
         recipe = replace(recipe, network=network.name)  # type: ignore[arg-type]
         if teacher is not None and recipe.network != "refined":
             raise ValueError(
                 "only the refined network learns from a teacher: use the preset refined"
             )
+        identity = _identity(recipe, reading, ranks)
+        identity["first_weights"] = None if weights is None else checkpoint.fingerprint(network)
+        resuming = run.resume and (folder / CHECKPOINT).exists()
+        if resuming:  # before the photographs are read, which can take long
+            network = saved_network(folder / CHECKPOINT, identity)
+        network.to(ranks.device)
         usable = usable_photos(find_photos([Path(s) for s in sources]), recipe.crop, reading, say)
         training, held_back = split_photos(usable)
         say(f"{len(training)} photographs to train on, {len(held_back)} held back")
-        identity = _identity(recipe, training, reading, ranks)
-        identity["first_weights"] = None if weights is None else checkpoint.fingerprint(network)
+        names = hashlib.sha256(b"\0".join(os.fsencode(path.name) for path in training))
+        identity |= {"photographs": len(training), "file_names": names.hexdigest()[:16]}
         crops: Crops
         if recipe.network == "refined":
             crops = TaughtCrops(training, recipe, reading, ranks.rank, folder / "teacher")
@@ -74,7 +80,7 @@ def train(
                 say("Labels are several times faster with Numba, from the extra 'train'.")
         scaler = torch.amp.GradScaler(ranks.device.type, enabled=run.precision == "float16")
         now = State(network, make_optimizers(network, recipe), scaler, identity)
-        if run.resume and (folder / CHECKPOINT).exists():
+        if resuming:
             now.restore(folder / CHECKPOINT)
             say(f"resuming at step {now.step}")
         Trainer(now, crops, held_back, folder, run, ranks, judge).run()
@@ -100,12 +106,8 @@ def _first_network(recipe: Recipe, weights: checkpoint.Weights | None) -> Networ
         return NETWORKS[recipe.network]()
 
 
-def _identity(
-    recipe: Recipe, photos: Sequence[Path], reading: ImageOptions, ranks: Ranks
-) -> dict[str, Any]:
-    """What decides the weights, without any path of this machine."""
+def _identity(recipe: Recipe, reading: ImageOptions, ranks: Ranks) -> dict[str, Any]:
+    """The settings that decide the weights."""
     settings = asdict(recipe)
     labels = settings.pop("labels")
-    names = b"\0".join(os.fsencode(path.name) for path in photos)
-    data = {"photographs": len(photos), "file_names": hashlib.sha256(names).hexdigest()[:16]}
-    return settings | labels | data | {"value_range": reading.value_range, "ranks": ranks.count}
+    return settings | labels | {"value_range": reading.value_range, "ranks": ranks.count}

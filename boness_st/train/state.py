@@ -38,19 +38,7 @@ class State:
         checkpoint.write_tensors(path, tensors, metadata | checkpoint.describe(self.network))
 
     def restore(self, path: Path) -> None:
-        tensors, metadata = checkpoint.read_tensors(path)
-        checkpoint.check_format(path, metadata, FORMAT, VERSION)
-        run = json.loads(metadata["run"])
-        now = json.loads(json.dumps(self.identity))
-        # Options that are newer than the checkpoint are not in it, and so are not compared.
-        # A run may be made longer.
-        changes = [
-            f"{k} was {v}, not {now.get(k)}"
-            for k, v in run["identity"].items()
-            if now.get(k) != v and k != "steps"
-        ]
-        if changes:
-            raise ValueError(f"cannot resume {path.parent} as another run: {'; '.join(changes)}")
+        tensors, _, run = _read(path, self.identity)
         self.network.load_state_dict(checkpoint.with_prefix(tensors, "network."))
         for number, optimizer in enumerate(self.optimizers):
             saved: dict[int, dict[str, torch.Tensor]] = {}
@@ -61,3 +49,26 @@ class State:
         if run["scaler"]:
             self.scaler.load_state_dict(run["scaler"])
         self.step, self.seconds, self.history = run["step"], run["seconds"], run["history"]
+
+
+def saved_network(path: Path, identity: dict[str, Any]) -> Network:
+    """A checkpoint's network, in its own widths, if its run agrees with this part of `identity`."""
+    tensors, metadata, _ = _read(path, identity)
+    return checkpoint.build_network(path, metadata, checkpoint.with_prefix(tensors, "network."))
+
+
+def _read(
+    path: Path, identity: dict[str, Any]
+) -> tuple[dict[str, torch.Tensor], dict[str, str], dict[str, Any]]:
+    tensors, metadata = checkpoint.read_tensors(path)
+    checkpoint.check_format(path, metadata, FORMAT, VERSION)
+    run, now = json.loads(metadata["run"]), json.loads(json.dumps(identity))
+    # Options that are newer than the checkpoint are not in it. A run may be made longer.
+    changes = [
+        f"{k} was {v}, not {now[k]}"
+        for k, v in run["identity"].items()
+        if now.get(k, v) != v and k != "steps"
+    ]
+    if changes:
+        raise ValueError(f"cannot resume {path.parent} as another run: {'; '.join(changes)}")
+    return tensors, metadata, run

@@ -16,7 +16,7 @@ from boness_st import BoNeSSST, checkpoint
 from boness_st.checkpoint import BUNDLED
 from boness_st.cli.train import main
 from boness_st.matching.aliked import AlikedDetector
-from boness_st.networks import Prediction
+from boness_st.networks import LightNetwork, Prediction
 from boness_st.train import PRESETS, LabelOptions, Recipe, RunOptions, loop, train
 from boness_st.train.crops import SURROUND
 from boness_st.train.labels import Labels, seeded
@@ -165,6 +165,22 @@ def test_an_earlier_run_is_not_overwritten_unasked(photos, tmp_path, capsys):
     )
     assert run(main, *command, "--resume") == 1
     assert "newer" in capsys.readouterr().err
+
+
+def test_a_run_that_cannot_resume_says_so_before_reading_photographs(photos, tmp_path):
+    train(photos, tmp_path / "run", quick())
+    with pytest.raises(ValueError, match="seed was 0, not 1"):
+        train(tmp_path / "missing", tmp_path / "run", quick(seed=1), RunOptions(resume=True))
+
+
+def test_a_run_resumes_in_its_own_widths_when_the_defaults_change(photos, tmp_path, monkeypatch):
+    with monkeypatch.context() as earlier_release:
+        earlier_release.setattr(LightNetwork.__init__, "__defaults__", ((8, 8, 8), (24,), 9))
+        train(photos, tmp_path / "run", quick())
+    train(photos, tmp_path / "run", quick(steps=6), RunOptions(resume=True))
+    resumed = BoNeSSST("cpu", tmp_path / "run")
+    assert resumed.provenance["figures"]["step"] == 6
+    assert resumed.network.config() == {"channels": [8, 8, 8], "hidden": [24], "patch": 9}
 
 
 def test_two_ranks_train_one_model_also_when_one_has_no_keypoints(photos, tmp_path, monkeypatch):
