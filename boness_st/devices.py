@@ -28,6 +28,13 @@ def choose_device(device: Device) -> torch.device:
     return chosen
 
 
+def argmax_of_rows(table: torch.Tensor) -> torch.Tensor:
+    """`table.argmax(1)`. NumPy's is vectorised, and torch's on a CPU is not."""
+    if table.is_cpu and not torch.compiler.is_compiling():
+        return torch.from_numpy(table.numpy().argmax(1))
+    return table.argmax(1)
+
+
 def keep_freed_memory() -> None:
     """Let glibc reuse a detection's buffers, instead of paging them in anew at every call.
 

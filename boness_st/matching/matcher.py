@@ -6,6 +6,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..devices import argmax_of_rows
 from ..networks import autocast
 
 RATIO = 0.99
@@ -50,10 +51,7 @@ def _scan(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor
     parts, unchosen = [], second.new_full((len(second),), -torch.inf)
     for part in first.split(max(1, CELLS_AT_ONCE // len(second))):
         similarities = part @ second.T
-        if similarities.is_cpu:  # NumPy's argmax is vectorised, and torch's is not
-            nearest = torch.from_numpy(similarities.numpy().argmax(1))[:, None]
-        else:
-            nearest = similarities.argmax(1, keepdim=True)
+        nearest = argmax_of_rows(similarities)[:, None]
         best = similarities.gather(1, nearest)[:, 0]
         similarities.scatter_(1, nearest, -torch.inf)
         parts.append((nearest[:, 0], best, similarities.amax(1)))

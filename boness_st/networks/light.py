@@ -10,7 +10,7 @@ from ..candidates import Candidates
 from ..shi_tomasi import newton_step
 from .base import Network, Prediction, pad_to_stride
 from .context import Context
-from .head import Head
+from .head import Head, gray_patches
 
 RESPONSE_PATCH = 7
 LEAST_CONTRAST = 0.01
@@ -32,8 +32,8 @@ class LightNetwork(Network):
 
     def __init__(
         self,
-        channels: Sequence[int] = (16, 32, 48),
-        hidden: Sequence[int] = (128, 96, 64),
+        channels: Sequence[int] = (16, 32, 32),
+        hidden: Sequence[int] = (96, 64),
         patch: int = 13,
     ) -> None:
         super().__init__()
@@ -49,12 +49,7 @@ class LightNetwork(Network):
         saliency = (candidates.response + LEAST_RESPONSE).log_().mul_(0.33).add_(2.3)
         fine, middle = self.context(pad_to_stride(torch.stack([gray.mul(4).sub_(2), saliency], 1)))
 
-        padded = F.pad(gray, (self.patch // 2,) * 4, mode="replicate")
-        patch = candidates.patches(padded, self.patch).flatten(1)
-        mean = patch.mean(1, keepdim=True)
-        contrast = torch.linalg.vector_norm(patch.sub_(mean), dim=1, keepdim=True)
-        contrast = contrast / self.patch + LEAST_CONTRAST
-
+        patch, mean, contrast = gray_patches(candidates, self.patch, LEAST_CONTRAST)
         half = RESPONSE_PATCH // 2
         around = candidates.patches(F.pad(candidates.response, (half,) * 4), RESPONSE_PATCH)
         steps, usable = newton_step(around[:, half - 1 : half + 2, half - 1 : half + 2])
@@ -62,6 +57,7 @@ class LightNetwork(Network):
         rivals = around.flatten(1).div(centre / 3).clamp_max_(6).sub_(1)
 
         facts = [steps * 4, usable[:, None] * 2 - 1, centre.log() / 2 + 3, contrast.log() + 3, mean]
-        local = [patch.div_(contrast), rivals, torch.cat(facts, 1)]
+        local = [patch, rivals, torch.cat(facts, 1)]
         context = [candidates.read(fine, 4), candidates.read(middle, 8)]
-        return Prediction.from_errors(*self.head(local + context))._replace(offsets=steps)
+        errors, covariances, _ = self.head(local + context)
+        return Prediction.from_errors(errors, covariances)._replace(offsets=steps)

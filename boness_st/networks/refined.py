@@ -74,7 +74,7 @@ class RefinedNetwork(Network):
         peaks, heights = self._climb(candidates, heatmap.detach())
         around = peaks.patches(F.pad(heatmap, (2,) * 4), 5).flatten(1)
         features = [peaks.read(x, 2), peaks.read(fine, 4), peaks.read(middle, 8)]
-        errors, covariances = self.head([around.detach() * 4, *features])
+        errors, covariances, _ = self.head([around.detach() * 4, *features])
         scores = heights * torch.exp(-self.caution * errors.detach())
         offsets = peaks.pixels() - candidates.pixels() + soft_argmax(around)
         ranks = torch.where(heights > 0, scores, -math.inf)

@@ -58,7 +58,7 @@ _DEFAULT = Recipe(
     margin=0,
     best=450,
     loss="log",
-    labels=LabelOptions(views=16),
+    labels=LabelOptions(views=16, unlit=0.5),
 )
 
 PRESETS = {
