@@ -22,6 +22,8 @@ SETS = "imcpt", "strecha", "multiview", "indoor", "oxford"
 POOLED = SETS[:3]
 BUDGETS = 2048, 512
 OURS = "paper", "default", "refined"
+WITH_TFEAT = "shi-tomasi", "disk", "aliked", "default", "refined"
+RIVALS = [("refined", "disk"), ("refined", "aliked")]
 PEERS = {"disk": "disk", "aliked": "aliked-n16", "keynet": "keynet", "xfeat": "xfeat"}
 
 # The light network on the paper's labels and loss; its best n shrinks with the crop's area.
@@ -51,6 +53,10 @@ CLAIMS = (
 
 
 class Results(list[Result]):
+    def detectors(self) -> list[str]:
+        """All but the short runs."""
+        return list(dict.fromkeys(r.detector for r in self if r.detector not in ABLATIONS))
+
     def values(
         self, detector: str, sets: tuple[str, ...], top_k: int, what: str = "error"
     ) -> np.ndarray:
@@ -74,8 +80,9 @@ def shown(leads: list[tuple[float, float]]) -> str:
     return " / ".join(f"{mean:+.1f} ± {error:.1f}" for mean, error in leads)
 
 
-def overview(results: Results, names: list[str]) -> str:
-    columns = {name: (name,) for name in SETS} | {"pooled": POOLED}
+def overview(results: Results) -> str:
+    names = results.detectors()
+    columns = {r.dataset: (r.dataset,) for r in results} | {"pooled": POOLED}
     rows = [
         [
             "detector",
@@ -90,13 +97,7 @@ def overview(results: Results, names: list[str]) -> str:
     return markdown_table(rows)
 
 
-def comparisons(results: Results) -> str:
-    rivals = (
-        ("default", "ness-st"),
-        ("paper", "shi-tomasi"),
-        ("refined", "disk"),
-        ("refined", "aliked"),
-    )
+def comparisons(results: Results, rivals: list[tuple[str, str]]) -> str:
     columns = [*((name,) for name in POOLED), POOLED]
     rows = [
         [f"{a} − {b}", *(shown(results.lead(a, b, sets)) for sets in columns)] for a, b in rivals
@@ -117,12 +118,12 @@ def claims(results: Results) -> str:
     return markdown_table(rows)
 
 
-def draw_accuracy_against_time(results: Results, names: list[str]) -> None:
+def draw_accuracy_against_time(results: Results) -> None:
     times = json.loads((DOCS / "speed.json").read_text())
     times["ness-st"] = times["paper"]  # the same network
     figure, axes = new_figure(2, size=(4.6, 3.6))
     for panel, top_k in zip(axes, BUDGETS, strict=True):
-        for name in names:
+        for name in results.detectors():
             at = times[name], results.values(name, POOLED, top_k).mean()
             ours = name in OURS
             panel.plot(*at, "o", color="tab:orange" if ours else "tab:gray")
@@ -149,18 +150,21 @@ def short_run(name: str, data: Path, work: Path) -> BoNeSSST:
     return BoNeSSST(weights=work / name)
 
 
-def evaluate_set(name: str, data: Path, work: Path) -> list[Result]:
-    """Every detector on one set, and the short runs whose claims it judges."""
+def evaluate_set(name: str, data: Path, work: Path, *, tfeat: bool = False) -> list[Result]:
+    """Every detector on one set, and the short runs whose claims it judges; with TFeat, a few."""
     weights = data / "weights"
     detectors = {"shi-tomasi": peer("shi-tomasi"), "sift": peer("sift")}
     detectors |= {key: peer(key, weights / f"{file}.safetensors") for key, file in PEERS.items()}
     detectors["ness-st"] = BoNeSSST(weights=weights / "ness-st-beta2.pt")
     detectors |= {key: BoNeSSST(weights=key) for key in OURS}
-    if variants := [variant for _, variant, sets, _ in CLAIMS if name in sets]:
+    if tfeat:
+        detectors = {key: detectors[key] for key in WITH_TFEAT}
+    elif variants := [variant for _, variant, sets, _ in CLAIMS if name in sets]:
         detectors |= {key: short_run(key, data, work) for key in ("short run", *variants)}
     pairs = read_pairs(data / "pairs" / name)
     pairs = replace(pairs, model="essential", threshold=2.0) if name == "indoor" else pairs
-    descriptor = load_descriptor("disk", weights / "disk.safetensors")
+    kind, file = ("tfeat", "tfeat-liberty") if tfeat else ("disk", "disk")
+    descriptor = load_descriptor(kind, weights / f"{file}.safetensors")
     seeds = 3 if len(pairs.pairs) < 400 else 1  # many pairs average RANSAC's luck out themselves
     return evaluate(
         [pairs], detectors, descriptor, top_k=BUDGETS, seeds=seeds, cache=work / "cache"
@@ -172,22 +176,25 @@ def main() -> None:
     parser.add_argument("data", type=Path, help="the folder that docs/development.md describes")
     parser.add_argument("--work", type=Path, default=Path("runs/results"))
     arguments = parser.parse_args()
-    results = Results(
-        r for name in SETS for r in evaluate_set(name, arguments.data, arguments.work)
-    )
+    folders = arguments.data, arguments.work
+    results = Results(r for name in SETS for r in evaluate_set(name, *folders))
+    tfeat = Results(r for name in POOLED for r in evaluate_set(name, *folders, tfeat=True))
     shown_in_full = [result for result in results if result.detector not in ABLATIONS]
-    names = list(dict.fromkeys(result.detector for result in shown_in_full))
     template = Path(__file__).with_name("results.template.md").read_text("utf-8")
     page = template.format(
         steps=SHORT.steps,
-        overview=overview(results, names),
-        comparisons=comparisons(results),
+        overview=overview(results),
+        comparisons=comparisons(
+            results, [("default", "ness-st"), ("paper", "shi-tomasi"), *RIVALS]
+        ),
+        tfeat_overview=overview(tfeat),
+        tfeat_comparisons=comparisons(tfeat, [("default", "shi-tomasi"), *RIVALS]),
         claims=claims(results),
         details=table(r for r in shown_in_full if r.top_k == BUDGETS[0]),
     )
     (DOCS / "results.md").write_text(page, "utf-8")
     draw_curves([r for r in shown_in_full if r.dataset in SETS[:2]], DOCS / "figures/curves.png")
-    draw_accuracy_against_time(results, names)
+    draw_accuracy_against_time(results)
 
 
 if __name__ == "__main__":
