@@ -7,12 +7,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..candidates import windows
 from ..checkpoint import Weights
 from ..extras import require
-from ..networks.refined import soft_argmax
 from ..shi_tomasi import maxima
 from .pretrained import with_weights
+
+TEMPERATURE = 0.1
 
 
 class AlikedDetector(nn.Module):
@@ -60,9 +60,15 @@ class AlikedDetector(nn.Module):
         """(N, 2) keypoints and (N,) scores, best first."""
         scores = self.score_map(image)
         pixels, heights = best_maxima(scores, top_k, border=2)
-        first = pixels[:, 1] * (scores.shape[1] + 4) + pixels[:, 0]
-        around = windows(F.pad(scores, (2,) * 4).flatten(), first, 5, scores.shape[1] + 4)
+        around = F.pad(scores, (2,) * 4).unfold(0, 5, 1).unfold(1, 5, 1)[pixels[:, 1], pixels[:, 0]]
         return pixels + soft_argmax(around.flatten(1)), heights
+
+
+def soft_argmax(around: Tensor) -> Tensor:
+    """(M, 25) heights around peaks to (M, 2) sub-pixel offsets."""
+    weights = (around / TEMPERATURE).softmax(1)
+    cells = torch.arange(25, device=around.device)
+    return torch.stack([(weights * (steps - 2)).sum(1) for steps in (cells % 5, cells // 5)], 1)
 
 
 def best_maxima(scores: Tensor, top_k: int, border: int = 0) -> tuple[Tensor, Tensor]:

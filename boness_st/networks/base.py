@@ -22,6 +22,7 @@ class Prediction(NamedTuple):
     scores: Tensor  # (M,) in [0, 1], rising with the ranks
     offsets: Tensor | None = None  # (M, 2) from the pixel; None is Shi-Tomasi's step
     logits: Tensor | None = None  # (B, H, W) of the heatmap behind the offsets, for training
+    merits: Tensor | None = None  # (M,) logits of what a teacher would say, for training
 
     @classmethod
     def from_errors(cls, errors: Tensor, covariances: Tensor | None = None) -> "Prediction":

@@ -28,7 +28,6 @@ class Recipe:
     best: int = option(1024, "learn from the network's best n corners a crop; 0 for all", least=0)
     loss: Literal["squared", "log"] = option("squared", "squared error of β-EME, or of its log")
     copies: int = option(3, "rescaled copies of each photograph that a teacher labels", least=1)
-    agreement: float = option(0.0, "how strongly views pull refined points to agree", least=0)
     seed: int = option(0, "decides the first weights, the crops and the views", least=0, most=2**31)
     labels: LabelOptions = field(default_factory=LabelOptions)
 
@@ -67,9 +66,9 @@ PRESETS = {
     "refined": replace(
         _DEFAULT,
         network="refined",
-        steps=12_000,
-        batch_size=6,
-        crop=184,
+        steps=20_000,
+        learning_rate=1.5e-3,
+        copies=4,
         labels=LabelOptions(beta=2.0),
     ),
     "ness": replace(_PAPER, noise=0.0, labels=_NESS_LABELS),

@@ -22,6 +22,7 @@ from .crops import SURROUND, Crops, cut, degrade
 from .recipe import Recipe
 
 MAX_SIZE = 1024
+DEGRADED_SHARE = 0.3
 
 
 class TaughtCrops(Crops):
@@ -56,7 +57,7 @@ class TaughtCrops(Crops):
         planes = np.load(self._file(path, int(random.integers(self.recipe.copies))), mmap_mode="r")
         rasters = [Raster(plane[..., None], 0, 255) for plane in planes]
         gray, heatmap = cut(rasters, self.recipe.crop + 2 * SURROUND, SURROUND, random)
-        if self.recipe.augment and random.random() < 0.5:
+        if self.recipe.augment and random.random() < DEGRADED_SHARE:
             gray = degrade(gray, random)
         return torch.from_numpy(np.stack([gray, heatmap]))
 
