@@ -47,7 +47,7 @@ class Network(nn.Module):
     """No prediction depends on pixels further away than this, a multiple of `STRIDE`."""
 
     reach: float = 0.0
-    """How far a keypoint may move from its candidate's pixel; 0 keeps Shi-Tomasi's corner."""
+    """How far a keypoint may move from its pixel on each axis; 0 keeps Shi-Tomasi's corner."""
 
     def config(self) -> dict[str, Any]:
         """The constructor's arguments."""

@@ -65,7 +65,8 @@ def test_a_rectangle_has_four_corners(each_detector):
     found = each_detector.detect(image)
     truth = [[29.5, 19.5], [79.5, 19.5], [29.5, 49.5], [79.5, 49.5]]
     assert len(found) == 4
-    assert distances(truth, found.keypoints).values.max() < max(1.5, each_detector.network.reach)
+    moved = 2**0.5 * each_detector.network.reach
+    assert distances(truth, found.keypoints).values.max() < 1.5 + moved
 
 
 def test_ties_break_by_position(corners):

@@ -278,18 +278,10 @@ def test_the_refined_preset_follows_its_teacher(photos, tmp_path, monkeypatch):
         Image.fromarray(spots(seed)[0]).save(tmp_path / f"{seed}.tif")
     torch.save(kf.ALIKED("aliked-n16").state_dict(), tmp_path / "aliked.pth")
     monkeypatch.setattr(AlikedDetector, "score_map", score_map)
-    flags = (
-        "--preset",
-        "refined",
-        "--teacher",
-        tmp_path / "aliked.pth",
-        "--copies",
-        1,
-        "--steps",
-        80,
-    )
+    teacher = "--teacher", tmp_path / "aliked.pth"
+    flags = "--preset", "refined", *teacher, "--copies", 1, "--steps", 200
     assert run(main, *tmp_path.glob("*.tif"), "-o", tmp_path / "run", *FLAGS, *flags) == 0
     image, places = spots(9)
     found = BoNeSSST("cpu", tmp_path / "run").detect(image, 36)
     assert distances(places + np.array([2, 0]), found.keypoints).values.median() < 0.3
-    assert run(main, photos, "-o", tmp_path / "other", "--teacher", tmp_path / "aliked.pth") == 1
+    assert run(main, photos, "-o", tmp_path / "other", *teacher) == 1
