@@ -22,6 +22,7 @@ SETS = "imcpt", "strecha", "multiview", "indoor", "oxford"
 POOLED = SETS[:3]
 BUDGETS = 2048, 512
 OURS = "paper", "default", "refined"
+HALVED = "refined, bfloat16"
 WITH_TFEAT = "shi-tomasi", "disk", "aliked", "default", "refined"
 RIVALS = [("refined", "disk"), ("refined", "aliked")]
 PEERS = {"disk": "disk", "aliked": "aliked-n16", "keynet": "keynet", "xfeat": "xfeat"}
@@ -157,6 +158,7 @@ def evaluate_set(name: str, data: Path, work: Path, *, tfeat: bool = False) -> l
     detectors |= {key: peer(key, weights / f"{file}.safetensors") for key, file in PEERS.items()}
     detectors["ness-st"] = BoNeSSST(weights=weights / "ness-st-beta2.pt")
     detectors |= {key: BoNeSSST(weights=key) for key in OURS}
+    detectors[HALVED] = BoNeSSST(weights="refined", precision="bfloat16")
     if tfeat:
         detectors = {key: detectors[key] for key in WITH_TFEAT}
     elif variants := [variant for _, variant, sets, _ in CLAIMS if name in sets]:
@@ -179,13 +181,13 @@ def main() -> None:
     folders = arguments.data, arguments.work
     results = Results(r for name in SETS for r in evaluate_set(name, *folders))
     tfeat = Results(r for name in POOLED for r in evaluate_set(name, *folders, tfeat=True))
-    shown_in_full = [result for result in results if result.detector not in ABLATIONS]
+    shown_in_full = Results(r for r in results if r.detector not in (*ABLATIONS, HALVED))
     template = Path(__file__).with_name("results.template.md").read_text("utf-8")
     page = template.format(
         steps=SHORT.steps,
         overview=overview(results),
         comparisons=comparisons(
-            results, [("default", "ness-st"), ("paper", "shi-tomasi"), *RIVALS]
+            results, [("default", "ness-st"), ("paper", "shi-tomasi"), *RIVALS, (HALVED, "refined")]
         ),
         tfeat_overview=overview(tfeat),
         tfeat_comparisons=comparisons(tfeat, [("default", "shi-tomasi"), *RIVALS]),
@@ -194,7 +196,7 @@ def main() -> None:
     )
     (DOCS / "results.md").write_text(page, "utf-8")
     draw_curves([r for r in shown_in_full if r.dataset in SETS[:2]], DOCS / "figures/curves.png")
-    draw_accuracy_against_time(results)
+    draw_accuracy_against_time(shown_in_full)
 
 
 if __name__ == "__main__":
