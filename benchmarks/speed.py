@@ -99,8 +99,8 @@ def main() -> None:
     parser.add_argument("--json", type=Path, help="also write the times at 640x480 here")
     arguments = parser.parse_args()
     small, large = (
-        milliseconds(jobs_for(photograph(*size), arguments.peers))
-        for size in ((640, 480), (1600, 1200))
+        milliseconds(jobs_for(photograph(*size), arguments.peers), rounds)
+        for size, rounds in (((640, 480), 9), ((1600, 1200), 3))
     )
     rows = [["detector", "ms at 640x480", "times faster", "ms at 1600x1200", "times faster"]]
     for name in small:
