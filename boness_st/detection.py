@@ -37,6 +37,11 @@ class Detection:
     def __len__(self) -> int:
         return len(self.keypoints)
 
+    def __repr__(self) -> str:
+        width, height = self.image_size
+        frame = "" if self.upright else " as stored"
+        return f"<Detection: {len(self)} keypoints in {width}x{height} pixels{frame}>"
+
     def __getitem__(self, which: slice | Tensor | np.ndarray) -> "Detection":
         """Some of the keypoints, as in `found[:512]` or `found[found.errors < 2]`."""
         if isinstance(which, int | np.integer):

@@ -53,6 +53,11 @@ def test_the_result_keeps_its_contract(each_detector, stereo):
         torch.testing.assert_close(found.scores, torch.exp(-found.errors))
 
 
+def test_a_result_prints_as_one_line(detector, photo):
+    found = detector.detect(photo[:120, :160], 10)
+    assert repr(found) == "<Detection: 10 keypoints in 160x120 pixels>"
+
+
 def test_keypoints_repeat_where_the_true_disparity_says(each_detector, stereo):
     left, right = (each_detector.detect(image, 500).keypoints.numpy() for image in stereo[:2])
     x, y = np.rint(left).astype(int).T
