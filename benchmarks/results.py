@@ -14,7 +14,7 @@ from boness_st import BoNeSSST
 from boness_st.evaluate import Result, draw_curves, evaluate, load_descriptor, peer, read_pairs
 from boness_st.evaluate.metrics import paired_difference
 from boness_st.evaluate.report import markdown_table, table
-from boness_st.plots import new_figure, save_figure
+from boness_st.pictures.plots import new_figure, save_figure
 from boness_st.train import PRESETS, LabelOptions, RunOptions, train
 
 DOCS = Path(__file__).parents[1] / "docs"

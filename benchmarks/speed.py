@@ -17,11 +17,11 @@ import torch
 from PIL import Image
 
 from boness_st import BoNeSSST, Extractor, data
-from boness_st.checkpoint import BUNDLED, load_network
+from boness_st.checkpoints.weights import BUNDLED, load_network
 from boness_st.evaluate.report import markdown_table
-from boness_st.matching.pretrained import load_into
+from boness_st.matching.descriptors.pretrained import load_into
+from boness_st.method.measurement import has_kernel
 from boness_st.train import beta_eme
-from boness_st.train.measurement import has_kernel
 
 PLAIN = "plain pass of the paper's U-Net"
 TOP_K = 2048

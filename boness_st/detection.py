@@ -1,6 +1,6 @@
 """What the detector returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,7 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._support.devices import Readback
+from .image.batches import Frame
 from .image.orientation import TO_UPRIGHT, Turn
+from .method.selection import Points
 
 FIELDS = ("keypoints", "scores", "errors", "responses", "covariances")
 
@@ -87,3 +90,30 @@ class PaddedDetection(NamedTuple):
     valid: Tensor  # (B, K) bool
     responses: Tensor  # (B, K)
     covariances: Tensor  # (B, K, 2, 2)
+
+    @classmethod
+    def of(cls, points: Points) -> "PaddedDetection":
+        valid = points.valid
+        zeroed = points.map(lambda x: torch.where(valid[(...,) + (None,) * (x.ndim - 2)], x, 0))
+        return cls(valid=valid, **{name: getattr(zeroed, name) for name in FIELDS})
+
+
+def to_detections(
+    batches: Sequence[tuple[dict[int, Frame], Points]], readback: Readback
+) -> list[Detection]:
+    """Each image's valid points, in the order of the frames' keys. Here the host waits."""
+    counts: list[list[int]] = [[] for _ in batches]
+    for own, (_, points) in zip(counts, batches, strict=True):
+        readback.ask(points.valid.sum(1), lambda *numbers, own=own: own.extend(map(int, numbers)))
+    readback.wait()
+    found = {}
+    for own, (frames, points) in zip(counts, batches, strict=True):
+        # One split for each field parts all images, and the empty slots after each.
+        lengths = [length for count in own for length in (count, points.ranks.shape[1] - count)]
+        # Cloned outside inference mode, the tensors can take part in the caller's autograd.
+        fields = (
+            getattr(points, name).flatten(0, 1).clone().split(lengths)[::2] for name in FIELDS
+        )
+        for (number, frame), *tensors in zip(frames.items(), *fields, strict=True):
+            found[number] = Detection(*tensors, *frame)
+    return [found[number] for number in sorted(found)]

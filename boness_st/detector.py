@@ -2,41 +2,29 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from . import checkpoint, selection
-from .candidates import propose
-from .detection import FIELDS, Detection, PaddedDetection
-from .devices import Device, choose_device, keep_freed_memory, memory_remedy
-from .hub import HubMixin
-from .image import ImageLike, ImageOptions, Raster, load_image, load_mask
-from .image.arrays import as_batch, split_batch
+from ._support.devices import Device, Readback, choose_device, memory_remedy
+from ._support.options import check_number
+from .checkpoints.hub import HubMixin
+from .checkpoints.tensors import Weights
+from .checkpoints.weights import load_network
+from .detection import Detection, PaddedDetection, to_detections
+from .image import ImageLike, Raster
+from .image.batches import Batch, as_batch, load_batches, split_batch
+from .method import selection
+from .method.candidates import propose
+from .method.selection import Points
+from .method.tiles import Tile, tiles
 from .networks import Network, autocast
-from .options import check_number, option
-from .selection import Points
-from .tiling import Span, tiles
+from .options import Options
 
 TOP_K = 2048
-
-
-@dataclass(frozen=True, kw_only=True)
-class Options(ImageOptions):
-    """How to detect. Give them by name to `BoNeSSST`, or to one call of `detect`."""
-
-    max_size: int | None = option(None, "shrink the longer side to this before detecting", least=1)
-    nms_radius: int = option(
-        2, "a corner is the strongest within this many pixels", least=1, most=64
-    )
-    min_response: float = option(3e-5, "weaker corners are not candidates", least=0)
-    border: float = option(0.0, "keep keypoints this many pixels from the edge", least=0)
-    tile_size: int = option(1024, "larger images are worked on in tiles of this side", least=64)
-    precision: Literal["float32", "bfloat16", "float16"] = option(
-        "float32", "the network's arithmetic; corners are always float32"
-    )
 
 
 class BoNeSSST(HubMixin, nn.Module):
@@ -54,25 +42,23 @@ class BoNeSSST(HubMixin, nn.Module):
     def __init__(
         self,
         device: Device = None,
-        weights: checkpoint.Weights | Network = "default",
+        weights: Weights | Network = "default",
         **options: Any,
     ) -> None:
         super().__init__()
         self.options = Options(**options)
         chosen = choose_device(device)
-        loaded = (weights, {}) if isinstance(weights, Network) else checkpoint.load_network(weights)
+        loaded = (weights, {}) if isinstance(weights, Network) else load_network(weights)
         self.network: Network = loaded[0]
         self.provenance: dict[str, Any] = loaded[1]
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
         self.to(chosen).eval()
-        keep_freed_memory()
 
     @property
     def device(self) -> torch.device:
         """Where the detector runs. It follows `.to()`."""
         return self._anchor.device
 
-    @torch.no_grad()
     def detect(
         self,
         image: ImageLike | Raster,
@@ -91,22 +77,7 @@ class BoNeSSST(HubMixin, nn.Module):
             max_size: shrink the longer side to this first.
             options: any other field of `Options`.
         """
-        top_k = None if top_k is None else check_number("top_k", top_k, int, least=0)
-        chosen = self.options_with(max_size, **options)
-        given = load_image(image, chosen)
-        allowed = (
-            None if mask is None else load_mask(mask, given.size, chosen)[None].to(self.device)
-        )
-        with memory_remedy(f"pass a tile_size below {chosen.tile_size}, or a max_size"):
-            points = self._best_points(given, top_k, allowed, chosen)
-        count = int(points.valid.sum())  # on a GPU, the one value that the host waits for
-        # Cloned outside inference mode, the tensors can take part in the caller's autograd.
-        return Detection(
-            **{name: getattr(points, name)[:count].clone() for name in FIELDS},
-            image_size=given.size,
-            exif_orientation=given.exif_orientation,
-            upright=given.upright,
-        )
+        return self._detect([(image, mask)], top_k, self.options_with(max_size, **options))[0]
 
     def detect_batch(
         self,
@@ -120,10 +91,8 @@ class BoNeSSST(HubMixin, nn.Module):
 
         `mask` is one for all, or one an image: a list, or a (B, H, W) or (B, 1, H, W) tensor.
         """
-        return [
-            self.detect(image, top_k, own_mask, max_size, **options)
-            for image, own_mask in split_batch(images, mask)
-        ]
+        chosen = self.options_with(max_size, **options)
+        return self._detect(split_batch(images, mask), top_k, chosen)
 
     @torch.no_grad()
     def forward(
@@ -137,64 +106,70 @@ class BoNeSSST(HubMixin, nn.Module):
         """
         image, mask = as_batch(image, mask)
         top_k = check_number("top_k", top_k, int, least=1)
-        options, (batches, _, height, width) = self.options, image.shape
-        candidates = propose(
-            image.flip(1) if options.bgr else image,
-            nms_radius=options.nms_radius,
-            min_response=options.min_response,
-            fixed_shape=True,
-        )
-        with autocast(image.device, options.precision):
-            prediction = self.network(candidates)
-        points = selection.place(candidates, prediction, apart=self._apart(options))
-        points = selection.confine(points, candidates.batch, (width, height), options.border, mask)
-        points = selection.best_of_batch(points, batches, top_k)
-        return PaddedDetection(**{name: getattr(points, name) for name in PaddedDetection._fields})
+        images = image.flip(1) if self.options.bgr else image
+        size = image.shape[3], image.shape[2]
+        return PaddedDetection.of(self._find(images, mask, size, top_k, self.options, fill=True))
 
     def options_with(self, max_size: int | None = None, **options: Any) -> Options:
         """The detector's options, with those of one call in their place."""
         changes = options if max_size is None else options | {"max_size": max_size}
         return replace(self.options, **changes) if changes else self.options
 
-    @torch.inference_mode()
-    def _best_points(
-        self, given: Raster, top_k: int | None, mask: Tensor | None, options: Options
+    def _find(
+        self,
+        images: Tensor,
+        masks: Tensor | None,
+        size: tuple[int, int],
+        top_k: int | None,
+        options: Options,
+        *,
+        tile: Tile | None = None,
+        scale: tuple[float, float] | None = None,
+        fill: bool = False,
     ) -> Points:
-        raster = given.shrunk(options.max_size)
-        halo = self.network.halo + max(0, options.nms_radius - 2)
-        found = []
-        for columns, rows in tiles(raster.size, options.tile_size, halo):
-            points = self._detect_tile(raster, columns, rows, options)
-            if raster.size != given.size:
-                scale = given.size[0] / raster.size[0], given.size[1] / raster.size[1]
-                points = selection.enlarge(points, scale, rescore=not self.network.reach)
-            batch = torch.zeros_like(points.pixels)
-            points = selection.confine(points, batch, given.size, options.border, mask)
-            found.append(selection.best(points, top_k))
-        return selection.best_of_tiles(found, top_k)
+        """The method, on (B, C, H, W) images. Every way of detecting comes here.
 
-    def _apart(self, options: Options) -> int:
-        """Corners are apart already. Points that a network has moved must be parted again."""
-        return max(2, options.nms_radius) if self.network.reach else 0
+        They may be a `tile` of images that were shrunk by `scale` from `size`. The masks and the
+        result are at that size.
+        """
+        # Only `refined` moves points, so only it needs a second NMS.
+        radius = max(2, options.nms_radius) if self.network.reach else 0
+        # Of a tile's overlap, only corners that could meet its own in that NMS matter.
+        within = tile and tile.region(images, math.ceil(2 * self.network.reach) + radius)
 
-    def _detect_tile(self, raster: Raster, columns: Span, rows: Span, options: Options) -> Points:
-        on_cpu = self.device.type == "cpu"
-        candidates = propose(
-            raster.window(rows.read, columns.read, self.device)[None],
-            nms_radius=options.nms_radius,
-            min_response=options.min_response,
-            fixed_shape=not on_cpu,
-        )
-        tiled, apart = not (columns.whole and rows.whole), self._apart(options)
-        if on_cpu and tiled:  # of the overlap, only points that could merge with ours matter
-            slack = math.ceil(2 * self.network.reach) + apart
-            near = columns.holds(candidates.x, slack) & rows.holds(candidates.y, slack)
-            candidates = candidates[near.nonzero()[:, 0]]
-        with autocast(self.device, options.precision):
+        candidates = propose(images, options.nms_radius, options.min_response, within)
+        with autocast(images.device, options.precision):
             prediction = self.network(candidates)
-        points = selection.place(
-            candidates, prediction, columns.read.start, rows.read.start, apart=apart
-        )
-        if not tiled:
-            return points
-        return points.only(columns.holds(candidates.x) & rows.holds(candidates.y))
+        points = selection.place(candidates, prediction, radius)
+        if tile:
+            points = points.only(tile.owns(points.x, points.y))
+            points = selection.shift(points, tile.columns.read.start, tile.rows.read.start)
+        if scale:
+            points = selection.enlarge(points, scale, rescore=not self.network.reach)
+        points = selection.confine(points, size, options.border, masks)
+        return selection.best(points, top_k, fill=fill)
+
+    def _detect(
+        self, images_and_masks: Iterable[tuple[Any, Any]], top_k: int | None, options: Options
+    ) -> list[Detection]:
+        """Read the images, feed them to `_find` in batches, and wait for the device once."""
+        top_k = None if top_k is None else check_number("top_k", top_k, int, least=0)
+        readback = Readback()
+        batches = load_batches(images_and_masks, options, options.tile_size, self.device, readback)
+        with memory_remedy(f"pass a tile_size below {options.tile_size}, or a max_size"):
+            found = [
+                (batch.frames, self._find_in_tiles(batch, top_k, options)) for batch in batches
+            ]
+        return to_detections(found, readback)
+
+    @torch.inference_mode()
+    def _find_in_tiles(self, batch: Batch, top_k: int | None, options: Options) -> Points:
+        size, small = batch.size, batch.shrunk(options.max_size)
+        scale = None if small.size == size else (size[0] / small.size[0], size[1] / small.size[1])
+        halo = self.network.halo + max(0, options.nms_radius - 2)
+        parts, found = tiles(small.size, options.tile_size, halo), []
+        find = partial(self._find, masks=batch.masks, size=size, top_k=top_k, options=options)
+        for part in parts:
+            images = small.window(part.rows.read, part.columns.read)
+            found.append(find(images, tile=part if len(parts) > 1 else None, scale=scale))
+        return selection.merge(found, top_k)

@@ -1,70 +1,23 @@
-"""Options are frozen dataclasses whose fields carry their help and limits.
+"""The options of a detection."""
 
-Python checks them here and the command line builds its flags from them, so the two cannot differ.
-"""
+from dataclasses import dataclass
+from typing import Literal
 
-import math
-from collections.abc import Iterator
-from dataclasses import Field, field, fields
-from functools import cache
-from numbers import Integral, Real
-from types import NoneType, UnionType
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
-
-import numpy as np
-
-T = TypeVar("T")
+from ._support.options import option
+from .image import ImageOptions
 
 
-def option(default: T, help: str, *, least: float = -math.inf, most: float = math.inf) -> T:
-    """A dataclass field with its help text and, for a number, its range."""
-    return field(default=default, metadata={"help": help, "least": least, "most": most})
+@dataclass(frozen=True, kw_only=True)
+class Options(ImageOptions):
+    """How to detect. Give them by name to `BoNeSSST`, or to one call of `detect`."""
 
-
-@cache
-def _hints(options: type) -> dict[str, Any]:
-    return get_type_hints(options)
-
-
-def described_fields(options: Any) -> Iterator[tuple[Field[Any], Any, bool]]:
-    """Each `option` of a dataclass, with its type and whether it may also be None."""
-    hints = _hints(options if isinstance(options, type) else type(options))
-    for item in fields(options):
-        if "help" in item.metadata:
-            kind = hints[item.name]
-            optional = get_origin(kind) in (Union, UnionType) and NoneType in get_args(kind)
-            yield item, get_args(kind)[0] if optional else kind, optional
-
-
-def check_options(options: Any) -> None:
-    """Raise for a field of the wrong type or out of range. NumPy's numbers become Python's."""
-    for item, kind, optional in described_fields(options):
-        name, value = item.name, getattr(options, item.name)
-        if value is None and optional:
-            continue
-        if get_origin(kind) is Literal:
-            if not isinstance(value, str) or value not in get_args(kind):
-                raise ValueError(
-                    f"{name} must be one of {', '.join(get_args(kind))}, not {value!r}"
-                )
-        elif kind is bool:
-            if not isinstance(value, bool | np.bool_):
-                raise TypeError(f"{name} must be True or False, not {value!r}")
-            object.__setattr__(options, name, bool(value))
-        elif kind in (int, float):
-            limits = item.metadata["least"], item.metadata["most"]
-            object.__setattr__(options, name, check_number(name, value, kind, *limits))
-
-
-def check_number(
-    name: str, value: Any, kind: type, least: float = -math.inf, most: float = math.inf
-) -> Any:
-    """`value` as a Python `kind` (int or float), if it is one and lies within the limits."""
-    if isinstance(value, bool) or not isinstance(value, Integral if kind is int else Real):
-        wanted = "a whole number" if kind is int else "a number"
-        raise TypeError(f"{name} must be {wanted}, not {value!r}")
-    number = kind(value)
-    if not (math.isfinite(number) and least <= number <= most):
-        limits = f"finite and at least {least}" if most == math.inf else f"from {least} to {most}"
-        raise ValueError(f"{name} must be {limits}, not {value!r}")
-    return number
+    max_size: int | None = option(None, "shrink the longer side to this before detecting", least=1)
+    nms_radius: int = option(
+        2, "a corner is the strongest within this many pixels", least=1, most=64
+    )
+    min_response: float = option(3e-5, "weaker corners are not candidates", least=0)
+    border: float = option(0.0, "keep keypoints this many pixels from the edge", least=0)
+    tile_size: int = option(1024, "larger images are worked on in tiles of this side", least=64)
+    precision: Literal["float32", "bfloat16", "float16"] = option(
+        "float32", "the network's arithmetic; corners are always float32"
+    )

@@ -1,4 +1,5 @@
 import os
+import socket
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from hypothesis import HealthCheck, settings
 from PIL import Image
 
 from boness_st import BoNeSSST
-from boness_st.checkpoint import BUNDLED
+from boness_st.checkpoints.weights import BUNDLED
 
 os.environ["HF_HUB_OFFLINE"] = "1"
 
@@ -21,6 +22,16 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _offline(monkeypatch):
+    """No test may download anything, even by mistake."""
+
+    def refuse(host, *_, **__):
+        raise OSError(f"the tests are offline, and {host} was asked for")
+
+    monkeypatch.setattr(socket, "getaddrinfo", refuse)
 
 
 @pytest.fixture(scope="session")

@@ -60,6 +60,21 @@ class Thumbnail(torch.nn.Module):
         return small - small.mean(1, keepdim=True)
 
 
+def random_weights(name, folder):
+    """A file of untrained weights for one of kornia's networks."""
+    import kornia.feature as kf
+
+    torch.manual_seed(0)
+    make = {
+        "disk": kf.DISK,
+        "aliked": lambda: kf.ALIKED("aliked-n16"),
+        "hardnet": lambda: kf.HardNet(pretrained=False),
+        "tfeat": lambda: kf.TFeat(pretrained=False),
+    }
+    torch.save(make[name]().state_dict(), folder / f"{name}.pth")
+    return folder / f"{name}.pth"
+
+
 def python(*arguments, **options):
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],

@@ -4,7 +4,7 @@ import tarfile
 import zipfile
 from pathlib import Path
 
-from boness_st.checkpoint import BUNDLED
+from boness_st.checkpoints.weights import BUNDLED
 from helpers import python
 
 

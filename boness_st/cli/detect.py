@@ -4,12 +4,12 @@ import argparse
 from pathlib import Path
 
 from .. import data
+from .._support.processes import joined_processes
 from ..collection import detect_collection, name_images
 from ..detector import BoNeSSST
-from ..draw import check_picture_path, draw_keypoints, save_picture
 from ..image import load_image
 from ..matching import Extractor
-from ..ranks import joined_ranks
+from ..pictures.draw import check_picture_path, draw_keypoints, save_picture
 from .flags import check_not_an_input
 from .models import add_descriptor, add_detector, make_detector, make_extractor
 
@@ -78,12 +78,12 @@ def run(arguments: argparse.Namespace) -> int:
         check_not_an_input(arguments.picture, *images.values(), arguments.mask)
         if not single:
             raise ValueError("--picture draws one image, with at most one mask file")
-    with joined_ranks(arguments.device) as ranks:
+    with joined_processes(arguments.device) as processes:
         described = arguments.descriptor or arguments.descriptor_weights
-        model = (make_extractor if described else make_detector)(arguments, ranks.device)
+        model = (make_extractor if described else make_detector)(arguments, processes.device)
         alone = single and not (arguments.output or arguments.images[0].is_dir())
         shown = arguments.picture or alone
-        if shown and ranks.rank == 0:
+        if shown and processes.number == 0:
             detector = model.detector if isinstance(model, Extractor) else model
             _show(detector, next(iter(images.values())), arguments)
         if shown and not arguments.output:
@@ -95,10 +95,10 @@ def run(arguments: argparse.Namespace) -> int:
             top_k=arguments.top_k,
             mask=arguments.mask,
             overwrite=arguments.overwrite,
-            ranks=ranks,
+            ranks=processes,
         )
-        if ranks.rank > 0:
-            return 0  # torchrun would kill the first rank while it still writes the file
+        if processes.number > 0:
+            return 0  # torchrun would kill the first process while it still writes the file
     print(
         f"{arguments.output or 'not saved (no --output)'}: {summary.keypoints} new keypoints; "
         f"images: {summary.detected} detected, {summary.done_before} done before, "

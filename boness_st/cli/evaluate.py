@@ -6,9 +6,10 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from ..atomic import write_atomically
+from .._support.atomic import write_atomically
+from .._support.devices import Device
+from .._support.extras import require
 from ..detector import TOP_K, BoNeSSST
-from ..devices import Device
 from ..evaluate import (
     PEERS,
     draw_curves,
@@ -19,7 +20,6 @@ from ..evaluate import (
     table,
     to_json,
 )
-from ..extras import require
 from ..matching import MatchOptions
 from .flags import add_device, add_options, check_not_an_input
 from .models import add_descriptor, named_weights

@@ -10,8 +10,8 @@ from typing import Any, Literal, TypeVar, get_args, get_origin
 
 import torch
 
+from .._support.options import described_fields
 from ..image import ImageOptions
-from ..options import described_fields
 
 T = TypeVar("T")
 

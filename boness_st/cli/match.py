@@ -8,10 +8,10 @@ from typing import get_args
 import numpy as np
 
 from ..collection import match_collection
-from ..draw import check_picture_path, draw_matches, save_picture
 from ..image import load_image
 from ..interop.colmap import CameraMode
 from ..matching import MatchOptions, match
+from ..pictures.draw import check_picture_path, draw_matches, save_picture
 from .flags import add_options, check_not_an_input, with_flags
 from .models import add_descriptor, add_detector, make_extractor
 

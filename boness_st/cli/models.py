@@ -4,11 +4,12 @@ import argparse
 from collections.abc import Collection
 from dataclasses import asdict
 
-from ..checkpoint import BUNDLED
-from ..detector import TOP_K, BoNeSSST, Options
-from ..devices import Device
+from .._support.devices import Device
+from ..checkpoints.weights import BUNDLED
+from ..detector import TOP_K, BoNeSSST
 from ..matching.extractor import DESCRIPTORS, Extractor
 from ..networks import Network, ResponseRanking
+from ..options import Options
 from .flags import add_device, add_options, with_flags
 
 BASELINES = ("shi-tomasi", "synthetic")

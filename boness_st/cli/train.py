@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from .._support.extras import require
 from ..detector import BoNeSSST
 from ..evaluate import evaluate, load_descriptor, read_pairs
-from ..extras import require
 from ..image import ImageOptions
 from ..networks import Network
 from ..train import PRESETS, RunOptions, report, train

@@ -15,13 +15,14 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from ..checkpoint import fingerprint
-from ..detector import TOP_K, BoNeSSST, Options
+from .._support.processes import Processes
+from ..checkpoints.tensors import fingerprint
+from ..detector import TOP_K, BoNeSSST
 from ..image import Raster, load_image, load_mask
 from ..image.folders import walk_images
 from ..image.orientation import TO_UPRIGHT
 from ..matching import Extractor
-from ..ranks import Ranks
+from ..options import Options
 from .formats import Arrays, add_features, new_features, open_features
 from .journal import Journal
 
@@ -30,7 +31,7 @@ AHEAD = 2
 
 
 class Summary(NamedTuple):
-    """Counts of images, and of the new ones' keypoints, over all ranks."""
+    """Counts of images, and of the new ones' keypoints, over all processes."""
 
     detected: int
     done_before: int
@@ -65,7 +66,7 @@ def detect_collection(
     top_k: int | None = TOP_K,
     mask: Path | None = None,
     overwrite: bool = False,
-    ranks: Ranks | None = None,
+    ranks: Processes | None = None,
 ) -> Summary:
     """Write the features of `name_images(...)` to a `.h5`, `.npz` or `.csv` file.
 
@@ -75,13 +76,14 @@ def detect_collection(
     Args:
         mask: a file for all images, or a folder of COLMAP's `<image name>.png` masks.
         overwrite: start afresh, instead of adding to the file or refusing its other settings.
+        ranks: the processes of `torchrun`, which share the images.
     """
     detector = model.detector if isinstance(model, Extractor) else model
-    ranks = ranks or Ranks(0, 1, detector.device)
+    processes = ranks or Processes(0, 1, detector.device)
     settings = _settings(model, detector, top_k, mask)
     journal = Journal(Path(output), settings) if output else None
     in_file, done = _done_before(Path(output), settings, overwrite) if output else ({}, {})
-    ranks.wait()  # no rank may write while another still looks
+    processes.wait()  # no process may write while another still looks
 
     def load(name: str) -> tuple[str, Raster | None, Any]:
         source = _signature(images[name])
@@ -95,9 +97,9 @@ def detect_collection(
         raster = load_image(images[name], detector.options)
         return source, raster, _mask_for(name, raster, mask, detector.options)
 
-    names = list(images)[ranks.rank :: ranks.count]
+    names = list(images)[processes.number :: processes.count]
     detected = failed = keypoints = 0
-    quiet = ranks.rank > 0 or len(images) == 1
+    quiet = processes.number > 0 or len(images) == 1
     for name, loading in tqdm(_ahead(load, names), total=len(names), unit="image", disable=quiet):
         try:
             source, raster, allowed = loading.result()
@@ -110,9 +112,11 @@ def detect_collection(
             if journal:
                 journal.add(name, source, arrays)
             detected, keypoints = detected + 1, keypoints + len(arrays["keypoints"])
-    totals = ranks.sum(torch.tensor([detected, len(names) - detected - failed, failed, keypoints]))
+    totals = processes.sum(
+        torch.tensor([detected, len(names) - detected - failed, failed, keypoints])
+    )
     summary = Summary(*totals.tolist())
-    if output and journal and ranks.rank == 0:
+    if output and journal and processes.number == 0:
         _publish(Path(output), journal, in_file)
     return summary
 

@@ -16,9 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from ..atomic import atomic_path, write_atomically
-from ..checkpoint import check_format
-from ..extras import require
+from .._support.atomic import atomic_path, write_atomically
+from .._support.extras import require
+from ..checkpoints.tensors import check_format
 
 FORMAT = "boness-st-features"
 VERSION = 1

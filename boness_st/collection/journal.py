@@ -1,7 +1,7 @@
 """Finished images that are not in the feature file yet.
 
 A kill can ruin an HDF5 or zip file that is being written. So each image first gets a small file of
-its own, atomically, in `<output>.partial`. Ranks share that folder, too.
+its own, atomically, in `<output>.partial`. Processes share that folder, too.
 """
 
 import hashlib
@@ -13,8 +13,8 @@ from typing import Any
 from safetensors import safe_open
 from safetensors.numpy import load_file, save
 
-from ..atomic import write_atomically
-from ..checkpoint import check_format
+from .._support.atomic import write_atomically
+from ..checkpoints.tensors import check_format
 from .formats import FORMAT, VERSION, Arrays
 
 

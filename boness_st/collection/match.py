@@ -8,11 +8,11 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from ..atomic import atomic_path
-from ..devices import Device, choose_device
+from .._support.atomic import atomic_path
+from .._support.devices import Device, choose_device
 from ..interop import colmap, hloc
 from ..matching import MatchOptions, mutual_matches
-from ..matching.matcher import RATIO
+from ..matching.matches import RATIO
 from .formats import FeatureFile, open_features
 
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..extras import require
+from .._support.extras import require
+from .._support.textfile import read_lines, split_fields
 from ..image.folders import walk_images
-from ..textfile import read_lines, split_fields
 from .npz import read_npz
 from .pairs import (
     Pair,

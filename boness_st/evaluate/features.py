@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .. import __version__
-from ..checkpoint import fingerprint, read_tensors, write_tensors
+from ..checkpoints.tensors import fingerprint, read_tensors, write_tensors
 from ..image import ImageOptions, load_image
 from ..image.orientation import TO_UPRIGHT
 from ..matching.extractor import Descriptor

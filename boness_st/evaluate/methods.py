@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..checkpoint import Weights, fingerprint
+from .._support.devices import Device, choose_device
+from .._support.extras import require
+from ..checkpoints.tensors import Weights, fingerprint
 from ..detector import BoNeSSST
-from ..devices import Device, choose_device
-from ..extras import require
 from ..image import Raster
-from ..matching.aliked import AlikedDetector, best_maxima
-from ..matching.disk import DiskDescriptor
-from ..matching.pretrained import load_into, with_weights
+from ..matching.descriptors.aliked import AlikedDetector, best_maxima
+from ..matching.descriptors.disk import DiskDescriptor
+from ..matching.descriptors.pretrained import load_into, with_weights
+from ..method.shi_tomasi import to_gray
 from ..networks import ResponseRanking
-from ..shi_tomasi import to_gray
 
 PEERS = ("shi-tomasi", "sift", "disk", "aliked", "keynet", "xfeat")
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._support.textfile import find_file, read_lines, split_fields
 from ..matching.geometry import Model
-from ..textfile import find_file, read_lines, split_fields
 from .metrics import Pose
 
 

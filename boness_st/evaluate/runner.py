@@ -13,11 +13,11 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from ..checkpoint import read_tensors, write_tensors
-from ..devices import Device, choose_device
+from .._support.devices import Device, choose_device
+from .._support.options import check_number
+from ..checkpoints.tensors import read_tensors, write_tensors
 from ..matching import MatchOptions
 from ..matching.extractor import Descriptor
-from ..options import check_number
 from .features import FeatureCache, digest, shot_key
 from .methods import as_method
 from .metrics import accuracy

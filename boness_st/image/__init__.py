@@ -1,6 +1,7 @@
 """Whatever the user has, to float tensors: the only place that knows files, modes and types."""
 
-from .load import ImageLike, ImageOptions, LowContrastWarning, load_image, load_mask
+from .levels import LowContrastWarning
+from .load import ImageLike, ImageOptions, load_image, load_mask
 from .raster import Raster
 
 __all__ = ["ImageLike", "ImageOptions", "LowContrastWarning", "Raster", "load_image", "load_mask"]

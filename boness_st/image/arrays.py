@@ -1,8 +1,6 @@
 """The shape and the range of values of an array or a tensor."""
 
 import math
-import os
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -77,17 +75,21 @@ def type_maximum(pixels: Pixels) -> float:
     return float(np.iinfo(pixels.dtype).max) if pixels.dtype.kind in "ui" else 1.0
 
 
-def extremes(pixels: Pixels, what: str = "image") -> tuple[float, float]:
-    """The smallest and the largest value, which must be finite."""
-    if isinstance(pixels, Tensor) and pixels.dtype in (torch.uint16, torch.uint32, torch.uint64):
-        pixels = pixels.cpu().numpy()  # torch has no reductions for these
-    low, high = float(pixels.min()), float(pixels.max())
+def extremes(pixels: Pixels) -> Tensor:
+    """The smallest and the largest value, on the pixels' device."""
+    if not isinstance(pixels, Tensor):
+        return torch.tensor([float(pixels.min()), float(pixels.max())], dtype=torch.float64)
+    if pixels.dtype in (torch.uint16, torch.uint32, torch.uint64):  # torch cannot reduce these
+        pixels = pixels.float() if pixels.dtype == torch.uint16 else pixels.double()
+    return torch.stack([pixels.amin(), pixels.amax()])
+
+
+def check_finite(low: float, high: float, what: str = "image") -> None:
     if not (math.isfinite(low) and math.isfinite(high)):
         raise ValueError(
             f"the {what} holds NaN or infinity: replace those values (nan_to_num), "
             "and keep keypoints off them with mask="
         )
-    return low, high
 
 
 def check_default_range(low: float, high: float, white: float) -> None:
@@ -101,37 +103,3 @@ def check_default_range(low: float, high: float, white: float) -> None:
         raise ValueError(f"{found}, and negative integers have no agreed meaning: {remedy}")
     elif white > 2**16 and low < high < white / 256:
         raise ValueError(f"{found}, nearly black for their type: convert to uint8, or {remedy}")
-
-
-def as_batch(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """Float32 (B, 1 or 3, H, W) images and boolean (B, H, W) masks. No value is looked at."""
-    if not isinstance(image, Tensor) or not image.is_floating_point():
-        raise TypeError("the images must be a float tensor in [0, 1]; detect takes anything else")
-    if image.ndim != 4 or image.shape[1] not in (1, 3) or image.shape[0] == 0:
-        raise ValueError(f"the images must be (B, 1 or 3, H, W), not {tuple(image.shape)}")
-    if mask is None:
-        return image.float(), None
-    if not isinstance(mask, Tensor):
-        raise TypeError("the masks must be a tensor; detect takes anything else")
-    mask = mask[:, 0] if mask.ndim == 4 and mask.shape[1] == 1 else mask
-    if mask.ndim != 3 or mask.shape[1:] != image.shape[2:] or len(mask) not in (1, len(image)):
-        raise ValueError(f"masks of {tuple(mask.shape)} do not fit images of {tuple(image.shape)}")
-    return image.float(), (mask != 0).expand(image.shape[0], -1, -1)
-
-
-def split_batch(images: Any, mask: Any) -> list[tuple[Any, Any]]:
-    """Each image of a batch, with its own mask or the one for all."""
-    stacked = isinstance(images, Tensor | np.ndarray)
-    single = images.ndim != 4 if stacked else isinstance(images, str | bytes | os.PathLike)
-    if single or not isinstance(images, Iterable):
-        error = ValueError if stacked else TypeError
-        raise error(
-            "a batch is a list of images or a (B, C, H, W) tensor; for one image use detect"
-        )
-    images = list(images)
-    dimensions = getattr(mask, "ndim", 0)
-    stack_of_masks = dimensions == 4 or (dimensions == 3 and len(mask) == len(images))
-    masks = mask if isinstance(mask, list | tuple) or stack_of_masks else [mask] * len(images)
-    if len(masks) != len(images):
-        raise ValueError(f"there are {len(masks)} masks for {len(images)} images")
-    return list(zip(images, masks, strict=True))

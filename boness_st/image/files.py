@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 from PIL import Image
 
-from ..extras import require
+from .._support.extras import require
 from . import deep
 from .arrays import type_maximum
 from .orientation import TO_UPRIGHT, valid_orientation

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
+from .._support import ops
+from .._support.devices import send
 from .orientation import Turn
 
 Pixels = np.ndarray | Tensor
@@ -30,6 +31,11 @@ class Raster:
         """(width, height)."""
         return int(self.pixels.shape[1]), int(self.pixels.shape[0])
 
+    @property
+    def device(self) -> torch.device:
+        """Where the pixels lie."""
+        return self.pixels.device if isinstance(self.pixels, Tensor) else torch.device("cpu")
+
     def window(
         self, rows: slice = ALL, columns: slice = ALL, device: torch.device | str = "cpu"
     ) -> Tensor:
@@ -44,37 +50,43 @@ class Raster:
         if len(values) in (2, 4):
             alpha = values[-1].div_(self.opaque).clamp_(0, 1).float()
             colour = colour.mul_(alpha).add_(1 - alpha)
-        return colour.flip(0) if self.bgr else colour
+        return send(colour.flip(0) if self.bgr else colour, device)
 
     def turned(self, turn: Turn) -> "Raster":
         """A file's pixels in another frame, without a copy."""
         return replace(self, pixels=turn.pixels(np.asarray(self.pixels)))
 
-    def shrunk(self, max_size: int | None) -> "Raster":
-        """With the longer side at most `max_size`, by an antialiased bilinear filter."""
+    def shrunk(self, max_size: int | None, device: torch.device | None = None) -> "Raster":
+        """With the longer side at most `max_size`, by an antialiased bilinear filter.
+
+        The work is done on `device`, or where the pixels lie.
+        """
         width, height = self.size
         if max_size is None or max(width, height) <= max_size:
             return self
         new_width, new_height = (max(1, round(s * max_size / max(self.size))) for s in self.size)
         # One axis at a time, so that only a stripe of the full image is ever float.
         step = max(1, 2**22 // width)
-        stripes = (self.window(slice(top, top + step)) for top in range(0, height, step))
-        narrow = torch.cat([_resize(part, part.shape[1], new_width) for part in stripes], 1)
-        pixels = _resize(narrow, new_height, new_width).permute(1, 2, 0)
+        rows = (slice(top, top + step) for top in range(0, height, step))
+        stripes = (self.window(own, ALL, device or self.device) for own in rows)
+        narrow = torch.cat([ops.shrink(part, (part.shape[1], new_width)) for part in stripes], 1)
+        pixels = ops.shrink(narrow, (new_height, new_width)).permute(1, 2, 0)
         return replace(self, pixels=pixels, black=0.0, white=1.0, bgr=False)
 
 
-def _resize(image: Tensor, height: int, width: int) -> Tensor:
-    return F.interpolate(image[None], (height, width), mode="bilinear", antialias=True)[0]
-
-
 def _to_planes(pixels: Pixels, device: torch.device | str) -> Tensor:
-    """A (C, H, W) float copy: float32, or float64 where that would lose digits before scaling."""
-    wide = pixels.dtype.itemsize > 4 or "int32" in str(pixels.dtype)
-    if isinstance(pixels, Tensor):
-        dtype = torch.float64 if wide and not pixels.is_mps else torch.float32
-        planes = pixels.permute(2, 0, 1).to(dtype, copy=True, memory_format=torch.contiguous_format)
+    """A (C, H, W) float copy. Pixels travel to the device in their own, smaller type.
+
+    Types with more digits than float32 become float64 where they lie, as MPS has none.
+    """
+    wide = pixels.dtype.itemsize > 4 or "int32" in getattr(pixels.dtype, "name", str(pixels.dtype))
+    if isinstance(pixels, np.ndarray):
+        kind = np.dtype(np.float64) if wide else pixels.dtype.newbyteorder("=")
+        pixels = torch.from_numpy(np.array(pixels.transpose(2, 0, 1), kind, order="C"))
     else:
-        kind = np.float64 if wide else np.float32
-        planes = torch.from_numpy(np.array(pixels.transpose(2, 0, 1), kind, order="C"))
-    return planes.to(device, torch.float32 if torch.device(device).type == "mps" else None)
+        pixels = pixels.permute(2, 0, 1)
+    if pixels.dtype == torch.uint16:  # which MPS lacks too
+        return (send(pixels.view(torch.int16), device).int() & 0xFFFF).float().contiguous()
+    pixels = pixels if wide else send(pixels, device)
+    dtype = torch.float64 if wide and not pixels.is_mps else torch.float32
+    return pixels.to(dtype, copy=True, memory_format=torch.contiguous_format)

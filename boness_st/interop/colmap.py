@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from ..extras import require
+from .._support.extras import require
 from .hloc import PairMatches
 
 CameraMode = Literal["auto", "single", "per_folder", "per_image"]

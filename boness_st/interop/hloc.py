@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..extras import require
-from ..textfile import read_lines, resolve_name, split_fields
+from .._support.extras import require
+from .._support.textfile import read_lines, resolve_name, split_fields
 
 
 class PairMatches(NamedTuple):

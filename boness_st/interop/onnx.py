@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..atomic import atomic_path
+from .._support.atomic import atomic_path
+from .._support.extras import require
+from .._support.options import check_number
 from ..detector import TOP_K, BoNeSSST
-from ..extras import require
-from ..options import check_number
 
 OUTPUTS = ("keypoints", "scores", "errors", "valid")
+LEAST_TORCH = "2.9"
 
 
 class _Exported(nn.Module):
@@ -32,6 +33,8 @@ def export_onnx(detector: BoNeSSST, path: str | os.PathLike[str], top_k: int = T
     """
     top_k = check_number("top_k", top_k, int, least=1)
     require("onnxscript", "onnx")
+    if torch.__version__ < LEAST_TORCH:
+        raise ImportError(f"exporting needs torch {LEAST_TORCH} or newer, not {torch.__version__}")
     detector = copy.deepcopy(detector).cpu().float()
     detector.options = replace(detector.options, precision="float32")
     free = torch.export.Dim.DYNAMIC

@@ -2,6 +2,6 @@
 
 from .extractor import Extractor
 from .geometry import MatchOptions, TwoViewGeometry, estimate, match
-from .matcher import mutual_matches
+from .matches import mutual_matches
 
 __all__ = ["Extractor", "MatchOptions", "TwoViewGeometry", "estimate", "match", "mutual_matches"]

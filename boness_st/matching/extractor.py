@@ -5,17 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..checkpoint import Weights
+from .._support.devices import Device, memory_remedy
+from .._support.options import check_number
+from ..checkpoints.tensors import Weights
 from ..detection import Detection
 from ..detector import TOP_K, BoNeSSST
-from ..devices import Device, memory_remedy
 from ..image import ImageLike, Raster, load_image
 from ..networks import Network, autocast
-from ..options import check_number
-from . import patches
-from .disk import MAX_SIZE, DiskDescriptor
-from .patches import PatchDescriptor
-from .pretrained import load_into
+from .descriptors import patches
+from .descriptors.disk import MAX_SIZE, DiskDescriptor
+from .descriptors.patches import PatchDescriptor
+from .descriptors.pretrained import load_into
 
 DESCRIPTORS = ("disk", *patches.NAMED)
 Descriptor = DiskDescriptor | PatchDescriptor

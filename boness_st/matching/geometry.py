@@ -9,9 +9,9 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..extras import require
-from ..options import check_options, option
-from .matcher import RATIO, mutual_matches
+from .._support.extras import require
+from .._support.options import check_options, option
+from .matches import RATIO, mutual_matches
 
 Model = Literal["homography", "fundamental", "essential"]
 Intrinsics = tuple[ArrayLike, ArrayLike]

@@ -1,6 +1,8 @@
 """Networks that predict a corner's expected measurement error, all behind `Network`."""
 
-from .base import STRIDE, Network, Prediction, autocast
+from ..method.prediction import Prediction
+from ..method.tiles import STRIDE
+from .base import Network, autocast
 from .baseline import ResponseRanking
 from .light import LightNetwork
 from .paper import PaperNetwork

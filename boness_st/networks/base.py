@@ -1,40 +1,19 @@
 """The interface of every network: candidates in, predictions out."""
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..candidates import Candidates
+from .._support import ops
+from ..method.candidates import Candidates
+from ..method.prediction import Prediction
+from ..method.tiles import STRIDE
 
-STRIDE = 16
-"""Every network pools to this stride at most, so tiles that start on its multiples agree."""
-
-
-class Prediction(NamedTuple):
-    """What a network says of M candidates, in float32."""
-
-    errors: Tensor  # (M,) β-EME in pixels; a linear output may fall below zero
-    covariances: Tensor  # (M, 2, 2) in px²
-    ranks: Tensor  # (M,) higher is better; unlike the scores it never saturates
-    scores: Tensor  # (M,) in [0, 1], rising with the ranks
-    offsets: Tensor | None = None  # (M, 2) from the pixel; None is Shi-Tomasi's step
-    logits: Tensor | None = None  # (B, H, W) of the heatmap behind the offsets, for training
-    merits: Tensor | None = None  # (M,) logits of what a teacher would say, for training
-
-    @classmethod
-    def from_errors(cls, errors: Tensor, covariances: Tensor | None = None) -> "Prediction":
-        """Rank by the stability score (Eq. 5).
-
-        The default covariance is the round one whose trace is the squared error (Eq. 8).
-        """
-        positive = errors.clamp_min(0)
-        if covariances is None:
-            variance = positive.square()[:, None, None] / 2 + 1e-6
-            covariances = variance * torch.eye(2, device=errors.device, dtype=errors.dtype)
-        return cls(errors, covariances, -errors, torch.exp(-positive))
+GRAY = 0.5, 0.25
+"""The mean and the spread of a photograph's grey values."""
 
 
 class Network(nn.Module):
@@ -57,6 +36,16 @@ class Network(nn.Module):
         raise NotImplementedError
 
 
+class Conv(nn.Conv2d):
+    """A convolution, padded so that it divides the size by exactly its stride."""
+
+    def __init__(self, inputs: int, outputs: int, size: int = 3, stride: int = 1) -> None:
+        super().__init__(inputs, outputs, size, stride, padding=(size - stride + 1) // 2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return ops.convolve(x, self.weight, self.bias, self.stride, self.padding, self.dilation)
+
+
 def autocast(device: torch.device, precision: str = "float32") -> AbstractContextManager[Any]:
     """Compute in `precision`, whatever autocast the caller has switched on."""
     if not torch.amp.is_autocast_available(device.type):
@@ -64,6 +53,11 @@ def autocast(device: torch.device, precision: str = "float32") -> AbstractContex
     if precision == "float32":
         return torch.autocast(device.type, enabled=False)
     return torch.autocast(device.type, getattr(torch, precision))
+
+
+def standardise(x: Tensor, mean: float, spread: float) -> Tensor:
+    """Bring an input to about zero mean and unit spread, as layers learn best from."""
+    return (x - mean).mul_(1 / spread)
 
 
 def pad_to_stride(maps: Tensor, mode: str = "replicate") -> Tensor:

@@ -2,8 +2,9 @@
 
 import torch
 
-from ..candidates import Candidates
-from .base import Network, Prediction
+from ..method.candidates import Candidates
+from ..method.prediction import Prediction
+from .base import Network
 
 
 class ResponseRanking(Network):

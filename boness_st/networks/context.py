@@ -4,9 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-
-def conv(inputs: int, outputs: int, stride: int = 1) -> nn.Conv2d:
-    return nn.Conv2d(inputs, outputs, 3, stride, padding=1)
+from .base import Conv
 
 
 class Context(nn.Module):
@@ -18,14 +16,14 @@ class Context(nn.Module):
 
     def __init__(self, inputs: int, stem: int, fine: int, middle: int, coarse: int) -> None:
         super().__init__()
-        self.stem = nn.Conv2d(inputs, fine, stem, stride=stem)
-        self.fine = conv(fine, fine)
-        self.to_middle = conv(fine, middle, stride=2)
-        self.middle = conv(middle, middle)
-        self.to_coarse = conv(middle, coarse, stride=2)
-        self.coarse = nn.ModuleList([conv(coarse, coarse), conv(coarse, coarse)])
-        self.lift = nn.Conv2d(coarse, middle, 1)
-        self.merge = conv(middle, middle)
+        self.stem = Conv(inputs, fine, stem, stride=stem)
+        self.fine = Conv(fine, fine)
+        self.to_middle = Conv(fine, middle, stride=2)
+        self.middle = Conv(middle, middle)
+        self.to_coarse = Conv(middle, coarse, stride=2)
+        self.coarse = nn.ModuleList([Conv(coarse, coarse), Conv(coarse, coarse)])
+        self.lift = Conv(coarse, middle, 1)
+        self.merge = Conv(middle, middle)
 
     def forward(self, maps: Tensor) -> tuple[Tensor, Tensor]:
         fine = self.stem(maps.to(self.stem.weight.dtype)).relu_()

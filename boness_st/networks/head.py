@@ -8,10 +8,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..candidates import Candidates
+from .._support import ops
+from ..method.candidates import Candidates
 from .base import autocast
 
-ROWS = 256
+ERROR_SPREAD, FIRST_ERROR = 2, 3
+"""In pixels: the error for a raw output of one more, and for one of zero."""
+LOG_DEVIATIONS = -4, 4
+MOST_CORRELATION = 0.98
 
 
 def gray_patches(
@@ -38,36 +42,14 @@ class Head(nn.Module):
         self.output = nn.Linear(hidden[-1], 4 + extra)
 
     def forward(self, parts: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        parts = [part.to(parts[-1].dtype) for part in parts]
-        count = parts[0].shape[0]
-        if parts[0].is_cpu and not torch.compiler.is_compiling():
-            x = self._on_cpu(parts)[:count]
-        else:
-            x = torch.cat(parts, 1)
-            for layer in self.hidden:
-                x = layer(x).relu_()
-        with autocast(x.device):  # half precision would make many candidates tie
-            raw = F.linear(x.float(), self.output.weight.float(), self.output.bias.float())
-        # Any two deviations and a correlation make a positive definite matrix.
-        sx, sy = raw[:, 1:3].clamp(-4, 4).exp().unbind(1)
-        xy = 0.98 * raw[:, 3].tanh() * sx * sy
-        covariances = torch.stack([sx * sx, xy, xy, sy * sy], 1).reshape(-1, 2, 2)
-        return F.softplus(raw[:, 0] * 2 + 3), covariances, raw[:, 4:]
-
-    def _on_cpu(self, parts: list[Tensor]) -> Tensor:
-        """The hidden layers as 1x1 convolutions, which torch gives to oneDNN: twice MKL's speed.
-
-        Each new shape costs oneDNN a new kernel, so the rows are filled up to a round number.
-        """
-        count, width = len(parts[0]), sum(part.shape[1] for part in parts)
-        x = parts[0].new_empty(count + ROWS - count % ROWS, width)
-        x[count:] = 0
-        if torch.is_grad_enabled():
-            x[:count] = torch.cat(parts, 1)
-        else:
-            torch.cat(parts, 1, out=x[:count])
-        x = x.view(16, 1, -1, width).permute(0, 3, 1, 2)
+        x = torch.cat([part.to(parts[-1].dtype) for part in parts], 1)
         layer: Any
         for layer in self.hidden:
-            x = F.conv2d(x, layer.weight[:, :, None, None], layer.bias).relu_()
-        return x.permute(0, 2, 3, 1).flatten(0, 2)
+            x = ops.linear(x, layer.weight, layer.bias).relu_()
+        with autocast(x.device):  # half precision would make many candidates tie
+            raw = ops.linear(x.float(), self.output.weight.float(), self.output.bias.float())
+        # Any two deviations and a correlation make a positive definite matrix.
+        sx, sy = raw[:, 1:3].clamp(*LOG_DEVIATIONS).exp().unbind(1)
+        xy = MOST_CORRELATION * raw[:, 3].tanh() * sx * sy
+        covariances = torch.stack([sx * sx, xy, xy, sy * sy], 1).reshape(-1, 2, 2)
+        return F.softplus(raw[:, 0] * ERROR_SPREAD + FIRST_ERROR), covariances, raw[:, 4:]

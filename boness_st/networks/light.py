@@ -6,9 +6,10 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 
-from ..candidates import Candidates
-from ..shi_tomasi import newton_step
-from .base import Network, Prediction, pad_to_stride
+from ..method.candidates import Candidates
+from ..method.prediction import Prediction
+from ..method.shi_tomasi import newton_step
+from .base import GRAY, Network, pad_to_stride, standardise
 from .context import Context
 from .head import Head, gray_patches
 
@@ -16,6 +17,15 @@ RESPONSE_PATCH = 7
 LEAST_CONTRAST = 0.01
 LEAST_RESPONSE = 2e-5
 """Added before the logarithm, which would otherwise magnify rounding noise along edges."""
+MOST_RIVAL = 2
+"""A rival is a nearby response, as a multiple of the corner's own."""
+
+# The mean and the spread of each input.
+LOG_RESPONSE = -2.3 / 0.33, 1 / 0.33
+LOG_CORNER = -6, 2
+LOG_CONTRAST = -3, 1
+RIVAL = 1 / 3, 1 / 3
+STEP = 0, 0.25
 
 
 class LightNetwork(Network):
@@ -45,19 +55,23 @@ class LightNetwork(Network):
         return {"channels": list(self.channels), "hidden": list(self.hidden), "patch": self.patch}
 
     def forward(self, candidates: Candidates) -> Prediction:
-        gray = candidates.gray
-        saliency = (candidates.response + LEAST_RESPONSE).log_().mul_(0.33).add_(2.3)
-        fine, middle = self.context(pad_to_stride(torch.stack([gray.mul(4).sub_(2), saliency], 1)))
+        saliency = standardise((candidates.response + LEAST_RESPONSE).log_(), *LOG_RESPONSE)
+        maps = torch.stack([standardise(candidates.gray, *GRAY), saliency], 1)
+        fine, middle = self.context(pad_to_stride(maps))
 
         patch, mean, contrast = gray_patches(candidates, self.patch, LEAST_CONTRAST)
         half = RESPONSE_PATCH // 2
         around = candidates.patches(F.pad(candidates.response, (half,) * 4), RESPONSE_PATCH)
         steps, usable = newton_step(around[:, half - 1 : half + 2, half - 1 : half + 2])
         centre = around[:, half, half, None] + LEAST_RESPONSE
-        rivals = around.flatten(1).div(centre / 3).clamp_max_(6).sub_(1)
+        rivals = standardise((around.flatten(1) / centre).clamp_max_(MOST_RIVAL), *RIVAL)
 
-        facts = [steps * 4, usable[:, None] * 2 - 1, centre.log() / 2 + 3, contrast.log() + 3, mean]
-        local = [patch, rivals, torch.cat(facts, 1)]
+        strength = (
+            standardise(centre.log(), *LOG_CORNER),
+            standardise(contrast.log(), *LOG_CONTRAST),
+        )
+        facts = [standardise(steps, *STEP), usable[:, None] * 2 - 1, *strength, mean]
+        local = [patch, rivals, *facts]
         context = [candidates.read(fine, 4), candidates.read(middle, 8)]
         errors, covariances, _ = self.head(local + context)
         return Prediction.from_errors(errors, covariances)._replace(offsets=steps)

@@ -4,8 +4,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..candidates import Candidates
-from .base import Network, Prediction, autocast, pad_to_stride
+from .._support import ops
+from ..method.candidates import Candidates
+from ..method.prediction import Prediction
+from .base import Conv, Network, autocast, pad_to_stride
 
 
 class _BatchNorm(nn.BatchNorm2d):
@@ -20,8 +22,8 @@ class _BatchNorm(nn.BatchNorm2d):
 def _pair(inputs: int, middle: int, outputs: int) -> list[nn.Module]:
     """Two convolutions with nothing between them. The nesting gives the authors' names."""
     return [
-        nn.Sequential(nn.Conv2d(inputs, middle, 3, padding=1)),
-        nn.Sequential(nn.Conv2d(middle, outputs, 3, padding=1)),
+        nn.Sequential(Conv(inputs, middle)),
+        nn.Sequential(Conv(middle, outputs)),
     ]
 
 
@@ -68,10 +70,12 @@ class PaperNetwork(Network):
         with autocast(image.device):
             coarse_kernel, skip_kernel, bias = self._fold_last_block()
         norm, gate, _ = self.get_submodule("up_layers.3.up_conv").children()
-        quarters = candidates.read(F.conv2d(gate(norm(coarse)), coarse_kernel, padding=1), 2)
+        quarters = candidates.read(
+            ops.convolve(gate(norm(coarse)), coarse_kernel, None, (1, 1), (1, 1), (1, 1)), 2
+        )
         quarter = candidates.y % 2 * 2 + candidates.x % 2
         from_coarse = quarters.gather(1, quarter[:, None])
-        from_skip = candidates.read(F.conv2d(skip, skip_kernel, padding=2))
+        from_skip = candidates.read(ops.convolve(skip, skip_kernel, None, (1, 1), (2, 2), (1, 1)))
         return Prediction.from_errors((from_coarse.float() + from_skip.float() + bias)[:, 0])
 
     def _trunk(self, x: Tensor) -> tuple[Tensor, Tensor]:

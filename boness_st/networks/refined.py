@@ -6,15 +6,18 @@ from dataclasses import replace
 from typing import Any
 
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
-from ..candidates import Candidates
-from ..devices import argmax_of_rows
-from .base import Network, Prediction, pad_to_stride
-from .context import Context, conv
+from .._support import ops
+from ..method.candidates import Candidates
+from ..method.prediction import Prediction
+from .base import GRAY, Conv, Network, pad_to_stride, standardise
+from .context import Context
 from .head import Head, gray_patches
 
-PRIOR = -4.0  # the logit that training starts from, as peaks are rare
+HEATMAP_PRIOR, MERIT_PRIOR = -4.0, -1.0  # the logits that training starts from: peaks are rare
+HEAT_SPREAD = 0.25
+STEP_SPREAD = 4  # of the raw output, so that steps start small
 PATCH = 11
 LEAST_CONTRAST = 0.02
 MOST_STEP = 2  # pixels that the head may add on each axis
@@ -46,10 +49,10 @@ class RefinedNetwork(Network):
         self.local, self.channels, self.hidden = local, channels, hidden
         self.search, self.caution, self.reach = search, caution, search + MOST_STEP
         first, width = local
-        self.stem = nn.Conv2d(1, first, 6, stride=2, padding=2)
-        self.detail = conv(first, width)
-        self.mix = conv(width, width)
-        self.output = nn.Conv2d(width, 16, 4, stride=2, padding=1)
+        self.stem = Conv(1, first, 6, stride=2)
+        self.detail = Conv(first, width)
+        self.mix = Conv(width, width)
+        self.output = Conv(width, 16, 4, stride=2)
         self.context = Context(width, 2, *channels)
         self.head = Head(PATCH**2 + 25 + width + channels[0] + channels[1], hidden, extra=3)
 
@@ -61,14 +64,14 @@ class RefinedNetwork(Network):
         height, width = candidates.gray.shape[1:]
         local = self._local_features(candidates.gray)
         fine, middle = self.context(local)
-        logits = _unfold_cells(self.output(local))[:, :height, :width].float() + PRIOR
+        logits = _unfold_cells(self.output(local))[:, :height, :width].float() + HEATMAP_PRIOR
 
         peaks = self._climb(candidates, logits.detach())
         around = peaks.patches(F.pad(logits.detach(), (2,) * 4, value=-math.inf), 5).flatten(1)
-        patches = [gray_patches(peaks, PATCH, LEAST_CONTRAST)[0], around.sigmoid_().mul_(4)]
+        patches = [gray_patches(peaks, PATCH, LEAST_CONTRAST)[0], around.sigmoid_() / HEAT_SPREAD]
         features = [peaks.read(local, 2), peaks.read(fine, 4), peaks.read(middle, 8)]
         errors, covariances, extra = self.head(patches + features)
-        merits, steps = extra[:, 0] - 1, MOST_STEP * (extra[:, 1:] / 4).tanh()
+        merits, steps = extra[:, 0] + MERIT_PRIOR, MOST_STEP * (extra[:, 1:] / STEP_SPREAD).tanh()
         ranks = F.logsigmoid(merits) - self.caution * errors
         offsets = peaks.pixels() - candidates.pixels() + steps
         return Prediction(errors, covariances, ranks, ranks.exp(), offsets, logits, merits)
@@ -76,7 +79,7 @@ class RefinedNetwork(Network):
     def _local_features(self, gray: Tensor) -> Tensor:
         """(B, H, W) to channels-last features at stride 2."""
         # Zeros look like the convolutions' own padding; repeated rows would look like lines.
-        gray = pad_to_stride(gray[:, None].mul(4).sub_(2), "constant").to(self.stem.weight.dtype)
+        gray = pad_to_stride(standardise(gray[:, None], *GRAY), "constant").to(self.stem.weight)
         # One channel fits both layouts: these strides choose channels-last for all that follows.
         x = self.detail(self.stem(gray[:, 0, :, :, None].permute(0, 3, 1, 2)).relu_()).relu_()
         return self.mix(x).add_(x).relu_()
@@ -85,7 +88,7 @@ class RefinedNetwork(Network):
         """The heatmap's highest pixel near each candidate."""
         side = 2 * self.search + 1
         padded = F.pad(logits, (self.search,) * 4, value=-math.inf)
-        place = argmax_of_rows(candidates.patches(padded, side).flatten(1))
+        place = ops.argmax(candidates.patches(padded, side).flatten(1))
         row = place // side
         y, x = candidates.y + row - self.search, candidates.x + place - row * side - self.search
         return replace(candidates, y=y, x=x)

@@ -1,8 +1,8 @@
 """The paper's supervision and training, a file for each step."""
 
-from .labels import LabelOptions, beta_eme
+from ..method.beta_eme import LabelOptions, beta_eme
+from ..pictures.explain import explain
 from .loop import RunOptions
-from .pictures import explain
 from .recipe import PRESETS, Recipe
 from .run import train
 from .synthetic import SyntheticStability

@@ -1,4 +1,4 @@
-"""Batches of crops. A batch depends on its seed, rank and step alone, so a run can resume."""
+"""Batches of crops. A batch depends on its seed, process and step alone, so a run can resume."""
 
 import math
 from collections.abc import Sequence
@@ -22,14 +22,14 @@ class Crops(torch.utils.data.Dataset[Tensor]):
     """`crops[step]` is (B, 3, S, S), where S is the recipe's crop plus the surround."""
 
     def __init__(
-        self, photos: Sequence[Path], recipe: Recipe, options: ImageOptions, rank: int = 0
+        self, photos: Sequence[Path], recipe: Recipe, options: ImageOptions, process: int = 0
     ) -> None:
-        self.photos, self.recipe, self.options, self.rank = photos, recipe, options, rank
+        self.photos, self.recipe, self.options, self.process = photos, recipe, options, process
         self._cache: dict[Path, Raster] = {}
         self._cached_bytes = 0
 
     def __getitem__(self, step: int) -> Tensor:
-        random = np.random.default_rng([self.recipe.seed, self.rank, step])
+        random = np.random.default_rng([self.recipe.seed, self.process, step])
         chosen = random.integers(len(self.photos), size=self.recipe.batch_size)
         return torch.stack([self.crop(self.photos[index], random) for index in chosen])
 

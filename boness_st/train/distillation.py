@@ -7,15 +7,15 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..candidates import Candidates, propose
-from ..matching.aliked import soft_argmax
+from ..matching.descriptors.aliked import soft_argmax
+from ..method.beta_eme import Labels
+from ..method.candidates import Candidates, propose
+from ..method.selection import Points, place
+from ..method.views import Views, draw_views
 from ..networks import Prediction
-from ..selection import Points, place
 from .crops import SURROUND
-from .labels import Labels
 from .loss import Outcome, covariance_loss
 from .recipe import Recipe
-from .views import Views, draw_views
 
 HEATMAP_WEIGHT = 10.0
 MERIT_WEIGHT = 4.0
@@ -42,7 +42,7 @@ def distillation_loss(
     )
     candidates = propose(torch.cat([inner[:, :1], _warp(crops[:seen_twice, :1], views, generator)]))
     prediction = network(candidates)
-    points = place(candidates, prediction, apart=2)
+    points = place(candidates, prediction, nms_radius=2).map(lambda x: x.flatten(0, 1))
     loss = _teacher_loss(candidates, prediction, points, inner[:, 1])
 
     which, labels = _measure_again(points, candidates.batch, views, count, recipe.crop)

@@ -15,11 +15,11 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 from tqdm import tqdm
 
-from .. import checkpoint
-from ..candidates import Candidates
+from .._support.options import check_options, option
+from .._support.processes import Processes
+from ..checkpoints.weights import FILE_NAME, save_network
+from ..method.candidates import Candidates
 from ..networks import Network, Prediction, autocast
-from ..options import check_options, option
-from ..ranks import Ranks
 from . import report
 from .crops import Crops
 from .distillation import distillation_loss
@@ -50,14 +50,14 @@ class RunOptions:
 
 @dataclass
 class Trainer:
-    """Takes a run from its state to its end. Only the first rank reports and writes."""
+    """Takes a run from its state to its end. Only the first process reports and writes."""
 
     state: State
     crops: Crops
     held_back: Sequence[Path]
     folder: Path
     options: RunOptions
-    ranks: Ranks
+    processes: Processes
     judge: Judge | None
 
     @property
@@ -67,7 +67,7 @@ class Trainer:
     def run(self) -> None:
         now, options = self.state, self.options
         network: Any = now.network
-        if self.ranks.count > 1:
+        if self.processes.count > 1:
             network = DistributedDataParallel(network)
         steps = range(now.step, self.recipe.steps)
         loader = DataLoader(
@@ -84,35 +84,37 @@ class Trainer:
             total=steps.stop,
             initial=now.step,
             unit="step",
-            disable=self.ranks.rank > 0,
+            disable=self.processes.number > 0,
             mininterval=1,
         ) as bar:
             for crops in loader if progress < 1 else ():
-                losses.append(self._step(network, crops.to(self.ranks.device), progress))
+                losses.append(self._step(network, crops.to(self.processes.device), progress))
                 now.step, now.seconds = now.step + 1, time.monotonic() - started
                 progress = self._progress()
                 bar.set_postfix(loss=f"{losses[-1]:.3f}", refresh=False)
                 bar.update()
                 if progress >= 1 or now.step % options.report_every == 0:
-                    if self.ranks.rank == 0:
+                    if self.processes.number == 0:
                         self._report(float(np.mean(losses)))
                     losses.clear()
                 if progress >= 1:
                     break
-        if self.ranks.rank == 0:
+        if self.processes.number == 0:
             self._publish()  # again, in case a kill came just after the last checkpoint
 
     def _progress(self) -> float:
-        """The share of the steps or of the time that is used. The first rank's clock counts."""
+        """The share of the steps or of the time that is used. The first process's clock counts."""
         share = self.state.step / self.recipe.steps
         if self.options.minutes is None:
             return share
-        seconds = self.ranks.sum(torch.tensor(self.state.seconds * (self.ranks.rank == 0)))
+        seconds = self.processes.sum(
+            torch.tensor(self.state.seconds * (self.processes.number == 0))
+        )
         return max(share, float(seconds) / 60 / self.options.minutes)
 
     def _loss(self, network: Any, recipe: Recipe, seed: Sequence[int], crops: Tensor) -> Outcome:
         def predict(candidates: Candidates) -> Prediction:
-            with autocast(self.ranks.device, self.options.precision):
+            with autocast(self.processes.device, self.options.precision):
                 return network(candidates)
 
         number = int(np.random.SeedSequence([*seed, 1]).generate_state(1)[0])
@@ -123,9 +125,9 @@ class Trainer:
         now = self.state
         network.train()
         outcome = self._loss(
-            network, self.recipe, (self.recipe.seed, self.ranks.rank, now.step), crops
+            network, self.recipe, (self.recipe.seed, self.processes.number, now.step), crops
         )
-        total, images = self.ranks.sum(
+        total, images = self.processes.sum(
             torch.stack([outcome.total.detach(), outcome.images])
         ).tolist()
         if not math.isfinite(total):
@@ -133,12 +135,11 @@ class Trainer:
                 f"the loss is {total} at step {now.step + 1}. The last checkpoint is untouched; "
                 "start again with a lower learning rate, or in float32"
             )
-        # A rank without keypoints still joins in, with zero gradients. DDP averages over ranks.
-        now.scaler.scale(outcome.total * self.ranks.count / max(images, 1)).backward()
-        for optimizer in now.optimizers:
-            optimizer.param_groups[0]["lr"] = learning_rate(self.recipe, progress)
-            now.scaler.step(optimizer)
-            optimizer.zero_grad()
+        # A process without keypoints still joins in, with zero gradients. DDP averages them.
+        now.scaler.scale(outcome.total * self.processes.count / max(images, 1)).backward()
+        now.optimizers.set_learning_rate(learning_rate(self.recipe, progress))
+        now.scaler.step(now.optimizers)  # type: ignore[arg-type]
+        network.zero_grad()
         now.scaler.update()
         return total / max(images, 1)
 
@@ -151,7 +152,7 @@ class Trainer:
         recipe = replace(self.recipe, best=0, labels=replace(self.recipe.labels, views=100))
         random = np.random.default_rng(0)
         batches = (
-            self.crops.crop(path, random)[None].to(self.ranks.device) for path in self.held_back
+            self.crops.crop(path, random)[None].to(self.processes.device) for path in self.held_back
         )
         row = {"step": now.step, "minutes": now.seconds / 60, "loss": loss}
         row |= report.held_back_figures(
@@ -160,7 +161,7 @@ class Trainer:
         if self.judge:
             row["pose_maa"] = self.judge(now.network)
         now.history.append(row)
-        self.ranks.say(report.describe_row(row))
+        self.processes.say(report.describe_row(row))
         now.save(self.folder / CHECKPOINT)
         self._publish()
 
@@ -170,5 +171,5 @@ class Trainer:
         best = max(reversed(now.history), key=lambda row: row.get("pose_maa", 0))
         if best is now.history[-1] or "pose_maa" not in now.history[-1]:
             training = {"recipe": now.identity, "figures": now.history[-1]}
-            checkpoint.save_network(now.network, self.folder / checkpoint.FILE_NAME, training)
+            save_network(now.network, self.folder / FILE_NAME, training)
         report.write_history(self.folder, now.history)

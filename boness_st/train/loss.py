@@ -6,14 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import shi_tomasi
-from ..candidates import Candidates, propose
+from ..method import shi_tomasi
+from ..method.beta_eme import SALIENT, Labels, make_labels
+from ..method.candidates import Candidates, propose
 from ..networks import Prediction
 from .crops import SURROUND
-from .labels import Labels, make_labels
 from .recipe import Recipe
 
 COVARIANCE_WEIGHT = 0.05
+LOG_WEIGHT = 16  # gives both losses about the same size
 
 
 class Outcome(NamedTuple):
@@ -51,7 +52,7 @@ def stability_loss(
         losses = losses + torch.zeros_like(losses).masked_scatter(salient, spread)
     total, images = mean_by_image(losses, candidates.batch, len(crops))
     # Reports keep to the paper's salient corners, as telling the weak ones apart is no feat.
-    reported = salient & (responses > Recipe.salient)
+    reported = salient & (responses > SALIENT)
     return Outcome(total, images, errors.detach()[reported], targets[reported])
 
 
@@ -69,7 +70,9 @@ def _label(
 def error_loss(errors: Tensor, targets: Tensor, recipe: Recipe) -> Tensor:
     """The squared difference. In logarithms it cares most for the keypoints that get picked."""
     if recipe.loss == "log":
-        return 16 * (errors.clamp_min(0).log1p() - targets.log1p()).square()
+        # Below zero, where a linear output can fall, the logarithm goes on as its tangent.
+        logarithms = torch.where(errors > 0, errors.clamp_min(0).log1p(), errors)
+        return LOG_WEIGHT * (logarithms - targets.log1p()).square()
     return (errors - targets).square()
 
 
@@ -92,7 +95,8 @@ def _eligible(images: Tensor, recipe: Recipe) -> Candidates:
     candidates = propose(images)
     responses, pixels = candidates.responses(), candidates.pixels()
     inside = ((pixels >= recipe.margin) & (pixels < images.shape[-1] - recipe.margin)).all(1)
-    return candidates[inside & ((responses > recipe.salient) | (responses < recipe.noise))]
+    labelled = (responses > recipe.salient) | (responses < recipe.noise)
+    return candidates[candidates.valid & inside & labelled]
 
 
 def _lowest(errors: Tensor, batch: Tensor, count: int) -> Tensor:

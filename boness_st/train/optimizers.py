@@ -4,9 +4,8 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from ..networks import Network
 from .recipe import Recipe
 
 WARM_UP = 0.02
@@ -44,15 +43,29 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
     return x
 
 
-def make_optimizers(network: Network, recipe: Recipe) -> list[torch.optim.Optimizer]:
-    """Optimisers that between them cover the network."""
-    hidden: list[Tensor] = []
-    others: list[Tensor] = []
-    for parameter in network.parameters():
-        is_hidden = parameter.ndim > 1 and len(parameter) >= 16  # output layers are narrower
-        (hidden if is_hidden and recipe.optimizer == "muon" else others).append(parameter)
-    adam = torch.optim.Adam(others, recipe.learning_rate)
-    return [adam, Muon(hidden, recipe.learning_rate)] if hidden else [adam]
+class Optimizers(list[torch.optim.Optimizer]):
+    """Optimisers that between them cover a network. An overflow in float16 skips all, or none."""
+
+    def __init__(self, network: nn.Module, recipe: Recipe) -> None:
+        hidden: list[Tensor] = []
+        others: list[Tensor] = []
+        for parameter in network.parameters():
+            is_hidden = parameter.ndim > 1 and len(parameter) >= 16  # output layers are narrower
+            (hidden if is_hidden and recipe.optimizer == "muon" else others).append(parameter)
+        self.append(torch.optim.Adam(others, recipe.learning_rate))
+        self.extend([Muon(hidden, recipe.learning_rate)] if hidden else [])
+
+    @property
+    def param_groups(self) -> list[dict[str, Any]]:
+        return [group for optimizer in self for group in optimizer.param_groups]
+
+    def set_learning_rate(self, rate: float) -> None:
+        for group in self.param_groups:
+            group["lr"] = rate
+
+    def step(self) -> None:
+        for optimizer in self:
+            optimizer.step()
 
 
 def learning_rate(recipe: Recipe, progress: float) -> float:

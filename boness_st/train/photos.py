@@ -1,14 +1,19 @@
 """The photographs of a run: find them, pass over the unusable, hold some back."""
 
 import re
+import sys
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import compress
 from pathlib import Path
 
+import torch
+
+from .._support.processes import Processes
+from .._support.textfile import find_file, read_lines
 from ..image import ImageOptions, load_image
 from ..image.folders import SUFFIXES, walk_images
-from ..textfile import find_file, read_lines
 
 HELD_BACK_SHARE = 0.05
 MOST_HELD_BACK = 64
@@ -35,9 +40,12 @@ def find_photos(sources: Sequence[Path]) -> list[Path]:
 
 
 def usable_photos(
-    photos: Sequence[Path], crop: int, options: ImageOptions, report: Callable[[str], None]
+    photos: Sequence[Path], crop: int, options: ImageOptions, processes: Processes
 ) -> list[Path]:
-    """Those that decode and fill half a crop; mirroring fills the rest. Others are reported."""
+    """Those that decode and fill half a crop; mirroring fills the rest. Others are reported.
+
+    Each process decodes its share, and then they pool what they found.
+    """
 
     def fault(path: Path) -> str | None:
         try:
@@ -47,13 +55,14 @@ def usable_photos(
         small = 2 * min(width, height) < crop
         return f"{width}x{height} is too small for crops of {crop} px" if small else None
 
-    usable = []
+    unusable = torch.zeros(len(photos))
+    own = range(processes.number, len(photos), processes.count)
     with ThreadPoolExecutor(4) as pool:
-        for path, problem in zip(photos, pool.map(fault, photos), strict=True):
+        for index, problem in zip(own, pool.map(fault, (photos[i] for i in own)), strict=True):
             if problem:
-                report(f"skipped {path}: {problem}")
-            else:
-                usable.append(path)
+                print(f"skipped {photos[index]}: {problem}", file=sys.stderr)
+                unusable[index] = 1
+    usable = list(compress(photos, (processes.sum(unusable) == 0).tolist()))
     if not usable:
         raise ValueError(
             f"none of the {len(photos)} images is usable; small ones need a smaller crop"

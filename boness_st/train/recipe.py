@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from ..options import check_options, option
-from .labels import LabelOptions
+from .._support.options import check_options, option
+from ..method.beta_eme import SALIENT, LabelOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -13,13 +13,13 @@ class Recipe:
 
     network: Literal["light", "paper", "refined"] = option("paper", "refined needs a teacher")
     steps: int = option(61_600, "optimiser steps", least=1)
-    batch_size: int = option(6, "crops in a step, on each rank", least=1)
+    batch_size: int = option(6, "crops in a step, for each process", least=1)
     crop: int = option(560, "the side of a crop, in pixels", least=32)
     augment: bool = option(False, "rescale, turn and degrade the crops before labelling them")
     optimizer: Literal["adam", "muon"] = option("adam", "Adam, or Muon for the hidden layers")
     learning_rate: float = option(1e-4, "the largest learning rate", least=0)
     schedule: Literal["constant", "linear"] = option("constant", "linear warms up, then falls to 0")
-    salient: float = option(0.005, "corners with a larger response get their label", least=0)
+    salient: float = option(SALIENT, "corners with a larger response get their label", least=0)
     noise: float = option(0.0001, "corners with a smaller one get the maximum; 0 for none", least=0)
     fade: float = option(
         0.0, "at this response a label is halfway to the maximum; 0 for none", least=0

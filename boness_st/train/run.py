@@ -9,21 +9,25 @@ from typing import Any
 
 import torch
 
-from .. import checkpoint
-from ..devices import Device, memory_remedy
+from .._support.devices import Device, memory_remedy
+from .._support.processes import Processes, joined_processes
+from ..checkpoints.tensors import Weights, fingerprint
+from ..checkpoints.weights import FILE_NAME, load_network
 from ..image import ImageOptions
+from ..method.measurement import has_kernel
 from ..networks import NETWORKS, Network
-from ..ranks import Ranks, joined_ranks
 from .crops import Crops
 from .loop import Judge, RunOptions, Trainer
-from .measurement import has_kernel
-from .optimizers import make_optimizers
+from .optimizers import Optimizers
 from .photos import find_photos, split_photos, usable_photos
 from .recipe import PRESETS, Recipe
 from .state import CHECKPOINT, State, saved_network
 from .teacher import TaughtCrops
 
 PathLike = str | os.PathLike[str]
+
+LOSS_SCALE = 256.0
+"""In float16. From torch's default, the first steps would all overflow."""
 
 
 def train(
@@ -32,8 +36,8 @@ def train(
     recipe: Recipe = PRESETS["default"],
     run: RunOptions | None = None,
     *,
-    weights: checkpoint.Weights | None = None,
-    teacher: checkpoint.Weights | None = None,
+    weights: Weights | None = None,
+    teacher: Weights | None = None,
     device: Device = None,
     image_options: ImageOptions | None = None,
     judge: Judge | None = None,
@@ -51,39 +55,43 @@ def train(
     run, folder, reading = run or RunOptions(), Path(output), image_options or ImageOptions()
     sources = [photos] if isinstance(photos, str | os.PathLike) else photos
     _check_folder(folder, run)
-    with joined_ranks(device) as ranks, memory_remedy("lower batch_size or crop"):
-        say = ranks.say
+    with joined_processes(device) as processes, memory_remedy("lower batch_size or crop"):
+        say, scaled = processes.say, run.precision == "float16"
+        if scaled and processes.device.type == "mps":
+            raise ValueError("float16 needs loss scaling, which MPS lacks: use another precision")
         network = _first_network(recipe, weights)
         recipe = replace(recipe, network=network.name)  # type: ignore[arg-type]
         if teacher is not None and recipe.network != "refined":
             raise ValueError(
                 "only the refined network learns from a teacher: use the preset refined"
             )
-        identity = _identity(recipe, reading, ranks)
-        identity["first_weights"] = None if weights is None else checkpoint.fingerprint(network)
+        identity = _identity(recipe, reading, processes)
+        identity["first_weights"] = None if weights is None else fingerprint(network)
         resuming = run.resume and (folder / CHECKPOINT).exists()
         if resuming:  # before the photographs are read, which can take long
             network = saved_network(folder / CHECKPOINT, identity)
-        network.to(ranks.device)
-        usable = usable_photos(find_photos([Path(s) for s in sources]), recipe.crop, reading, say)
+        network.to(processes.device)
+        usable = usable_photos(
+            find_photos([Path(s) for s in sources]), recipe.crop, reading, processes
+        )
         training, held_back = split_photos(usable)
         say(f"{len(training)} photographs to train on, {len(held_back)} held back")
         names = hashlib.sha256(b"\0".join(os.fsencode(path.name) for path in training))
         identity |= {"photographs": len(training), "file_names": names.hexdigest()[:16]}
         crops: Crops
         if recipe.network == "refined":
-            crops = TaughtCrops(training, recipe, reading, ranks.rank, folder / "teacher")
-            identity["teacher"] = crops.teach(usable, teacher, ranks)
+            crops = TaughtCrops(training, recipe, reading, processes.number, folder / "teacher")
+            identity["teacher"] = crops.teach(usable, teacher, processes)
         else:
-            crops = Crops(training, recipe, reading, ranks.rank)
-            if ranks.device.type == "cpu" and not has_kernel():
+            crops = Crops(training, recipe, reading, processes.number)
+            if processes.device.type == "cpu" and not has_kernel():
                 say("Labels are several times faster with Numba, from the extra 'train'.")
-        scaler = torch.amp.GradScaler(ranks.device.type, enabled=run.precision == "float16")
-        now = State(network, make_optimizers(network, recipe), scaler, identity)
+        scaler = torch.amp.GradScaler(processes.device.type, LOSS_SCALE, enabled=scaled)
+        now = State(network, Optimizers(network, recipe), scaler, identity)
         if resuming:
             now.restore(folder / CHECKPOINT)
             say(f"resuming at step {now.step}")
-        Trainer(now, crops, held_back, folder, run, ranks, judge).run()
+        Trainer(now, crops, held_back, folder, run, processes, judge).run()
         return now.history
 
 
@@ -91,23 +99,23 @@ def _check_folder(folder: Path, run: RunOptions) -> None:
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"the output {folder} must be a folder")
     resumable = (folder / CHECKPOINT).exists()
-    used = resumable or (folder / checkpoint.FILE_NAME).exists()
+    used = resumable or (folder / FILE_NAME).exists()
     if used and not run.overwrite and not (run.resume and resumable):
         flags = "--resume or --overwrite" if resumable else "--overwrite"
         raise FileExistsError(f"{folder} holds an earlier run: choose another, or pass {flags}")
     folder.mkdir(parents=True, exist_ok=True)
 
 
-def _first_network(recipe: Recipe, weights: checkpoint.Weights | None) -> Network:
+def _first_network(recipe: Recipe, weights: Weights | None) -> Network:
     if weights is not None:
-        return checkpoint.load_network(weights)[0]
+        return load_network(weights)[0]
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(recipe.seed)
         return NETWORKS[recipe.network]()
 
 
-def _identity(recipe: Recipe, reading: ImageOptions, ranks: Ranks) -> dict[str, Any]:
+def _identity(recipe: Recipe, reading: ImageOptions, processes: Processes) -> dict[str, Any]:
     """The settings that decide the weights."""
     settings = asdict(recipe)
     labels = settings.pop("labels")
-    return settings | labels | {"value_range": reading.value_range, "ranks": ranks.count}
+    return settings | labels | {"value_range": reading.value_range, "ranks": processes.count}

@@ -7,8 +7,10 @@ from typing import Any
 
 import torch
 
-from .. import checkpoint
+from ..checkpoints.tensors import check_format, read_tensors, with_prefix, write_tensors
+from ..checkpoints.weights import build_network, describe
 from ..networks import Network
+from .optimizers import Optimizers
 
 FORMAT = "boness-st-training"
 VERSION = 1
@@ -20,7 +22,7 @@ class State:
     """Random numbers are not here: they follow from the seed and the step."""
 
     network: Network
-    optimizers: list[torch.optim.Optimizer]
+    optimizers: Optimizers
     scaler: torch.amp.GradScaler
     identity: dict[str, Any]  # what must not change when the run resumes
     step: int = 0
@@ -35,14 +37,14 @@ class State:
         run = {name: getattr(self, name) for name in ("identity", "step", "seconds", "history")}
         run["scaler"] = self.scaler.state_dict()
         metadata = {"format": FORMAT, "format_version": str(VERSION), "run": json.dumps(run)}
-        checkpoint.write_tensors(path, tensors, metadata | checkpoint.describe(self.network))
+        write_tensors(path, tensors, metadata | describe(self.network))
 
     def restore(self, path: Path) -> None:
         tensors, _, run = _read(path, self.identity)
-        self.network.load_state_dict(checkpoint.with_prefix(tensors, "network."))
+        self.network.load_state_dict(with_prefix(tensors, "network."))
         for number, optimizer in enumerate(self.optimizers):
             saved: dict[int, dict[str, torch.Tensor]] = {}
-            for name, value in checkpoint.with_prefix(tensors, f"optimizer.{number}.").items():
+            for name, value in with_prefix(tensors, f"optimizer.{number}.").items():
                 index, key = name.split(".")
                 saved.setdefault(int(index), {})[key] = value
             optimizer.load_state_dict(optimizer.state_dict() | {"state": saved})
@@ -54,14 +56,14 @@ class State:
 def saved_network(path: Path, identity: dict[str, Any]) -> Network:
     """A checkpoint's network, in its own widths, if its run agrees with this part of `identity`."""
     tensors, metadata, _ = _read(path, identity)
-    return checkpoint.build_network(path, metadata, checkpoint.with_prefix(tensors, "network."))
+    return build_network(path, metadata, with_prefix(tensors, "network."))
 
 
 def _read(
     path: Path, identity: dict[str, Any]
 ) -> tuple[dict[str, torch.Tensor], dict[str, str], dict[str, Any]]:
-    tensors, metadata = checkpoint.read_tensors(path)
-    checkpoint.check_format(path, metadata, FORMAT, VERSION)
+    tensors, metadata = read_tensors(path)
+    check_format(path, metadata, FORMAT, VERSION)
     run, now = json.loads(metadata["run"]), json.loads(json.dumps(identity))
     # Options that are newer than the checkpoint are not in it. A run may be made longer.
     changes = [

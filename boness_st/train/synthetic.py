@@ -5,11 +5,11 @@ from typing import Any
 
 import torch
 
-from ..candidates import Candidates
+from ..method.beta_eme import LabelOptions, make_labels, seeded
+from ..method.candidates import Candidates
+from ..method.views import HORIZON
 from ..networks import Network, Prediction
-from .labels import LabelOptions, make_labels, seeded
 from .recipe import Recipe
-from .views import HORIZON
 
 
 class SyntheticStability(Network):

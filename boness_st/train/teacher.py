@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..atomic import atomic_path
-from ..checkpoint import Weights, fingerprint
+from .._support.atomic import atomic_path
+from .._support.processes import Processes
+from ..checkpoints.tensors import Weights, fingerprint
 from ..image import ImageOptions, Raster, load_image
-from ..matching.aliked import AlikedDetector
-from ..ranks import Ranks
-from ..shi_tomasi import to_gray
+from ..matching.descriptors.aliked import AlikedDetector
+from ..method.shi_tomasi import to_gray
 from .crops import SURROUND, Crops, cut, degrade
 from .recipe import Recipe
 
@@ -29,28 +29,39 @@ class TaughtCrops(Crops):
     """A crop's two channels are the grey image and the heatmap of the teacher, ALIKED-n16."""
 
     def __init__(
-        self, photos: Sequence[Path], recipe: Recipe, options: ImageOptions, rank: int, folder: Path
+        self,
+        photos: Sequence[Path],
+        recipe: Recipe,
+        options: ImageOptions,
+        process: int,
+        folder: Path,
     ) -> None:
-        super().__init__(photos, recipe, options, rank)
+        super().__init__(photos, recipe, options, process)
         self.folder, self.teacher_key = folder, ""
 
     @torch.no_grad()
-    def teach(self, photos: Sequence[Path], weights: Weights | None, ranks: Ranks) -> str:
-        """Write the copies that the folder does not have yet. The ranks share the work.
+    def teach(self, photos: Sequence[Path], weights: Weights | None, processes: Processes) -> str:
+        """Write the copies that the folder does not have yet. The processes share the work.
 
         Returns the teacher's fingerprint.
         """
-        teacher = AlikedDetector(weights, "teacher= (--teacher)").to(ranks.device)
+        teacher = AlikedDetector(weights, "teacher= (--teacher)").to(processes.device)
         self.teacher_key = fingerprint(teacher)
         work = [(path, copy) for copy in range(self.recipe.copies) for path in photos]
-        work = [item for item in work[ranks.rank :: ranks.count] if not self._file(*item).exists()]
-        for path, copy in tqdm(work, "teacher", unit="image", disable=ranks.rank > 0 or not work):
+        work = [
+            item
+            for item in work[processes.number :: processes.count]
+            if not self._file(*item).exists()
+        ]
+        for path, copy in tqdm(
+            work, "teacher", unit="image", disable=processes.number > 0 or not work
+        ):
             file = self._file(path, copy)
             image = self._copy(path, copy, np.random.default_rng(int(file.stem, 16)))
-            planes = to_gray(image), teacher.score_map(image.to(ranks.device)).cpu()
+            planes = to_gray(image), teacher.score_map(image.to(processes.device)).cpu()
             with atomic_path(file) as draft:
                 np.save(draft, torch.stack(planes).mul(255).round().byte().numpy())
-        ranks.wait()
+        processes.wait()
         return self.teacher_key
 
     def crop(self, path: Path, random: np.random.Generator) -> Tensor:

@@ -12,17 +12,18 @@ import torch
 from PIL import Image
 from scipy.stats import spearmanr
 
-from boness_st import BoNeSSST, checkpoint
-from boness_st.checkpoint import BUNDLED
+from boness_st import BoNeSSST
+from boness_st._support.statistics import rank_correlation
+from boness_st.checkpoints.tensors import fingerprint, read_tensors, write_tensors
+from boness_st.checkpoints.weights import BUNDLED
 from boness_st.cli.train import main
-from boness_st.matching.aliked import AlikedDetector
+from boness_st.matching.descriptors.aliked import AlikedDetector
+from boness_st.method.beta_eme import Labels, seeded
 from boness_st.networks import LightNetwork, Prediction
 from boness_st.train import PRESETS, LabelOptions, Recipe, RunOptions, loop, train
 from boness_st.train.crops import SURROUND
-from boness_st.train.labels import Labels, seeded
 from boness_st.train.loss import covariance_loss, stability_loss
 from boness_st.train.photos import find_photos, split_photos
-from boness_st.train.report import rank_correlation
 from helpers import distances, kill_when, run, two_ranks
 
 SMALL = {"crop": 64, "batch_size": 2, "margin": 4}
@@ -34,7 +35,7 @@ def quick(**changes):
 
 
 def tensors(folder):
-    return checkpoint.read_tensors(folder / "model.safetensors")[0]
+    return read_tensors(folder / "model.safetensors")[0]
 
 
 def test_the_loss_is_the_papers():
@@ -97,12 +98,30 @@ def test_training_learns_and_names_what_it_skips(photos, tmp_path, capsys, photo
             {"beta": 2, "bound": "spectral", "noise": 0, "failure": False, "draws": "ness"},
         ),
         ("--no-subpixel --beta 4 --precision bfloat16", {"subpixel": False, "beta": 4}),
-        ("--bound trace --precision float16 --workers 1", {"bound": "trace"}),
+        ("--bound trace --workers 1", {"bound": "trace"}),
     ],
 )
 def test_recipes_run_and_are_recorded(photos, tmp_path, flags, expected):
     assert run(main, photos, "-o", tmp_path / "run", "--steps", 2, *FLAGS, *flags.split()) == 0
     assert BoNeSSST("cpu", tmp_path / "run").provenance["recipe"].items() >= expected.items()
+
+
+def test_float16_learns_what_float32_does(photos, tmp_path):
+    steps = {}
+    for precision in ("float32", "float16"):
+        options = RunOptions(precision=precision)
+        train(
+            photos, tmp_path / precision, quick(steps=3), options, weights="default", device="cpu"
+        )
+        before = BoNeSSST("cpu").network.state_dict()
+        steps[precision] = torch.cat(
+            [
+                (value - before[name]).flatten()
+                for name, value in tensors(tmp_path / precision).items()
+            ]
+        )
+    assert torch.cosine_similarity(steps["float32"], steps["float16"], 0) > 0.9
+    assert 0.9 < steps["float16"].norm() / steps["float32"].norm() < 1.1
 
 
 @pytest.mark.parametrize("name", BUNDLED)
@@ -145,7 +164,7 @@ def test_a_killed_and_resumed_run_equals_an_unbroken_one(photos, tmp_path, capsy
 def test_an_earlier_run_is_not_overwritten_unasked(photos, tmp_path, capsys):
     command = [photos, *FLAGS, "--steps", 2, "-o", tmp_path / "run"]
     assert run(main, *command) == 0
-    before = checkpoint.fingerprint(BoNeSSST("cpu", tmp_path / "run"))
+    before = fingerprint(BoNeSSST("cpu", tmp_path / "run"))
     for flags, cause in (
         ([], "--resume or --overwrite"),
         (["--resume", "--seed", 1], "seed was 0, not 1"),
@@ -153,14 +172,14 @@ def test_an_earlier_run_is_not_overwritten_unasked(photos, tmp_path, capsys):
         assert run(main, *command, *flags) == 1
         assert cause in capsys.readouterr().err
     assert run(main, *command, "--resume") == 0
-    assert checkpoint.fingerprint(BoNeSSST("cpu", tmp_path / "run")) == before
+    assert fingerprint(BoNeSSST("cpu", tmp_path / "run")) == before
     assert run(main, *command, "--resume", "--steps", 3) == 0
     assert BoNeSSST("cpu", tmp_path / "run").provenance["figures"]["step"] == 3
     assert run(main, *command, "--overwrite", "--seed", 1) == 0
-    assert checkpoint.fingerprint(BoNeSSST("cpu", tmp_path / "run")) != before
+    assert fingerprint(BoNeSSST("cpu", tmp_path / "run")) != before
 
-    saved, metadata = checkpoint.read_tensors(tmp_path / "run/checkpoint.safetensors")
-    checkpoint.write_tensors(
+    saved, metadata = read_tensors(tmp_path / "run/checkpoint.safetensors")
+    write_tensors(
         tmp_path / "run/checkpoint.safetensors", saved, metadata | {"format_version": "2"}
     )
     assert run(main, *command, "--resume") == 1
@@ -234,11 +253,11 @@ def test_validation_keeps_the_best_weights(photos, tmp_path):
     scores, seen = iter([10.0, 30.0, 20.0]), []
 
     def judge(network):
-        seen.append(checkpoint.fingerprint(network))
+        seen.append(fingerprint(network))
         return next(scores)
 
     train(photos, tmp_path / "run", quick(steps=3), RunOptions(report_every=1), judge=judge)
-    assert checkpoint.fingerprint(BoNeSSST("cpu", tmp_path / "run").network) == seen[1] != seen[2]
+    assert fingerprint(BoNeSSST("cpu", tmp_path / "run").network) == seen[1] != seen[2]
 
 
 def test_lists_and_megadepths_layout(photos, tmp_path):

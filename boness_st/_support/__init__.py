@@ -1,0 +1,1 @@
+"""The plumbing. Nothing here is public, and nothing here knows the method."""

@@ -1,0 +1,100 @@
+"""Short cuts for the CPU. Tests hold each equal to its plain twin in `ops`."""
+
+from collections.abc import Callable, Sequence
+from functools import cache, wraps
+from typing import Any, TypeVar, cast
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+ROWS = 128
+"""Each new shape costs oneDNN a new kernel, so counts of rows are rounded up to this."""
+
+
+def applies(tensor: Tensor) -> bool:
+    """Whether the values are at hand: not on another device, nor in a traced graph."""
+    return tensor.is_cpu and not torch.compiler.is_compiling()
+
+
+def shortcut(fast: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Call `fast` in the decorated function's place, where that applies to the first argument."""
+
+    def decorate(plain: Function) -> Function:
+        @wraps(plain)
+        def either(first: Tensor, *others: Any) -> Any:
+            return (fast if applies(first) else plain)(first, *others)
+
+        return cast(Function, either)
+
+    return decorate
+
+
+def peak_slots(peaks: Tensor, heights: Tensor, slots: int) -> tuple[Tensor, Tensor]:
+    """The peaks can be counted here, so they get just the slots that they need."""
+    found = [np.flatnonzero(row) for row in peaks.numpy()]  # skips runs of zeros, unlike torch
+    counts = np.array([len(own) for own in found])
+    valid = np.arange((counts.max() // ROWS + 1) * ROWS) < counts[:, None]
+    index = np.zeros(valid.shape, np.int64)
+    index[valid] = np.concatenate(found)
+    return torch.from_numpy(index), torch.from_numpy(valid)
+
+
+def windows(flat: Tensor, first: Tensor, size: int, width: int) -> Tensor:
+    """A view of all windows, with each row as one opaque item, needs no index for each pixel."""
+    values, item = flat.detach().numpy(), flat.element_size()
+    count = len(flat) - (size - 1) * (width + 1)
+    rows = np.ndarray((count, size), f"V{size * item}", values, 0, (item, width * item))
+    return torch.from_numpy(rows[first.numpy()].view(values.dtype).reshape(-1, size, size))
+
+
+def best_first(ranks: Tensor) -> Tensor:
+    """NumPy's vectorised sort is not stable, so each key is the rank's bits and then the index."""
+    bits = (0 - ranks.detach().numpy()).view(np.int32).astype(np.int64)
+    keys = np.where(bits < 0, bits ^ 0x7FFFFFFF, bits) << 32 | np.arange(bits.shape[-1])
+    return torch.from_numpy(np.sort(keys) & 0xFFFFFFFF)
+
+
+def argmax(table: Tensor) -> Tensor:
+    """NumPy's is vectorised, and torch's is not."""
+    return torch.from_numpy(table.numpy().argmax(1))
+
+
+def convolve(maps: Tensor, weight: Tensor, bias: Tensor | None, *layout: Any) -> Tensor:
+    """torch gives a single small image to other code than a batch, which rounds differently."""
+    exact = maps.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    if not (exact and torch.backends.mkldnn.is_available()):
+        return F.conv2d(maps, weight, bias, *layout)
+    stride, padding, dilation = layout
+    return torch.mkldnn_convolution(maps, weight, bias, padding, stride, dilation, 1)
+
+
+def linear(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """As a 1x1 convolution, which torch gives to oneDNN: up to twice the speed of MKL."""
+    count, width = rows.shape
+    rows = rows if count and not count % ROWS else F.pad(rows, (0, 0, 0, ROWS - count % ROWS))
+    maps = rows.reshape(16, 1, -1, width).permute(0, 3, 1, 2)
+    return F.conv2d(maps, weight[:, :, None, None], bias).permute(0, 2, 3, 1).flatten(0, 2)[:count]
+
+
+def blend_rows(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
+    """This never holds the rows that it blends. MPS has no such operator."""
+    return F.embedding_bag(index, table, mode="sum", per_sample_weights=weights.to(table.dtype))
+
+
+def shrink(image: Tensor, size: Sequence[int]) -> Tensor:
+    """torch's own filter, which MPS lacks."""
+    return F.interpolate(image[None], size, mode="bilinear", antialias=True)[0]
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Let glibc reuse a detection's buffers, instead of paging them in anew at every call.
+
+    It keeps up to twice the largest block that was ever freed, counting blocks under 32 MiB. This
+    one is never touched, so it costs nothing, and it has no effect with other allocators.
+    """
+    torch.empty(2**25 - 2**16, dtype=torch.uint8, device="cpu")

@@ -1,0 +1,68 @@
+"""Choose a device, and look after its memory."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import islice
+
+import torch
+from torch import Tensor
+
+Device = str | torch.device | None
+
+
+def choose_device(device: Device) -> torch.device:
+    """The device asked for, if this machine has it. None is CUDA, else MPS, else the CPU."""
+    has: dict[str, Callable[[], bool]] = {
+        "cuda": torch.cuda.is_available,
+        "mps": torch.backends.mps.is_available,
+    }
+    if device is None:
+        return torch.device(next((kind for kind, found in has.items() if found()), "cpu"))
+    try:
+        chosen = torch.device(device)
+    except RuntimeError:
+        raise ValueError(
+            f"device must be like 'cpu', 'cuda:0' or 'mps', not {device!r}; weights go in weights="
+        ) from None
+    absent = chosen.type in has and not has[chosen.type]()
+    if absent or (chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count()):
+        raise ValueError(f"torch finds no device {chosen} here: pass 'cpu', or None for the best")
+    return chosen
+
+
+def send(tensor: Tensor, device: torch.device | str) -> Tensor:
+    """To a device. Only on CUDA is it safe not to wait for the copy."""
+    return tensor.to(device, non_blocking=torch.device(device).type == "cuda")
+
+
+class Readback:
+    """Numbers that the host needs from a device. They come together, as each trip is a wait."""
+
+    def __init__(self) -> None:
+        self._asked: list[tuple[Tensor, Callable[..., object]]] = []
+
+    def ask(self, numbers: Tensor, use: Callable[..., object]) -> None:
+        """Have `use(*numbers)` called: at once if they are on the CPU, else by `wait`."""
+        if numbers.is_cpu:
+            use(*numbers.tolist())
+        else:
+            self._asked.append((numbers.float(), use))
+
+    def wait(self) -> None:
+        asked, self._asked = self._asked, []
+        if asked:
+            values = iter(torch.cat([part.to(asked[0][0].device) for part, _ in asked]).tolist())
+            for part, use in asked:
+                use(*islice(values, len(part)))
+
+
+@contextmanager
+def memory_remedy(remedy: str) -> Iterator[None]:
+    """Add `remedy` to an out-of-memory error. Only CUDA's has a class of its own."""
+    try:
+        yield
+    except RuntimeError as error:
+        signs = ("out of memory", "can't allocate memory", "not enough memory")
+        if isinstance(error, torch.OutOfMemoryError) or any(sign in str(error) for sign in signs):
+            raise torch.OutOfMemoryError(f"the device ran out of memory: {remedy}") from error
+        raise

@@ -1,0 +1,74 @@
+"""Small tensor operations, in torch that any device and ONNX run without the host."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from . import cpu
+
+
+@cpu.shortcut(cpu.peak_slots)
+def peak_slots(peaks: Tensor, heights: Tensor, slots: int) -> tuple[Tensor, Tensor]:
+    """(B, S) rising indices of (B, N) boolean peaks, and whether each slot holds one.
+
+    If there are more peaks than `slots`, the highest take them.
+    """
+    index = torch.where(peaks, heights, 0.0).topk(slots, sorted=False).indices.sort().values
+    return index, peaks.gather(1, index)
+
+
+@cpu.shortcut(cpu.windows)
+def windows(flat: Tensor, first: Tensor, size: int, width: int) -> Tensor:
+    """(M, size, size) windows of flattened rows of `width`, given their (M,) top-left indices."""
+    steps = torch.arange(size, device=flat.device)
+    cells = first[:, None] + (steps[:, None] * width + steps).flatten()
+    return flat.detach().index_select(0, cells.flatten()).view(-1, size, size)
+
+
+@cpu.shortcut(cpu.best_first)
+def best_first(ranks: Tensor) -> Tensor:
+    """A stable, descending argsort of float32 along the last axis."""
+    return torch.sort(ranks, descending=True, stable=True).indices
+
+
+@cpu.shortcut(cpu.argmax)
+def argmax(table: Tensor) -> Tensor:
+    """The column of each row's largest value."""
+    return table.argmax(1)
+
+
+@cpu.shortcut(cpu.convolve)
+def convolve(maps: Tensor, weight: Tensor, bias: Tensor | None, *layout: Any) -> Tensor:
+    """A convolution. `layout` is its stride, padding and dilation, each a pair."""
+    return F.conv2d(maps, weight, bias, *layout)
+
+
+@cpu.shortcut(cpu.linear)
+def linear(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """A linear layer on (M, C) rows."""
+    return F.linear(rows, weight, bias)
+
+
+@cpu.shortcut(cpu.blend_rows)
+def blend_rows(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
+    """(M, C) weighted sums of an (N, C) table's rows, given (M, T) indices and weights."""
+    rows = table.index_select(0, index.flatten()).unflatten(0, index.shape)
+    return (rows * weights[..., None].to(table.dtype)).sum(1)
+
+
+@cpu.shortcut(cpu.shrink)
+def shrink(image: Tensor, size: Sequence[int]) -> Tensor:
+    """(C, H, W) to a `size` of (h, w) that is no larger, by an antialiased bilinear filter."""
+    for new in reversed(size):  # each pass filters the last axis, and then swaps the two
+        old = image.shape[-1]
+        scale, radius = old / new, math.ceil(old / new)
+        centres = (torch.arange(new, device=image.device).float()[:, None] + 0.5) * scale
+        taps = centres.long() + torch.arange(-radius, radius + 1, device=image.device)
+        weights = (1 - (taps - centres + 0.5).abs() / scale).relu() * ((taps >= 0) & (taps < old))
+        values = image.index_select(-1, taps.clamp(0, old - 1).flatten()).unflatten(-1, taps.shape)
+        image = ((values * weights).sum(-1) / weights.sum(-1)).mT
+    return image

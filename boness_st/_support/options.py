@@ -1,0 +1,70 @@
+"""Options are frozen dataclasses whose fields carry their help and limits.
+
+Python checks them here and the command line builds its flags from them, so the two cannot differ.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import Field, field, fields
+from functools import cache
+from numbers import Integral, Real
+from types import NoneType, UnionType
+from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+T = TypeVar("T")
+
+
+def option(default: T, help: str, *, least: float = -math.inf, most: float = math.inf) -> T:
+    """A dataclass field with its help text and, for a number, its range."""
+    return field(default=default, metadata={"help": help, "least": least, "most": most})
+
+
+@cache
+def _hints(options: type) -> dict[str, Any]:
+    return get_type_hints(options)
+
+
+def described_fields(options: Any) -> Iterator[tuple[Field[Any], Any, bool]]:
+    """Each `option` of a dataclass, with its type and whether it may also be None."""
+    hints = _hints(options if isinstance(options, type) else type(options))
+    for item in fields(options):
+        if "help" in item.metadata:
+            kind = hints[item.name]
+            optional = get_origin(kind) in (Union, UnionType) and NoneType in get_args(kind)
+            yield item, get_args(kind)[0] if optional else kind, optional
+
+
+def check_options(options: Any) -> None:
+    """Raise for a field of the wrong type or out of range. NumPy's numbers become Python's."""
+    for item, kind, optional in described_fields(options):
+        name, value = item.name, getattr(options, item.name)
+        if value is None and optional:
+            continue
+        if get_origin(kind) is Literal:
+            if not isinstance(value, str) or value not in get_args(kind):
+                raise ValueError(
+                    f"{name} must be one of {', '.join(get_args(kind))}, not {value!r}"
+                )
+        elif kind is bool:
+            if not isinstance(value, bool | np.bool_):
+                raise TypeError(f"{name} must be True or False, not {value!r}")
+            object.__setattr__(options, name, bool(value))
+        elif kind in (int, float):
+            limits = item.metadata["least"], item.metadata["most"]
+            object.__setattr__(options, name, check_number(name, value, kind, *limits))
+
+
+def check_number(
+    name: str, value: Any, kind: type, least: float = -math.inf, most: float = math.inf
+) -> Any:
+    """`value` as a Python `kind` (int or float), if it is one and lies within the limits."""
+    if isinstance(value, bool) or not isinstance(value, Integral if kind is int else Real):
+        wanted = "a whole number" if kind is int else "a number"
+        raise TypeError(f"{name} must be {wanted}, not {value!r}")
+    number = kind(value)
+    if not (math.isfinite(number) and least <= number <= most):
+        limits = f"finite and at least {least}" if most == math.inf else f"from {least} to {most}"
+        raise ValueError(f"{name} must be {limits}, not {value!r}")
+    return number

@@ -1,0 +1,89 @@
+"""Our weights format, the bundled weights, and the authors' checkpoints."""
+
+import json
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..networks import NETWORKS, Network, PaperNetwork
+from .tensors import Weights, check_format, read_tensors, with_prefix, write_tensors
+
+FORMAT = "boness-st-weights"
+VERSION = 1
+FILE_NAME = "model.safetensors"
+BUNDLED = ("default", "paper", "refined")
+AUTHORS_PREFIXES = ("ness_detector.neur_beta_eme_model.", "unet.")
+
+
+def find_weights(weights: Weights) -> Path:
+    """The file that a bundled name, a file or a folder stands for."""
+    if not isinstance(weights, str | os.PathLike):
+        raise TypeError(f"weights must be a name or a path, not {type(weights).__name__}")
+    if weights in BUNDLED:
+        package = Path(__file__).parents[1]
+        # A wheel has the folder inside the package; a checkout has it beside.
+        folder = (
+            package / "weights" if (package / "weights").is_dir() else package.parent / "weights"
+        )
+        return folder / f"{weights}.safetensors"
+    path = Path(weights).expanduser()
+    path = path / FILE_NAME if path.is_dir() else path
+    if not path.exists():
+        raise FileNotFoundError(
+            f"there are no weights at {path}: give a file, a folder from training, "
+            f"or one of {', '.join(BUNDLED)}"
+        )
+    return path
+
+
+def load_network(weights: Weights) -> tuple[Network, dict[str, Any]]:
+    """The network, whole and in evaluation mode, and what its file says of its training."""
+    path = find_weights(weights)
+    tensors, metadata = read_tensors(path)
+    if "format" in metadata and metadata["format"].startswith("boness-st"):
+        check_format(path, metadata, FORMAT, VERSION)
+        return build_network(path, metadata, tensors), json.loads(metadata.get("training", "{}"))
+    for prefix in AUTHORS_PREFIXES:
+        if own := with_prefix(tensors, prefix):
+            # Lightning files may nest the U-Net once more.
+            own = with_prefix(own, "unet.") or own
+            description = {"network": PaperNetwork.name, "config": "{}"}
+            return build_network(path, description, own), {"origin": "the authors' checkpoint"}
+    raise ValueError(f"{path} holds another model: neither our weights nor the authors' checkpoint")
+
+
+def save_network(network: Network, path: Weights, training: Mapping[str, Any]) -> None:
+    """Write weights that say which network they are and how they were trained."""
+    metadata = {"format": FORMAT, "format_version": str(VERSION), "training": json.dumps(training)}
+    write_tensors(path, network.state_dict(), metadata | describe(network))
+
+
+def describe(network: Network) -> dict[str, str]:
+    """The metadata from which `build_network` makes this network again."""
+    return {"network": network.name, "config": json.dumps(network.config())}
+
+
+def build_network(
+    path: Path, metadata: Mapping[str, str], tensors: Mapping[str, Tensor]
+) -> Network:
+    """A network with exactly these tensors, or an error."""
+    if metadata.get("network") not in NETWORKS:
+        raise ValueError(
+            f"{path} is for the network {metadata.get('network')!r}: upgrade boness-st"
+        )
+    if not all(tensor.isfinite().all() for tensor in tensors.values()):
+        raise ValueError(
+            f"{path} holds NaN or infinite weights: it is damaged, or training diverged"
+        )
+    state = {k: v.float() if v.is_floating_point() else v for k, v in tensors.items()}
+    try:
+        with torch.device("meta"):  # draws nothing from the caller's random numbers
+            network = NETWORKS[metadata["network"]](**json.loads(metadata["config"]))
+        network.load_state_dict(state, assign=True)
+    except (RuntimeError, TypeError, ValueError, LookupError) as error:
+        raise ValueError(f"{path} does not fit the network that it names: {error}") from error
+    return network.eval()

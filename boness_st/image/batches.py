@@ -1,0 +1,118 @@
+"""Images of one size, gathered to go through a network together."""
+
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._support import cpu
+from .._support.devices import Readback, send
+from .load import ImageOptions, load_image, load_mask
+from .raster import Raster
+
+Frame = tuple[tuple[int, int], int, bool]
+"""An image's size, its EXIF orientation, and whether it is upright."""
+
+TILES_ON_A_GPU = 4
+"""A batch has the pixels of this many tiles. On the CPU it has one's, to stay in the cache."""
+MOST_SIZES = 8
+"""So many batches wait for more images of their size, which bounds the memory."""
+
+
+@dataclass
+class Batch:
+    """Rasters of one size and their masks, each under its place in the caller's list."""
+
+    size: tuple[int, int]
+    device: torch.device
+    rasters: dict[int, Raster] = field(default_factory=dict)
+    given_masks: dict[int, Tensor] = field(default_factory=dict)
+
+    @property
+    def frames(self) -> dict[int, Frame]:
+        return {n: (r.size, r.exif_orientation, r.upright) for n, r in self.rasters.items()}
+
+    @cached_property
+    def masks(self) -> Tensor | None:
+        """(B, H, W) booleans on the device, if any image has a mask."""
+        if not self.given_masks:
+            return None
+        own = {number: send(mask, self.device) for number, mask in self.given_masks.items()}
+        everywhere = torch.ones((), dtype=torch.bool, device=self.device).expand(self.size[::-1])
+        return _stack([own.get(number, everywhere) for number in self.rasters])
+
+    def shrunk(self, max_size: int | None) -> "Batch":
+        small = {n: raster.shrunk(max_size, self.device) for n, raster in self.rasters.items()}
+        return replace(self, size=next(iter(small.values())).size, rasters=small, given_masks={})
+
+    def window(self, rows: slice, columns: slice) -> Tensor:
+        """(B, 1 or 3, h, w) floats on the device. Beside colour, grey gets three channels."""
+        windows = [raster.window(rows, columns, self.device) for raster in self.rasters.values()]
+        return _stack(list(torch.broadcast_tensors(*windows)))
+
+
+def _stack(tensors: list[Tensor]) -> Tensor:
+    return torch.stack(tensors) if tensors[1:] else tensors[0][None]
+
+
+def load_batches(
+    images_and_masks: Iterable[tuple[Any, Any]],
+    options: ImageOptions,
+    tile_size: int,
+    device: torch.device,
+    readback: Readback,
+) -> Iterator[Batch]:
+    """Read as few images ahead as fill a batch. Values on a device are checked by `readback`."""
+    cpu.keep_freed_memory()
+    most_pixels = tile_size**2 * (1 if device.type == "cpu" else TILES_ON_A_GPU)
+    waiting: dict[tuple[int, int], Batch] = {}
+    for number, (image, mask) in enumerate(images_and_masks):
+        raster = load_image(image, options, readback)
+        batch = waiting.setdefault(raster.size, Batch(raster.size, device))
+        batch.rasters[number] = raster
+        if mask is not None:
+            batch.given_masks[number] = load_mask(mask, raster.size, options, readback)
+        if (len(batch.rasters) + 1) * raster.size[0] * raster.size[1] > most_pixels:
+            yield waiting.pop(raster.size)
+        if len(waiting) > MOST_SIZES:
+            yield waiting.pop(next(iter(waiting)))
+    yield from waiting.values()
+
+
+def as_batch(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """Float32 (B, 1 or 3, H, W) images and boolean (B, H, W) masks. No value is looked at."""
+    if not isinstance(image, Tensor) or not image.is_floating_point():
+        raise TypeError("the images must be a float tensor in [0, 1]; detect takes anything else")
+    if image.ndim != 4 or image.shape[1] not in (1, 3) or image.shape[0] == 0:
+        raise ValueError(f"the images must be (B, 1 or 3, H, W), not {tuple(image.shape)}")
+    if mask is None:
+        return image.float(), None
+    if not isinstance(mask, Tensor):
+        raise TypeError("the masks must be a tensor; detect takes anything else")
+    mask = mask[:, 0] if mask.ndim == 4 and mask.shape[1] == 1 else mask
+    if mask.ndim != 3 or mask.shape[1:] != image.shape[2:] or len(mask) not in (1, len(image)):
+        raise ValueError(f"masks of {tuple(mask.shape)} do not fit images of {tuple(image.shape)}")
+    return image.float(), (mask != 0).expand(image.shape[0], -1, -1)
+
+
+def split_batch(images: Any, mask: Any) -> list[tuple[Any, Any]]:
+    """Each image of a batch, with its own mask or the one for all."""
+    stacked = isinstance(images, Tensor | np.ndarray)
+    single = images.ndim != 4 if stacked else isinstance(images, str | bytes | os.PathLike)
+    if single or not isinstance(images, Iterable):
+        error = ValueError if stacked else TypeError
+        raise error(
+            "a batch is a list of images or a (B, C, H, W) tensor; for one image use detect"
+        )
+    images = list(images)
+    dimensions = getattr(mask, "ndim", 0)
+    stack_of_masks = dimensions == 4 or (dimensions == 3 and len(mask) == len(images))
+    masks = mask if isinstance(mask, list | tuple) or stack_of_masks else [mask] * len(images)
+    if len(masks) != len(images):
+        raise ValueError(f"there are {len(masks)} masks for {len(images)} images")
+    return list(zip(images, masks, strict=True))

@@ -1,0 +1,78 @@
+"""Which values are black, white and opaque, and whether an image makes sense with them."""
+
+import warnings
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
+
+import torch
+
+from .._support.devices import Readback
+from ..method.shi_tomasi import to_gray
+from . import arrays
+from .raster import Raster
+
+ValueRange = tuple[float, float] | Literal["auto"]
+
+LOW_CONTRAST = 0.1
+SAMPLE_SIDE = 40
+
+
+class LowContrastWarning(UserWarning):
+    """The image uses so little of its range that its keypoints will be few and poor."""
+
+
+def colour(pixels: Any) -> Any:
+    """(H, W, C) without alpha."""
+    return pixels[..., : 1 if pixels.shape[-1] < 3 else 3]
+
+
+def with_range(raster: Raster, value_range: ValueRange | None, readback: Readback) -> Raster:
+    if value_range is None and "uint8" in str(raster.pixels.dtype):
+        return raster  # every value is in range
+    extremes = arrays.extremes(colour(raster.pixels))
+    readback.ask(extremes, arrays.check_finite)
+    if value_range is None:
+        readback.ask(extremes, partial(arrays.check_default_range, white=raster.white))
+        return raster
+    low, high = extremes.tolist() if value_range == "auto" else value_range
+    return replace(raster, black=low, white=high if high > low else low + abs(low) + 1)
+
+
+def with_alpha(raster: Raster, value_range: ValueRange | None, readback: Readback) -> Raster:
+    """Unlike a file, an array does not say that it has alpha, nor what value is opaque."""
+
+    def check(lowest: float, highest: float) -> None:
+        arrays.check_finite(lowest, highest)
+        if highest <= (0 if value_range else raster.opaque / 16):
+            raise ValueError(
+                "the image's last channel, read as alpha, makes all of it transparent: "
+                "if that channel is not alpha, pass the others alone, as in image[..., :3]"
+            )
+
+    if raster.pixels.shape[-1] not in (2, 4):
+        return raster
+    extremes = arrays.extremes(raster.pixels[..., -1])
+    readback.ask(extremes, check)
+    return replace(raster, opaque=float(extremes[1])) if value_range else raster
+
+
+def check_contrast(raster: Raster, name: str, readback: Readback) -> None:
+    """Judge by a sample without its extremes, so that a few hot pixels hide nothing."""
+
+    def warn(low: float, most_above: float, most_below: float, high: float) -> None:
+        mostly_flat = most_below - most_above < 1e-6  # as behind a few spots
+        if high - low < LOW_CONTRAST and not mostly_flat:
+            black, white = (raster.black + x * (raster.white - raster.black) for x in (low, high))
+            warnings.warn(
+                f"{name}the image uses only {high - low:.1%} of its range, so its keypoints will "
+                f"be few and poor. Most values lie in ({black:.5g}, {white:.5g}): pass that or "
+                "the sensor's range as value_range, or value_range='auto'",
+                LowContrastWarning,
+                stacklevel=2,
+            )
+
+    rows, columns = (slice(None, None, side // SAMPLE_SIDE | 1) for side in raster.pixels.shape[:2])
+    sample = to_gray(raster.window(rows, columns, raster.device)).flatten().sort().values
+    few = len(sample) // 1000
+    readback.ask(torch.stack([sample[i] for i in (few, 50 * few, ~(50 * few), ~few)]), warn)

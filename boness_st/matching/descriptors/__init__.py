@@ -1,0 +1,1 @@
+"""Descriptors, a file for each kind."""

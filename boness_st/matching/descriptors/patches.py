@@ -1,0 +1,70 @@
+"""Descriptors of upright 32x32 patches: HardNet, TFeat, or any module that takes them."""
+
+from functools import partial
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from ..._support.extras import require
+from ...checkpoints.tensors import Weights
+from ...image import Raster
+from ...method.shi_tomasi import to_gray
+from .pretrained import AS_DESCRIPTOR, with_weights
+
+SIZE = 32
+AT_ONCE = 256
+BLOCK = 1024
+NAMED = {"hardnet": "HardNet", "tfeat": "TFeat"}
+
+
+def named_module(name: str, weights: Weights | None) -> nn.Module:
+    """kornia's HardNet or TFeat."""
+    kind = getattr(require("kornia.feature", "descriptors"), NAMED[name])
+    return with_weights(
+        partial(kind, pretrained=False), partial(kind, pretrained=True), weights, AS_DESCRIPTOR
+    )
+
+
+def cut_patches(raster: Raster, keypoints: Tensor) -> Tensor:
+    """(N, 1, 32, 32) grey patches centred on the keypoints, one to one. Edge pixels are repeated.
+
+    Keypoints are taken a block of the image at a time, so a huge image is never float as a whole.
+    """
+    patches = keypoints.new_empty(len(keypoints), 1, SIZE, SIZE)
+    steps = torch.arange(SIZE, device=keypoints.device).to(keypoints) - (SIZE - 1) / 2
+    offsets = torch.stack(torch.meshgrid(steps, steps, indexing="xy"), -1)
+    blocks = (keypoints.clamp_min(0) // BLOCK).long().cpu()
+    for block in blocks.unique(dim=0) if len(blocks) else ():
+        left, top = (max(int(start) * BLOCK - SIZE, 0) for start in block)
+        rows, columns = (slice(start, start + BLOCK + 2 * SIZE) for start in (top, left))
+        gray = to_gray(raster.window(rows, columns, keypoints.device))
+        here = (blocks == block).all(1).nonzero()[:, 0].to(keypoints.device)
+        grid = (keypoints[here] - keypoints.new_tensor([left, top]))[:, None, None] + offsets
+        grid = 2 * grid.flatten(0, 1) / (grid.new_tensor(gray.shape[::-1]) - 1).clamp_min(1) - 1
+        sampled = F.grid_sample(gray[None, None], grid[None].clamp_(-1, 1), align_corners=True)
+        patches[here] = sampled.view(-1, 1, SIZE, SIZE)
+    return patches
+
+
+class PatchDescriptor(nn.Module):
+    """Runs a module from (B, 1, 32, 32) to (B, D) at keypoints."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module.eval()
+
+    def train(self, mode: bool = True) -> "PatchDescriptor":
+        return self  # describing must not move a batch norm's statistics, nor drop anything out
+
+    def prepare(self, raster: Raster) -> Raster:
+        return raster
+
+    def describe(self, raster: Raster, keypoints: Tensor) -> Tensor:
+        """(N, 2) keypoints to (N, D) descriptors of unit length."""
+        count = len(keypoints)
+        # Without keypoints, a blank patch tells the descriptors' length.
+        patches = cut_patches(raster, keypoints) if count else keypoints.new_zeros(1, 1, SIZE, SIZE)
+        patches = patches.to(next(self.parameters(), patches).dtype)
+        parts = [self.module(part).reshape(len(part), -1) for part in patches.split(AT_ONCE)]
+        return F.normalize(torch.cat(parts)[:count].float())

@@ -1,0 +1,168 @@
+"""The supervision: a keypoint's synthetic β-EME (Eq. 11), from its cloud of projections."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._support.options import check_options, option
+from .measurement import measure
+from .shi_tomasi import running_max
+from .views import PATCH, Draws, Views, draw_views
+
+Bound = Literal["sqrt_trace", "trace", "mean_distance", "spectral"]
+
+SALIENT = 0.005
+"""The paper labels the corners whose response is above this."""
+
+HIGHLIGHT = 5
+"""A bright detail is a highlight if a square of this side does not fit into it."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class LabelOptions:
+    """How labels are made. The defaults are the paper's."""
+
+    beta: float = option(2.828, "how much a view may shrink a keypoint's surroundings", least=1)
+    views: int = option(100, "views for each label", least=2)
+    draws: Draws = option("boness", "draw four factors for a view, or three as NeSS-ST does")
+    patch: int = option(PATCH, "views are drawn on a square of patch x beta pixels", least=5)
+    bound: Bound = option("sqrt_trace", "what sums up a keypoint's projections")
+    subpixel: bool = option(True, "add the Newton step to each measurement")
+    failure: bool = option(True, "give a patch without a usable corner the failure value")
+    unlit: float = option(0.0, "the share of views that lose small highlights", least=0, most=1)
+
+    def __post_init__(self) -> None:
+        check_options(self)
+
+    @property
+    def max_error(self) -> float:
+        """The label of a noise keypoint, η_max."""
+        distance = 2.5 * math.sqrt(2) * self.beta
+        return distance**2 if self.bound in ("trace", "spectral") else distance
+
+    def draw(self, generator: torch.Generator | None, device: torch.device | str = "cpu") -> Views:
+        """One set of views, for all keypoints to share."""
+        return draw_views(
+            self.views,
+            self.beta,
+            draws=self.draws,
+            patch=self.patch,
+            generator=generator,
+            device=device,
+        )
+
+
+class Labels(NamedTuple):
+    """The targets of N keypoints."""
+
+    errors: Tensor  # (N,) the bound on β-EME
+    moments: Tensor  # (N, 2, 2) the mean of ddᵀ over the measurements that succeeded
+    successes: Tensor  # (N,) the share of those
+
+
+def bound_of(projections: Tensor, bound: Bound) -> Tensor:
+    """(N, V, 2) projections, less their keypoints, to an (N,) bound on β-EME (Eq. 8 to 10)."""
+    x, y = projections.unbind(-1)
+    if bound == "mean_distance":
+        return torch.hypot(x, y).mean(1)
+    xx, yy = (x * x).mean(1), (y * y).mean(1)
+    if bound == "spectral":
+        return xx + yy + torch.hypot(xx - yy, 2 * (x * y).mean(1))
+    bias = x.mean(1).square() + y.mean(1).square()
+    count = x.shape[1]
+    trace = (xx + yy - bias).clamp_min(0) * (count / (count - 1)) + bias
+    return trace if bound == "trace" else trace.sqrt()
+
+
+def without_highlights(gray: Tensor) -> Tensor:
+    """The morphological opening of an (H, W) image.
+
+    Glints, sunlit edges and sky seen through gaps change with the light. Recesses stay dark.
+    """
+    for _ in range(2):  # an erosion, and then a dilation
+        padded = F.pad(-gray, (HIGHLIGHT // 2,) * 4, value=-math.inf)
+        gray = running_max(running_max(padded, HIGHLIGHT, 0), HIGHLIGHT, 1)
+    return gray
+
+
+def measure_views(
+    gray: Tensor, keypoints: Tensor, views: Views, options: LabelOptions
+) -> tuple[Tensor, Tensor]:
+    """`measure` as the options say. The unlit views are the last ones."""
+    lit = len(views) - round(options.unlit * len(views))
+    scenes = [(gray, views[:lit])] if lit else []
+    scenes += [(without_highlights(gray), views[lit:])] if lit < len(views) else []
+    results = [
+        measure(image, keypoints, own, subpixel=options.subpixel, failure=options.failure)
+        for image, own in scenes
+    ]
+    measured, found = (torch.cat(pieces, 1) for pieces in zip(*results, strict=True))
+    return measured, found
+
+
+def make_labels(gray: Tensor, keypoints: Tensor, views: Views, options: LabelOptions) -> Labels:
+    """Label (N, 2) keypoints of an (H, W) image. Memory does not grow with N."""
+    parts = []
+    for part in keypoints.split(max(1, 2**20 // len(views))):
+        measured, found = measure_views(gray, part, views, options)
+        projections = views.project(measured)
+        weights = found.float()
+        x, y = projections[..., 0] * weights, projections[..., 1] * weights
+        xx, xy, yy, count = (x * x).sum(1), (x * y).sum(1), (y * y).sum(1), weights.sum(1)
+        moments = torch.stack([xx, xy, xy, yy], 1) / count.clamp_min(1)[:, None]
+        errors = bound_of(projections, options.bound)
+        parts.append((errors, moments.view(-1, 2, 2), count / len(views)))
+    return Labels(*map(torch.cat, zip(*parts, strict=True)))
+
+
+def seeded(seed: int | None) -> torch.Generator | None:
+    """A generator of its own for a seed; torch's global one for None."""
+    return None if seed is None else torch.Generator().manual_seed(seed)
+
+
+def beta_eme(
+    gray: Tensor,
+    keypoints: Tensor,
+    *,
+    beta: float = 2.828,
+    views: int = 100,
+    bound: Bound = "sqrt_trace",
+    unlit: float = 0.0,
+    seed: int | None = None,
+) -> Tensor:
+    """How far off each keypoint is detected again under random changes of viewpoint.
+
+    Args:
+        gray: (H, W) floats in [0, 1], on any device. Beyond the edge, edge pixels are repeated.
+        keypoints: (N, 2) as (x, y), with the centre of the top-left pixel at (0, 0).
+        unlit: the share of views that lose small highlights; 0.5 for the default weights.
+
+    Returns:
+        (N,) in pixels, or in px² for the bounds `trace` and `spectral`.
+    """
+    options = LabelOptions(beta=beta, views=views, bound=bound, unlit=unlit)
+    _check_inputs(gray, keypoints)
+    gray = gray.detach().float()
+    drawn = options.draw(seeded(seed), gray.device)
+    return make_labels(gray, keypoints.detach().to(gray), drawn, options).errors
+
+
+def _check_inputs(gray: Tensor, keypoints: Tensor) -> None:
+    if not isinstance(gray, Tensor) or not isinstance(keypoints, Tensor):
+        raise TypeError("gray and keypoints must be tensors; use torch.from_numpy on arrays")
+    if gray.ndim != 2 or not gray.numel() or not gray.is_floating_point():
+        raise ValueError(f"gray must be (H, W) floats, not {tuple(gray.shape)} of {gray.dtype}")
+    if keypoints.ndim != 2 or keypoints.shape[1] != 2:
+        raise ValueError(f"keypoints must be (N, 2), not {tuple(keypoints.shape)}")
+    if gray.is_meta:
+        return
+    if not gray.isfinite().all():
+        raise ValueError("gray holds NaN or infinity; replace those values first")
+    x, y = keypoints.unbind(1)
+    height, width = gray.shape
+    if not ((x >= -0.5) & (x <= width - 0.5) & (y >= -0.5) & (y <= height - 0.5)).all():
+        raise ValueError(f"keypoints must be finite (x, y) inside the {width}x{height} image")

@@ -1,0 +1,132 @@
+"""From a network's predictions to the best keypoints.
+
+Points are dropped by giving them the rank -inf, so shapes never depend on values, and a GPU never
+has to wait for the host.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from .._support import ops
+from .._support.devices import send
+from .candidates import Candidates
+from .prediction import Prediction
+
+SMALLEST_SCORE = 1e-37
+
+
+class Points(NamedTuple):
+    """S slots for each of B images, as (B, S, ...). They are in reading order until sorted."""
+
+    keypoints: Tensor
+    scores: Tensor
+    errors: Tensor
+    responses: Tensor
+    covariances: Tensor
+    ranks: Tensor
+    x: Tensor  # the candidate's pixel, whose place in reading order breaks ties
+    y: Tensor
+
+    @property
+    def valid(self) -> Tensor:
+        return self.ranks > -math.inf
+
+    def only(self, keep: Tensor) -> "Points":
+        return self._replace(ranks=torch.where(keep, self.ranks, -math.inf))
+
+    def map(self, change: Callable[[Tensor], Tensor]) -> "Points":
+        return Points(*map(change, self))
+
+    def take(self, slots: Tensor) -> "Points":
+        """The (B, K) `slots` of each image."""
+        starts = torch.arange(slots.shape[0], device=slots.device)[:, None] * self.ranks.shape[1]
+        index = (starts + slots).flatten()
+        return self.map(lambda x: x.flatten(0, 1).index_select(0, index).unflatten(0, slots.shape))
+
+
+def place(candidates: Candidates, prediction: Prediction, nms_radius: int = 0) -> Points:
+    """Give each candidate its position. With a radius, points that land together go through NMS."""
+    steps = candidates.steps() if prediction.offsets is None else prediction.offsets
+    points = Points(
+        keypoints=candidates.pixels() + steps,
+        scores=prediction.scores.clamp_min(SMALLEST_SCORE),
+        errors=prediction.errors.clamp_min(0),
+        responses=candidates.responses(),
+        covariances=prediction.covariances,
+        ranks=prediction.ranks,
+        x=candidates.x,
+        y=candidates.y,
+    ).only(candidates.valid)
+    if nms_radius:
+        points = points.only(_survivors(candidates, steps, points.ranks, nms_radius))
+    return points.map(lambda x: x.unflatten(0, (candidates.gray.shape[0], -1)))
+
+
+def _survivors(candidates: Candidates, steps: Tensor, ranks: Tensor, radius: int) -> Tensor:
+    """Whether each of M moved points is the best that lands within `radius`."""
+    order = ops.best_first(ranks)
+    # Floats, as MPS cannot scatter the minimum of integers.
+    places = torch.arange(ranks.shape[0], device=order.device).float()
+    places = places.scatter(0, order, places)
+    # Each pixel notes the best point that lands on it; each point looks at the pixels around.
+    batches, height, width = candidates.response.shape
+    rows, columns = height + 2 * radius, width + 2 * radius
+    whole = steps.round().long()
+    x = (candidates.x + whole[:, 0]).clamp(0, width - 1)
+    y = (candidates.y + whole[:, 1]).clamp(0, height - 1)
+    first = (candidates.batch * rows + y) * columns + x
+    best = places.new_full((batches * rows * columns,), math.inf)
+    best = best.scatter_reduce_(0, first + radius * (columns + 1), places, "amin")
+    return ops.windows(best, first, 2 * radius + 1, columns).flatten(1).amin(1) >= places
+
+
+def shift(points: Points, left: int, top: int) -> Points:
+    """From a tile that starts at (left, top), to the whole image."""
+    x, y = points.keypoints.unbind(-1)
+    keypoints = torch.stack([x + left, y + top], -1)
+    return points._replace(keypoints=keypoints, x=points.x + left, y=points.y + top)
+
+
+def enlarge(points: Points, scale: tuple[float, float], *, rescore: bool) -> Points:
+    """Undo a resize. With `rescore`, the scores stay exp(-errors)."""
+    factors = send(torch.tensor(scale, dtype=torch.float32), points.ranks.device)
+    errors = points.errors * math.sqrt(scale[0] * scale[1])
+    return points._replace(
+        keypoints=(points.keypoints + 0.5) * factors - 0.5,
+        errors=errors,
+        scores=torch.exp(-errors).clamp_min(SMALLEST_SCORE) if rescore else points.scores,
+        covariances=points.covariances * factors * factors[:, None],
+    )
+
+
+def confine(points: Points, size: tuple[int, int], border: float, masks: Tensor | None) -> Points:
+    """Drop points nearer to the edge than `border`, and those off (B, H, W) boolean masks."""
+    (x, y), (width, height) = points.keypoints.unbind(-1), size
+    keep = (x >= border) & (y >= border) & (x + border <= width - 1) & (y + border <= height - 1)
+    if masks is not None:
+        column, row = x.round().long().clamp(0, width - 1), y.round().long().clamp(0, height - 1)
+        keep = keep & masks.flatten(1).gather(1, row * width + column)
+    return points.only(keep)
+
+
+def best(points: Points, top_k: int | None, *, fill: bool = False) -> Points:
+    """Each image's best points, best first. With `fill`, empty slots make up exactly `top_k`."""
+    if not fill:
+        return points.take(ops.best_first(points.ranks)[:, :top_k])
+    ranks = F.pad(points.ranks, (0, top_k or 0), value=-math.inf)
+    slots = ops.best_first(ranks)[:, :top_k]
+    taken = points.take(slots.clamp_max(points.ranks.shape[1] - 1))
+    return taken._replace(ranks=ranks.gather(1, slots))
+
+
+def merge(tiles: Sequence[Points], top_k: int | None) -> Points:
+    """The same as `best` of the whole image, given each tile's best."""
+    if len(tiles) == 1:
+        return tiles[0]
+    points = Points(*(torch.cat(parts, 1) for parts in zip(*tiles, strict=True)))
+    return best(points.take((points.y * 2**31 + points.x).argsort()), top_k)

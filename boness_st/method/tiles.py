@@ -1,0 +1,55 @@
+"""Cut a large image into overlapping tiles."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+STRIDE = 16
+"""Every network pools to this stride at most, so tiles that start on its multiples agree."""
+
+
+class Span(NamedTuple):
+    """A tile along one axis: what it reads of the image, and the part of that which it owns."""
+
+    read: slice
+    start: int  # from the tile's first pixel
+    stop: int
+
+    def owns(self, coordinates: Tensor, slack: int = 0) -> Tensor:
+        return (coordinates >= self.start - slack) & (coordinates < self.stop + slack)
+
+
+class Tile(NamedTuple):
+    columns: Span
+    rows: Span
+
+    def owns(self, x: Tensor, y: Tensor, slack: int = 0) -> Tensor:
+        """Whether pixels of the tile are its own, or within `slack` of those."""
+        return self.columns.owns(x, slack) & self.rows.owns(y, slack)
+
+    def region(self, images: Tensor, slack: int) -> Tensor:
+        """`owns` for every pixel of the tile's (..., H, W) images."""
+        y, x = (torch.arange(length, device=images.device) for length in images.shape[-2:])
+        return self.owns(x, y[:, None], slack)
+
+
+def tiles(size: tuple[int, int], tile_size: int, halo: int) -> list[Tile]:
+    """Tiles that own each pixel once, and read `halo` pixels around it."""
+    spans = (_spans(length, tile_size, _round_up(halo)) for length in size)
+    return [Tile(*both) for both in product(*spans)]
+
+
+def _spans(length: int, tile_size: int, halo: int) -> Iterator[Span]:
+    count = 1 if length <= tile_size + 2 * halo else math.ceil(length / tile_size)
+    step = _round_up(length / count)
+    for start in range(0, length, step):
+        first = max(start - halo, 0)
+        yield Span(slice(first, start + step + halo), start - first, start + step - first)
+
+
+def _round_up(length: float) -> int:
+    return math.ceil(length / STRIDE) * STRIDE

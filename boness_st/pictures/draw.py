@@ -1,0 +1,93 @@
+"""Pictures of keypoints and of matches."""
+
+import os
+from pathlib import Path
+
+import cv2
+import numpy as np
+from PIL import Image
+
+from .._support.atomic import atomic_path
+from ..detection import Detection
+from ..image import ImageLike, Raster, load_image
+from ..matching import TwoViewGeometry
+
+MAX_SIZE = 2048
+MOST_LINES = 300
+SHIFT = 4  # OpenCV draws at fractions of a pixel in fixed point
+WHITE, BLACK, GREEN, RED = (255, 255, 255), (0, 0, 0), (60, 230, 90), (240, 60, 60)
+
+
+def draw_keypoints(image: ImageLike | Raster, found: Detection) -> np.ndarray:
+    """An RGB picture with the keypoints coloured by predicted error: yellow is small."""
+    canvas, scale = _canvas(load_image(image))
+    if not len(found):
+        return canvas
+    errors = found.errors.cpu().numpy()
+    low, high = errors.min(), max(np.quantile(errors, 0.98), errors.min() + 1e-3)
+    levels = np.arange(255, 39, -1, dtype=np.uint8)[:, None]
+    palette = cv2.applyColorMap(levels, cv2.COLORMAP_PLASMA)[:, 0, ::-1]
+    shades = np.interp(errors, (low, high), (0, len(palette) - 1)).astype(int)
+    radius = round(max(2.2, max(canvas.shape) / 350) * 2**SHIFT)
+    for point, shade in zip(
+        _fixed(found.keypoints.cpu().numpy(), scale)[::-1], shades[::-1], strict=True
+    ):
+        cv2.circle(canvas, point, radius + 2**SHIFT, BLACK, -1, cv2.LINE_AA, SHIFT)
+        cv2.circle(canvas, point, radius, palette[shade].tolist(), -1, cv2.LINE_AA, SHIFT)
+    legend = np.zeros((26, canvas.shape[1], 3), np.uint8)
+    bar = legend[7:19, 190 : 190 + len(palette) // 2]
+    bar[:] = palette[::2][: bar.shape[1]]
+    for text, left in ((f"predicted error  {low:.1f} px", 8), (f"{high:.1f} px", 305)):
+        cv2.putText(legend, text, (left, 18), cv2.FONT_HERSHEY_SIMPLEX, 0.45, WHITE, 1, cv2.LINE_AA)
+    return np.vstack([canvas, legend])
+
+
+def draw_matches(
+    first: ImageLike | Raster, second: ImageLike | Raster, geometry: TwoViewGeometry
+) -> np.ndarray:
+    """The images side by side: inliers green, up to 300 of them joined; outliers red."""
+    (left, left_scale), (right, right_scale) = (
+        _canvas(load_image(first)),
+        _canvas(load_image(second)),
+    )
+    height = max(len(left), len(right))
+    canvas = np.hstack(
+        [np.pad(half, ((0, height - len(half)), (0, 0), (0, 0))) for half in (left, right)]
+    )
+    starts, ends = (
+        _fixed(geometry.points0, left_scale),
+        _fixed(geometry.points1, right_scale, left.shape[1]),
+    )
+    for start, end, inlier in zip(starts, ends, geometry.inliers, strict=True):
+        for point in (start, end):
+            cv2.circle(canvas, point, 2 << SHIFT, GREEN if inlier else RED, -1, cv2.LINE_AA, SHIFT)
+    lines = canvas.copy()
+    inliers = np.flatnonzero(geometry.inliers)
+    for index in inliers[:: len(inliers) // MOST_LINES + 1]:
+        cv2.line(lines, starts[index], ends[index], GREEN, 1, cv2.LINE_AA, SHIFT)
+    return cv2.addWeighted(canvas, 0.5, lines, 0.5, 0)
+
+
+def check_picture_path(path: str | os.PathLike[str]) -> None:
+    """Raise unless the suffix names a format that can be written."""
+    if Image.registered_extensions().get(Path(path).suffix.lower()) not in Image.SAVE:
+        raise ValueError(f"cannot tell a picture format from {path}: end it with .png or .jpg")
+
+
+def save_picture(picture: np.ndarray, path: str | os.PathLike[str]) -> None:
+    """Write an RGB picture in the format of the path's suffix."""
+    check_picture_path(path)
+    with atomic_path(path) as draft:
+        Image.fromarray(picture).save(draft, quality=88)
+
+
+def _canvas(raster: Raster) -> tuple[np.ndarray, np.ndarray]:
+    """The image, shrunk if huge and dimmed so that marks stand out, and its scale."""
+    small = raster.shrunk(MAX_SIZE)
+    pixels = (small.window().expand(3, -1, -1) * 200).byte().permute(1, 2, 0).contiguous()
+    return pixels.numpy(), np.divide(small.size, raster.size)
+
+
+def _fixed(points: np.ndarray, scale: np.ndarray, right: int = 0) -> list[list[int]]:
+    moved = (points + 0.5) * scale - 0.5 + [right, 0]
+    return list(np.rint(moved * 2**SHIFT).astype(int).tolist())

@@ -1,0 +1,89 @@
+"""Pictures of why a keypoint is stable, and of how well a network predicts it."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._support.statistics import rank_correlation
+from ..detector import BoNeSSST
+from ..image import ImageLike, load_image
+from ..method.beta_eme import SALIENT, LabelOptions, make_labels, measure_views, seeded
+from ..method.measurement import warp_patches
+from ..method.shi_tomasi import to_gray
+from ..method.views import PATCH, Views
+from .plots import new_figure, save_figure
+
+RADIUS = 10  # of the surroundings that are drawn
+
+
+def explain(
+    detector: BoNeSSST, image: ImageLike, path: str | Path, labels: LabelOptions | None = None
+) -> float:
+    """Draw a stable and an unstable corner of `image`, and predicted against measured error.
+
+    Returns the rank correlation between the two, over the salient corners.
+    """
+    unlit = detector.provenance.get("recipe", {}).get("unlit", 0.0)
+    labels = labels or LabelOptions(views=400, unlit=unlit)
+    raster = load_image(image, detector.options)
+    found = detector.detect(raster, top_k=None).to("cpu")
+    inside = (found.keypoints >= RADIUS) & (
+        found.keypoints < torch.tensor(raster.size) - RADIUS - 1
+    )
+    found = found[inside.all(1) & (found.responses > SALIENT)]
+    if len(found) < 2:
+        raise ValueError(
+            "the image has too few salient corners to explain: take one with more detail"
+        )
+    gray, views = to_gray(raster.window()), labels.draw(seeded(0))
+    measured = make_labels(gray, found.keypoints, views, labels).errors
+    correlation = rank_correlation(found.errors, measured)
+
+    figure, axes = new_figure(3, 2, (3.6, 3.3))
+    for row, (name, index) in enumerate(
+        (("stable", len(found) // 100), ("unstable", len(found) * 3 // 4))
+    ):
+        title = f"{name}: measured {measured[index]:.1f} px, predicted {found.errors[index]:.1f}"
+        axes[3 * row].set_title(title, fontsize=10)
+        _draw_keypoint(
+            axes[3 * row], axes[3 * row + 1], gray, found.keypoints[index], views, labels
+        )
+    axes[2].remove()
+    axes[5].remove()
+    scatter = figure.add_subplot(axes[0].get_gridspec()[:, 2])
+    scatter.plot(measured, found.errors, ".", markersize=2, alpha=0.4)
+    scatter.axline((0, 0), slope=1, color="black", linewidth=0.8)
+    scatter.set(xlabel="measured β-EME (px)", ylabel="predicted (px)", aspect="equal")
+    scatter.set_title(f"{len(found)} corners, rank correlation {correlation:.2f}", fontsize=10)
+    save_figure(figure, Path(path))
+    return correlation
+
+
+def _draw_keypoint(
+    cloud: Any, mosaic: Any, gray: Tensor, keypoint: Tensor, views: Views, labels: LabelOptions
+) -> None:
+    measured, found = measure_views(gray, keypoint[None], views, labels)
+    measured, found = measured[0], found[0]
+    x, y = keypoint.round().long().tolist()
+    around = gray[y - RADIUS : y + RADIUS + 1, x - RADIUS : x + RADIUS + 1]
+    cloud.imshow(around, cmap="gray")
+    projections = views.project(measured) + keypoint - torch.tensor([x, y]) + RADIUS
+    cloud.plot(*projections[found].T, ".", color="tab:orange", markersize=3, label="found again")
+    cloud.plot(*projections[~found].T, "x", color="tab:red", markersize=3, label="failed")
+    cloud.set(xlim=(-0.5, 2 * RADIUS + 0.5), ylim=(2 * RADIUS + 0.5, -0.5))
+    cloud.legend(loc="lower right", fontsize=8)
+
+    mosaic.set_title("nine of its views, and their measurements", fontsize=10)
+    for number, patch in enumerate(warp_patches(gray, keypoint[None], views)[0, :9]):
+        left, top = number % 3 * (PATCH + 1), number // 3 * (PATCH + 1)
+        extent = left, left + PATCH, top + PATCH, top
+        mosaic.imshow(patch, cmap="gray", extent=extent, vmin=around.min(), vmax=around.max())
+        spot = measured[number] + torch.tensor([left, top]) + PATCH / 2
+        mosaic.plot(
+            *spot, "o" if found[number] else "x", color="tab:orange" if found[number] else "tab:red"
+        )
+    mosaic.set(xlim=(0, 3 * PATCH + 2), ylim=(3 * PATCH + 2, 0))
+    cloud.set_axis_off()
+    mosaic.set_axis_off()

@@ -1,0 +1,146 @@
+"""The commands and the examples, as a user runs them."""
+
+from pathlib import Path
+
+import kornia.feature as kf
+import numpy as np
+import onnx
+import pytest
+import torch
+from PIL import Image
+
+from boness_st.cli.main import main
+from boness_st.pictures.draw import draw_keypoints
+from helpers import python, run
+
+EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
+
+
+@pytest.fixture(autouse=True)
+def _in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_demo(capsys):
+    assert run(main, "demo") == 0
+    assert "2048 keypoints in 741x500" in capsys.readouterr().out
+    assert Image.open("demo.png").width == 741
+
+
+def test_the_picture_colours_keypoints_by_their_error(detector):
+    image = np.zeros((60, 400), np.uint8)
+    image[30, [100, 200]] = 255
+    found = detector.detect(image)
+    found.errors[:] = torch.tensor([1.0, 5.0])
+    picture = draw_keypoints(image, found).astype(int)
+    small, large = (picture[30, round(x)] for x in found.keypoints[:, 0].tolist())
+    assert min(small[:2]) > 200 > 100 > small[2]  # yellow
+    assert large[2] > 100 > large[1]  # violet
+
+
+def test_detect_one_image(detector, photos, capsys):
+    assert (
+        run(main, "detect", photos / "a.png", "--top-k", 7, "-o", "a.npz", "--picture", "a.jpg")
+        == 0
+    )
+    assert "7 keypoints in 200x150" in capsys.readouterr().out
+    with np.load("a.npz") as file:
+        assert np.array_equal(file["keypoints"], detector.detect(photos / "a.png", 7).keypoints)
+    assert Image.open("a.jpg").format == "JPEG"
+
+
+@pytest.mark.parametrize("size", [(1, 1), (300, 40)])
+def test_a_blank_image_is_a_result(capsys, size):
+    Image.new("L", size).save("blank.png")
+    assert run(main, "detect", "blank.png", "--picture", "out.png", "-o", "blank.csv") == 0
+    assert "0 keypoints" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_narrow_range_warns_and_the_flag_mends_it(gray, capsys):
+    Image.fromarray(gray.astype(np.uint16) * 16).save("deep.png")
+    assert run(main, "detect", "deep.png") == 0
+    assert "deep.png: the image uses only" in capsys.readouterr().err
+    assert run(main, "detect", "deep.png", "--value-range", "0,4095") == 0
+    assert not capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("detect absent.jpg", "absent.jpg"),
+        ("detect photos/a.png --weights none", "no weights"),
+        ("detect photos/a.png --picture photos/a.png", "is an input"),
+        ("detect photos/a.png --picture out.doc", ".png or .jpg"),
+        ("detect photos --picture out.png", "one image"),
+        ("detect photos -o out.txt", ".h5, .npz or .csv"),
+        ("detect photos --nms-radius 0", "nms_radius"),
+        ("match photos/a.png", "two images"),
+        ("match photos/a.png photos/b.png --model essential", "--intrinsics"),
+        ("evaluate photos", "no pairs.txt"),
+    ],
+)
+def test_mistakes_get_one_line(photos, capsys, arguments, cause):
+    assert main(arguments.split()) == 1
+    error = capsys.readouterr().err
+    assert cause in error
+    assert error.count("\n") == 1
+
+
+def test_match_two_images(photos, capsys):
+    torch.manual_seed(0)
+    torch.save(kf.TFeat(pretrained=False).state_dict(), "tfeat.pth")
+    flags = "--descriptor", "tfeat", "--descriptor-weights", "tfeat.pth", "--model", "homography"
+    assert run(main, "match", photos / "a.png", photos / "b.png", *flags) == 0
+    printed = capsys.readouterr().out.split("homography matrix:")[1].split("picture")[0]
+    matrix = np.array(printed.replace("[", " ").replace("]", " ").split(), float)
+    np.testing.assert_allclose(matrix, [1, 0, -12, 0, 1, 0, 0, 0, 1], atol=0.05)
+    assert Image.open("matches.png").size == (400, 150)
+    Image.new("L", (9, 9)).save("blank.png")
+    assert run(main, "match", photos / "a.png", "blank.png", *flags) == 0
+    assert "too few matches" in capsys.readouterr().out
+
+
+def test_export():
+    assert run(main, "export", "--output", "detector.onnx", "--top-k", 77) == 0
+    graph = onnx.load("detector.onnx").graph
+    shapes = [
+        [d.dim_param or d.dim_value for d in x.type.tensor_type.shape.dim]
+        for x in (*graph.input, graph.output[0])
+    ]
+    assert shapes == [["batch", 3, "height", "width"], ["batch", 77, 2]]
+
+
+def test_explain(capsys):
+    assert run(main, "explain") == 0
+    assert float(capsys.readouterr().out.split()[7]) > 0.6
+    assert Image.open("explain.png").width > 1000
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("detect", "2048 keypoints"),
+        ("opencv_sift", "on their row"),
+        ("kornia_pipeline", "on their row"),
+        ("onnx_runtime", "512 valid"),
+        ("hub", "same keypoints: True"),
+    ],
+)
+def test_examples(name, expected):
+    assert expected in python(EXAMPLES / f"{name}.py")
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"), [("two_views", "rotation"), ("lightglue", "untrained")]
+)
+def test_examples_with_disk(disk_weights, name, expected):
+    flags = ["--untrained"] if name == "lightglue" else []
+    assert expected in python(EXAMPLES / f"{name}.py", "--disk-weights", disk_weights, *flags)
+
+
+def test_the_reconstruction_example_registers_every_image(data, disk_weights):
+    images = data / "pairs/strecha/fountain-P11"
+    assert "11 of 11 images" in python(
+        EXAMPLES / "reconstruct.py", images, "out", "--disk-weights", disk_weights
+    )

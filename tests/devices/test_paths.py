@@ -1,0 +1,115 @@
+"""The paths that a GPU takes, on a stand-in for one."""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from boness_st import Extractor, LowContrastWarning
+from boness_st.matching import mutual_matches
+from boness_st.networks import NETWORKS
+from boness_st.train import PRESETS, distillation, loss
+from boness_st.train.optimizers import Optimizers
+from devices.stand_in import DEVICE, StandIn
+from helpers import Thumbnail, assert_same_points, random_weights
+
+
+@pytest.fixture
+def gpu():
+    with StandIn() as stand_in:
+        yield stand_in
+    assert not stand_in.objections
+
+
+def moved(module):
+    """`.to()` would write into the parameters, which cannot take the stand-in's tensors."""
+    module = copy.deepcopy(module)
+    for layer in module.modules():
+        for name, value in list(layer.named_parameters(recurse=False)):
+            setattr(layer, name, torch.nn.Parameter(value.detach().to(DEVICE), value.requires_grad))
+        for name, value in list(layer.named_buffers(recurse=False)):
+            setattr(layer, name, value.to(DEVICE))
+    return module
+
+
+@pytest.mark.parametrize("options", [{}, {"max_size": 300}, {"tile_size": 128, "border": 9}])
+def test_a_device_gives_the_cpus_keypoints_and_waits_once(each_detector, stereo, gpu, options):
+    images = [stereo[0][200:271, :600], stereo[1][100:171, :600, 0], stereo[0][:80, :90]]
+    masks = [None, np.tri(71, 600, 400, bool), None]
+    there = moved(each_detector)
+    gpu.sent.clear()
+    found = there.detect_batch(images, 100, masks, **options)
+    assert (gpu.waits, gpu.fetched) == (1, 3)
+    assert {dtype for dtype, size in gpu.sent if size > 2} == {torch.uint8, torch.bool}
+    for own, image, mask in zip(found, images, masks, strict=True):
+        assert_same_points(own.to("cpu"), each_detector.detect(image, 100, mask, **options), 2e-3)
+
+
+def test_tensors_on_a_device_stay_there_and_are_still_checked(detector, photo, gpu):
+    images = (torch.tensor(photo).permute(2, 0, 1) / 255).expand(8, -1, -1, -1).to(DEVICE)
+    there = moved(detector)
+    found = there.detect_batch(images, 50, images[:, 0] > 0.1, max_size=150)
+    assert [own.keypoints.device for own in found] == [DEVICE] * 8
+    assert gpu.waits == 1
+    assert gpu.fetched < 8 * 20
+    for bad, cause in ((images * 255, "divide by 255"), (images * torch.nan, "NaN")):
+        with pytest.raises(ValueError, match=cause):
+            there.detect(bad[0])
+    with pytest.warns(LowContrastWarning):
+        there.detect(images[0] / 20)
+
+
+@pytest.mark.parametrize("dtype", ["uint16", ">u2", "int32", "float64"])
+def test_types_that_mps_lacks_do_not_reach_it(detector, gray, gpu, dtype):
+    image, options = (gray * 257.0).astype(dtype), {"value_range": (0, 65535)}
+    found = moved(detector).detect(image, 50, **options)
+    assert_same_points(found.to("cpu"), detector.detect(gray, 50))
+
+
+@pytest.mark.parametrize("on_device", [False, True])
+def test_eight_images_take_at_most_twice_the_calls_of_one(each_detector, photo, gpu, on_device):
+    images = torch.tensor(photo[:96, :128]).permute(2, 0, 1).expand(8, -1, -1, -1) / 255
+    chosen, images = (
+        (moved(each_detector), images.to(DEVICE)) if on_device else (each_detector, images)
+    )
+    counts = []
+    for batch in (images[:1], images):
+        gpu.calls = 0
+        chosen.detect_batch(batch)
+        counts.append(gpu.calls)
+    assert counts[1] <= 2 * counts[0]
+
+
+def test_forward_never_waits(each_detector, photo, gpu):
+    images = torch.tensor(photo).permute(2, 0, 1)[None] / 255
+    padded = moved(each_detector)(images.to(DEVICE), 50)
+    assert gpu.waits == 0
+    torch.testing.assert_close(padded.scores.cpu(), each_detector(images, 50).scores)
+
+
+@pytest.mark.parametrize("name", ["disk", "hardnet", "tfeat", "patches"])
+def test_describing_and_matching(name, photo, tmp_path, gpu):
+    chosen = (Thumbnail(),) if name == "patches" else (name, random_weights(name, tmp_path))
+    extractor = Extractor(*chosen, device="cpu", top_k=40)
+    there, expected = (
+        model.extract(photo)["descriptors"][0] for model in (moved(extractor), extractor)
+    )
+    torch.testing.assert_close(there.cpu(), expected, atol=1e-3, rtol=0)
+    gpu.waits = 0
+    matches = mutual_matches(there, there.flip(0), 1)
+    assert gpu.waits == 1
+    assert matches.indices.tolist() == [[i, 39 - i] for i in range(40)]
+
+
+@pytest.mark.parametrize("preset", ["default", "paper", "refined"])
+def test_a_training_step(preset, gray, gpu):
+    recipe = replace(PRESETS[preset], crop=64, margin=4)
+    network = moved(NETWORKS[recipe.network]())
+    crops = (torch.tensor(gray[:128, :128]) / 255).expand(2, 2 + (preset != "refined"), -1, -1)
+    objective = distillation.distillation_loss if preset == "refined" else loss.stability_loss
+    objective(network, crops.to(DEVICE), recipe, torch.Generator()).total.backward()
+    before = next(network.parameters()).detach().cpu()
+    Optimizers(network, recipe).step()
+    assert not torch.equal(next(network.parameters()).detach().cpu(), before)

@@ -1,0 +1,46 @@
+"""Each short cut for the CPU, against its plain twin."""
+
+import inspect
+
+import pytest
+import torch
+
+from boness_st._support import ops
+
+
+def rand(*shape):
+    return torch.rand(shape, generator=torch.Generator().manual_seed(sum(shape)))
+
+
+RANKS = torch.cat(
+    [(rand(3, 500) * 40).round() - 20, torch.tensor([[-0.0, 0.0, -torch.inf]] * 3)], 1
+)
+CASES = {
+    "windows": [(rand(30 * 40), torch.tensor([0, 7, 25 * 40 + 35]), 5, 40)],
+    "best_first": [(RANKS,), (RANKS[0],)],
+    "argmax": [(rand(50, 9),)],
+    "convolve": [(rand(1, 4, 9, 12), rand(5, 4, 3, 3), rand(5), (2, 2), (1, 1), (1, 1))],
+    "linear": [(rand(count, 7), rand(5, 7), rand(5)) for count in (0, 3, 128, 300)],
+    "blend_rows": [(rand(20, 6), (rand(9, 4) * 20).long(), rand(9, 4))],
+    "shrink": [(rand(3, 61, 83), size) for size in ((20, 31), (61, 50), (1, 1), (60, 82))],
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_short_cut_equals_its_twin(name):
+    either = getattr(ops, name)
+    for arguments in CASES[name]:
+        torch.testing.assert_close(either(*arguments), either.__wrapped__(*arguments))
+
+
+def test_both_kinds_of_slots_hold_the_same_peaks():
+    heights = rand(3, 900)
+    peaks = heights > torch.tensor([[0.8], [2], [0.95]])
+    for either in (ops.peak_slots, ops.peak_slots.__wrapped__):
+        for index, valid, own in zip(*either(peaks, heights, 300), peaks, strict=True):
+            assert index[valid].tolist() == own.nonzero()[:, 0].tolist()
+
+
+def test_no_short_cut_is_left_out():
+    wrapped = {name for name, _ in inspect.getmembers(ops, lambda x: hasattr(x, "__wrapped__"))}
+    assert wrapped == {*CASES, "peak_slots"}

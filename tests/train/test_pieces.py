@@ -1,0 +1,165 @@
+"""The pieces of a recipe, each against what it should do."""
+
+import io
+import math
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from boness_st._support.processes import Processes, joined_processes
+from boness_st.image import ImageOptions
+from boness_st.method.beta_eme import seeded
+from boness_st.method.views import Views
+from boness_st.networks import Prediction
+from boness_st.train import PRESETS, LabelOptions, Recipe, distillation, photos
+from boness_st.train.crops import SURROUND, degrade
+from boness_st.train.loss import error_loss, stability_loss
+from boness_st.train.optimizers import Muon, Optimizers
+from helpers import encode
+
+
+def test_a_weak_corners_label_fades_to_the_maximum():
+    """With β = 1 a lone spot's own label is 0. At a response equal to `fade`, it is half."""
+    crops = torch.zeros(1, 1, 64 + 2 * SURROUND, 64 + 2 * SURROUND)
+    crops[..., 60, 60] = 1
+    responses = []
+
+    def network(candidates):
+        responses.append(candidates.responses().item())
+        return Prediction.from_errors(candidates.x * 0.0)
+
+    def label(fade):
+        recipe = Recipe(crop=64, margin=8, fade=fade, labels=LabelOptions(beta=1))
+        return stability_loss(network, crops, recipe, seeded(0)).labelled.item()
+
+    assert label(0) == pytest.approx(0, abs=1e-3)
+    assert label(responses[0]) == pytest.approx(2.5 * 2**0.5 / 2, abs=1e-3)
+    assert label(responses[0] / 9) == pytest.approx(2.5 * 2**0.5 / 10, abs=1e-3)
+
+
+def test_the_log_loss_compares_ratios_and_pulls_up_a_negative_output():
+    errors = torch.tensor([1.0, 3.0, -2.0], requires_grad=True)
+    losses = error_loss(errors, torch.tensor([3.0, 7.0, 1.0]), Recipe(loss="log"))
+    assert losses[:2].tolist() == pytest.approx([16 * math.log(2) ** 2] * 2)
+    assert (torch.autograd.grad(losses.sum(), errors)[0] < 0).all()
+
+
+@pytest.mark.parametrize("shape", [(16, 40), (40, 16), (16, 4, 3, 3)])
+def test_muon_steps_along_the_gradients_polar_factor(shape):
+    torch.manual_seed(0)
+    weight = torch.nn.Parameter(torch.zeros(shape))
+    weight.grad = torch.randn(shape) * torch.linspace(1, 9, shape[-1])
+    Muon([weight], lr=0.01).step()
+    left, _, right = torch.linalg.svd(weight.grad.flatten(1), full_matrices=False)
+    inner = (
+        left.T
+        @ -weight.detach().flatten(1)
+        @ right.T
+        / (0.002 * max(left.shape + right.shape) ** 0.5)
+    )
+    torch.testing.assert_close(inner, inner.diag().diag(), atol=1e-3, rtol=0)
+    assert 0.65 < inner.diag().min() < inner.diag().max() < 1.25
+
+
+def test_muon_has_momentum_and_decay():
+    weight = torch.nn.Parameter(torch.eye(16))
+    optimizer = Muon([weight], lr=0.1)
+    weight.grad = torch.zeros(16, 16)
+    optimizer.step()
+    assert weight[0, 0].item() == pytest.approx(1 - 0.1 * 0.03)
+    for gradient in (torch.eye(16), torch.zeros(16, 16)):
+        before, weight.grad = weight[0, 0].item(), gradient
+        optimizer.step()
+        assert before - weight[0, 0].item() > 0.05
+
+
+def test_an_overflow_skips_both_optimisers():
+    layer, scaler = torch.nn.Linear(16, 16), torch.amp.GradScaler("cpu")
+    optimizers, before = Optimizers(layer, PRESETS["default"]), layer.weight.clone()
+    assert len(optimizers) == 2
+    scaler.scale(layer(torch.ones(16)).sum()).backward()
+    layer.bias.grad[0] = torch.inf  # Adam's; the weight is Muon's
+    scaler.step(optimizers)
+    assert torch.equal(layer.weight, before)
+
+
+class Dice:
+    """Random numbers that choose only the n-th degradation, at its strongest or its weakest."""
+
+    def __init__(self, chosen):
+        self.rolls = iter([float(n != chosen) for n in range(4)])
+        self.standard_normal = np.random.default_rng(0).standard_normal
+
+    def random(self):
+        return next(self.rolls)
+
+    def uniform(self, low, high):
+        return low if low < 0 else high
+
+    def integers(self, low, high):
+        return low
+
+
+def test_each_degradation(gray):
+    image = (gray / 255).astype(np.float32)
+    clean, dull, soft, noisy, compressed = (degrade(image, Dice(n)) for n in (None, 0, 1, 2, 3))
+    np.testing.assert_allclose(clean, image, atol=1e-6)
+    assert dull.std() / image.std() == pytest.approx(math.exp(-0.7), abs=0.01)
+    assert np.diff(soft).std() < 0.7 * np.diff(image).std()
+    assert (noisy.squeeze() - image).std() == pytest.approx(0.02, rel=0.05)
+    jpeg = Image.open(io.BytesIO(encode(gray, "JPEG", quality=55)))
+    np.testing.assert_allclose(compressed * 255, jpeg, atol=2)
+
+
+def test_the_refined_error_labels_are_distances_back_in_the_crop():
+    """The view halves the crop about its centre, at (32, 32)."""
+    crop = [[42, 32], [32, 12], [10, 10], [50, 50]]
+    view = [[37.5, 32], [32, 21], [21, 21]]  # 1 px right; 2 px up; exact, but scored too low
+    keypoints = torch.tensor(crop + view)
+    scores = torch.tensor([0.9, 0.9, 0.9, 0.9, 0.9, 0.5, 0.1])
+    points = distillation.Points(*[scores] * len(distillation.Points._fields))
+    halving = Views(*torch.tensor([[0.5], [0.0], [0.5], [0.0]]))
+    which, labels = distillation._measure_again(
+        points._replace(keypoints=keypoints), torch.tensor([0] * 4 + [1] * 3), halving, 1, 65
+    )
+    assert which.tolist() == [0, 1, 2, 3]
+    assert labels.errors.tolist() == pytest.approx([1, 2, 4, 4])
+    assert labels.successes.tolist() == [1, 1, 0, 0]
+    torch.testing.assert_close(
+        labels.moments[1], torch.tensor([[0, 0], [0, 4.0]]), atol=2e-3, rtol=0
+    )
+
+
+def test_the_refined_view_shows_the_crop_where_its_homography_says():
+    crops = torch.zeros(1, 1, 65 + 2 * SURROUND, 65 + 2 * SURROUND)
+    crops[..., 64 - 20 : 64 - 17, 64 + 9 : 64 + 12] = 1  # centred 10 right and 19 up
+    view = distillation._warp(crops, Views(*torch.tensor([[0.5], [0.0], [0.5], [0.0]])), seeded(0))
+    y, x = (view[0, 0] > 0.2).nonzero().float().mean(0).tolist()
+    assert (x, y) == pytest.approx((32 + 5, 32 - 9.5), abs=0.1)
+
+
+def test_each_process_decodes_only_its_share(tmp_path, monkeypatch):
+    paths = [tmp_path / f"{number}.png" for number in range(6)]
+    for path in paths[1::2]:
+        Image.new("L", (40, 40)).save(path)
+    monkeypatch.setattr(Processes, "sum", lambda _, own: own + torch.tensor([1, 0, 0, 0, 0, 0]))
+    second = Processes(1, 2, torch.device("cpu"))
+    assert photos.usable_photos(paths, 64, ImageOptions(), second) == paths[1:]
+
+
+def test_without_nccl_gpus_use_gloo(monkeypatch):
+    chosen = []
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr("boness_st._support.processes.choose_device", torch.device)
+    monkeypatch.setattr(
+        "torch.distributed.init_process_group", lambda name, **_: chosen.append(name)
+    )
+    monkeypatch.setattr("torch.distributed.get_rank", lambda: 0)
+    monkeypatch.setattr("torch.distributed.destroy_process_group", lambda: None)
+    for available in (True, False):
+        monkeypatch.setattr("torch.distributed.is_nccl_available", lambda answer=available: answer)
+        with joined_processes("cuda:0"):
+            pass
+    assert chosen == ["nccl", "gloo"]
