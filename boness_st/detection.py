@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -93,27 +93,29 @@ class PaddedDetection(NamedTuple):
 
     @classmethod
     def of(cls, points: Points) -> "PaddedDetection":
-        valid = points.valid
-        zeroed = points.map(lambda x: torch.where(valid[(...,) + (None,) * (x.ndim - 2)], x, 0))
-        return cls(valid=valid, **{name: getattr(zeroed, name) for name in FIELDS})
+        return cls._make(getattr(points, name) for name in cls._fields)
 
 
 def to_detections(
     batches: Sequence[tuple[dict[int, Frame], Points]], readback: Readback
-) -> list[Detection]:
-    """Each image's valid points, in the order of the frames' keys. Here the host waits."""
+) -> list[tuple[Detection, Tensor | None]]:
+    """Each image's valid points and their descriptors, by the frames' keys. Here the host waits."""
     counts: list[list[int]] = [[] for _ in batches]
     for own, (_, points) in zip(counts, batches, strict=True):
         readback.ask(points.valid.sum(1), lambda *numbers, own=own: own.extend(map(int, numbers)))
     readback.wait()
     found = {}
     for own, (frames, points) in zip(counts, batches, strict=True):
-        # One split for each field parts all images, and the empty slots after each.
-        lengths = [length for count in own for length in (count, points.ranks.shape[1] - count)]
-        # Cloned outside inference mode, the tensors can take part in the caller's autograd.
-        fields = (
-            getattr(points, name).flatten(0, 1).clone().split(lengths)[::2] for name in FIELDS
-        )
-        for (number, frame), *tensors in zip(frames.items(), *fields, strict=True):
-            found[number] = Detection(*tensors, *frame)
+        fields = (_parted(getattr(points, name), own) for name in (*FIELDS, "descriptors"))
+        for (number, frame), *tensors, descriptors in zip(frames.items(), *fields, strict=True):
+            found[number] = Detection(*tensors, *frame), descriptors
     return [found[number] for number in sorted(found)]
+
+
+def _parted(slots: Tensor | None, counts: list[int]) -> Sequence[Any]:
+    """The first `counts` of each image's slots, by one split for all."""
+    if slots is None:
+        return [None] * len(counts)
+    lengths = [length for count in counts for length in (count, slots.shape[1] - count)]
+    # Cloned outside inference mode, the tensors can take part in the caller's autograd.
+    return slots.flatten(0, 1).clone().split(lengths)[::2]

@@ -1,9 +1,7 @@
-"""The detector: an image, its corners, their predicted errors, the best k."""
+"""The detector: what a user holds. `search` has the method."""
 
-import math
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -16,15 +14,15 @@ from .checkpoints.tensors import Weights
 from .checkpoints.weights import load_network
 from .detection import Detection, PaddedDetection, to_detections
 from .image import ImageLike, Raster
-from .image.batches import Batch, as_batch, load_batches, split_batch
-from .method import selection
-from .method.candidates import propose
+from .image.batches import as_batch, load_batches, split_batch
 from .method.selection import Points
-from .method.tiles import Tile, tiles
-from .networks import Network, autocast
+from .networks import CompactNetwork, Network
 from .options import Options
+from .search import Search
 
 TOP_K = 2048
+MOST_SLOTS = 2**22
+"""`forward` fills `top_k` slots whatever it finds, so a larger one would only use up memory."""
 
 
 class BoNeSSST(HubMixin, nn.Module):
@@ -77,7 +75,8 @@ class BoNeSSST(HubMixin, nn.Module):
             max_size: shrink the longer side to this first.
             options: any other field of `Options`.
         """
-        return self._detect([(image, mask)], top_k, self.options_with(max_size, **options))[0]
+        chosen = self.options_with(max_size, **options)
+        return self.run([(image, mask)], top_k, chosen)[0][0]
 
     def detect_batch(
         self,
@@ -92,7 +91,7 @@ class BoNeSSST(HubMixin, nn.Module):
         `mask` is one for all, or one an image: a list, or a (B, H, W) or (B, 1, H, W) tensor.
         """
         chosen = self.options_with(max_size, **options)
-        return self._detect(split_batch(images, mask), top_k, chosen)
+        return [found for found, _ in self.run(split_batch(images, mask), top_k, chosen)]
 
     @torch.no_grad()
     def forward(
@@ -104,72 +103,40 @@ class BoNeSSST(HubMixin, nn.Module):
             image: (B, 1 or 3, H, W) floats in [0, 1]. Values are not checked, and nothing is tiled.
             mask: (B, H, W) or (B, 1, H, W). Zero excludes.
         """
-        image, mask = as_batch(image, mask)
-        top_k = check_number("top_k", top_k, int, least=1)
-        images = image.flip(1) if self.options.bgr else image
-        size = image.shape[3], image.shape[2]
-        return PaddedDetection.of(self._find(images, mask, size, top_k, self.options, fill=True))
+        return PaddedDetection.of(self.run_padded(image, top_k, mask))
 
     def options_with(self, max_size: int | None = None, **options: Any) -> Options:
         """The detector's options, with those of one call in their place."""
         changes = options if max_size is None else options | {"max_size": max_size}
         return replace(self.options, **changes) if changes else self.options
 
-    def _find(
+    def run(
         self,
-        images: Tensor,
-        masks: Tensor | None,
-        size: tuple[int, int],
+        images_and_masks: Iterable[tuple[Any, Any]],
         top_k: int | None,
         options: Options,
-        *,
-        tile: Tile | None = None,
-        scale: tuple[float, float] | None = None,
-        fill: bool = False,
-    ) -> Points:
-        """The method, on (B, C, H, W) images. Every way of detecting comes here.
-
-        They may be a `tile` of images that were shrunk by `scale` from `size`. The masks and the
-        result are at that size.
-        """
-        # Only `refined` moves points, so only it needs a second NMS.
-        radius = max(2, options.nms_radius) if self.network.reach else 0
-        # Of a tile's overlap, only corners that could meet its own in that NMS matter.
-        within = tile and tile.region(images, math.ceil(2 * self.network.reach) + radius)
-
-        candidates = propose(images, options.nms_radius, options.min_response, within)
-        with autocast(images.device, options.precision):
-            prediction = self.network(candidates)
-        points = selection.place(candidates, prediction, radius)
-        if tile:
-            points = points.only(tile.owns(points.x, points.y))
-            points = selection.shift(points, tile.columns.read.start, tile.rows.read.start)
-        if scale:
-            points = selection.enlarge(points, scale, rescore=not self.network.reach)
-        points = selection.confine(points, size, options.border, masks)
-        return selection.best(points, top_k, fill=fill)
-
-    def _detect(
-        self, images_and_masks: Iterable[tuple[Any, Any]], top_k: int | None, options: Options
-    ) -> list[Detection]:
-        """Read the images, feed them to `_find` in batches, and wait for the device once."""
+        descriptor: CompactNetwork | None = None,
+    ) -> list[tuple[Detection, Any]]:
+        """`detect_batch`, with each image's descriptors too if there is a `descriptor`."""
         top_k = None if top_k is None else check_number("top_k", top_k, int, least=0)
-        readback = Readback()
+        readback, found = Readback(), []
         batches = load_batches(images_and_masks, options, options.tile_size, self.device, readback)
         with memory_remedy(f"pass a tile_size below {options.tile_size}, or a max_size"):
-            found = [
-                (batch.frames, self._find_in_tiles(batch, top_k, options)) for batch in batches
-            ]
+            for batch in batches:
+                search = Search(self.network, options, top_k, batch.size, batch.masks, descriptor)
+                found.append((batch.frames, search.in_tiles(batch)))
         return to_detections(found, readback)
 
-    @torch.inference_mode()
-    def _find_in_tiles(self, batch: Batch, top_k: int | None, options: Options) -> Points:
-        size, small = batch.size, batch.shrunk(options.max_size)
-        scale = None if small.size == size else (size[0] / small.size[0], size[1] / small.size[1])
-        halo = self.network.halo + max(0, options.nms_radius - 2)
-        parts, found = tiles(small.size, options.tile_size, halo), []
-        find = partial(self._find, masks=batch.masks, size=size, top_k=top_k, options=options)
-        for part in parts:
-            images = small.window(part.rows.read, part.columns.read)
-            found.append(find(images, tile=part if len(parts) > 1 else None, scale=scale))
-        return selection.merge(found, top_k)
+    def run_padded(
+        self,
+        image: Tensor,
+        top_k: int,
+        mask: Tensor | None,
+        descriptor: CompactNetwork | None = None,
+    ) -> Points:
+        """`forward`, with descriptors too if there is a `descriptor`."""
+        image, mask = as_batch(image, mask)
+        top_k = check_number("top_k", top_k, int, least=1, most=MOST_SLOTS)
+        size = image.shape[3], image.shape[2]
+        search = Search(self.network, self.options, top_k, size, mask, descriptor)
+        return search(image.flip(1) if self.options.bgr else image, fill=True).zeroed()

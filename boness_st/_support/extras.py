@@ -4,12 +4,16 @@ from importlib import import_module
 from typing import Any
 
 
-def require(module: str, extra: str) -> Any:
-    """Import `module`, or say which of our extras installs it."""
+def require(module: str, extra: str, name: str | None = None) -> Any:
+    """Import `module`, or one `name` from it. If that fails, say which of our extras helps."""
+    package = module.split(".")[0]
     try:
-        return import_module(module)
+        imported = import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"this needs {module.split('.')[0]}, which the extra '{extra}' installs: "
+            f"this needs {package}, which the extra '{extra}' installs: "
             f"pip install 'boness-st[{extra}]' (in a clone: pip install '.[{extra}]'). {error}"
         ) from error
+    if name and not hasattr(imported, name):
+        raise ImportError(f"this {package} has no {name}: upgrade it, and Python if pip finds none")
+    return getattr(imported, name) if name else imported

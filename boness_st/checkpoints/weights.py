@@ -9,13 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..networks import NETWORKS, Network, PaperNetwork
+from ..networks import TRAINABLE, CompactNetwork, Network, PaperNetwork, Trainable
 from .tensors import Weights, check_format, read_tensors, with_prefix, write_tensors
 
 FORMAT = "boness-st-weights"
 VERSION = 1
 FILE_NAME = "model.safetensors"
 BUNDLED = ("default", "paper", "refined")
+BUNDLED_DESCRIPTOR = "compact"
 AUTHORS_PREFIXES = ("ness_detector.neur_beta_eme_model.", "unet.")
 
 
@@ -23,7 +24,7 @@ def find_weights(weights: Weights) -> Path:
     """The file that a bundled name, a file or a folder stands for."""
     if not isinstance(weights, str | os.PathLike):
         raise TypeError(f"weights must be a name or a path, not {type(weights).__name__}")
-    if weights in BUNDLED:
+    if weights in (*BUNDLED, BUNDLED_DESCRIPTOR):
         package = Path(__file__).parents[1]
         # A wheel has the folder inside the package; a checkout has it beside.
         folder = (
@@ -41,6 +42,24 @@ def find_weights(weights: Weights) -> Path:
 
 
 def load_network(weights: Weights) -> tuple[Network, dict[str, Any]]:
+    """A detector's network, and what its file says of its training."""
+    network, training = load_any(weights)
+    if isinstance(network, CompactNetwork):
+        raise ValueError(
+            f"{weights} is a descriptor, not a detector: choose the descriptor compact, and pass "
+            "a file of it as descriptor_weights= (--descriptor-weights)"
+        )
+    return network, training
+
+
+def load_compact(weights: Weights) -> CompactNetwork:
+    network = load_any(weights)[0]
+    if not isinstance(network, CompactNetwork):
+        raise ValueError(f"{weights} is a detector, not a descriptor: pass it as weights=")
+    return network
+
+
+def load_any(weights: Weights) -> tuple[Trainable, dict[str, Any]]:
     """The network, whole and in evaluation mode, and what its file says of its training."""
     path = find_weights(weights)
     tensors, metadata = read_tensors(path)
@@ -56,22 +75,22 @@ def load_network(weights: Weights) -> tuple[Network, dict[str, Any]]:
     raise ValueError(f"{path} holds another model: neither our weights nor the authors' checkpoint")
 
 
-def save_network(network: Network, path: Weights, training: Mapping[str, Any]) -> None:
+def save_network(network: Trainable, path: Weights, training: Mapping[str, Any]) -> None:
     """Write weights that say which network they are and how they were trained."""
     metadata = {"format": FORMAT, "format_version": str(VERSION), "training": json.dumps(training)}
     write_tensors(path, network.state_dict(), metadata | describe(network))
 
 
-def describe(network: Network) -> dict[str, str]:
+def describe(network: Trainable) -> dict[str, str]:
     """The metadata from which `build_network` makes this network again."""
     return {"network": network.name, "config": json.dumps(network.config())}
 
 
 def build_network(
     path: Path, metadata: Mapping[str, str], tensors: Mapping[str, Tensor]
-) -> Network:
+) -> Trainable:
     """A network with exactly these tensors, or an error."""
-    if metadata.get("network") not in NETWORKS:
+    if metadata.get("network") not in TRAINABLE:
         raise ValueError(
             f"{path} is for the network {metadata.get('network')!r}: upgrade boness-st"
         )
@@ -82,7 +101,7 @@ def build_network(
     state = {k: v.float() if v.is_floating_point() else v for k, v in tensors.items()}
     try:
         with torch.device("meta"):  # draws nothing from the caller's random numbers
-            network = NETWORKS[metadata["network"]](**json.loads(metadata["config"]))
+            network = TRAINABLE[metadata["network"]](**json.loads(metadata["config"]))
         network.load_state_dict(state, assign=True)
     except (RuntimeError, TypeError, ValueError, LookupError) as error:
         raise ValueError(f"{path} does not fit the network that it names: {error}") from error

@@ -7,7 +7,8 @@ from dataclasses import asdict
 from .._support.devices import Device
 from ..checkpoints.weights import BUNDLED
 from ..detector import TOP_K, BoNeSSST
-from ..matching.extractor import DESCRIPTORS, Extractor
+from ..matching import Extractor
+from ..matching.descriptors import DESCRIPTORS
 from ..networks import Network, ResponseRanking
 from ..options import Options
 from .flags import add_device, add_options, with_flags

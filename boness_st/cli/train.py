@@ -20,7 +20,7 @@ from .models import add_descriptor
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         "boness-st-train",
-        description="Train a detector on unlabelled photographs.",
+        description="Train a detector or the descriptor on unlabelled photographs.",
         epilog="The defaults shown are those of the preset 'default'.",
         allow_abbrev=False,
     )
@@ -31,7 +31,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--weights", help="fine-tune these: a bundled name, a file or a folder")
     parser.add_argument(
-        "--teacher", metavar="FILE", help="ALIKED-n16's weights, for the preset refined"
+        "--teacher",
+        metavar="FILE",
+        help="ALIKED-n16's weights, for the presets refined and compact",
+    )
+    parser.add_argument(
+        "--disk-teacher", metavar="FILE", help="DISK's weights, for the preset compact"
     )
     add_device(parser)
     validation = parser.add_argument_group(
@@ -59,6 +64,7 @@ def _train(arguments: argparse.Namespace) -> None:
         with_flags(RunOptions(), arguments),
         weights=arguments.weights,
         teacher=arguments.teacher,
+        disk_teacher=arguments.disk_teacher,
         device=arguments.device,
         image_options=with_flags(ImageOptions(), arguments),
         judge=_judge(arguments) if arguments.validate else None,

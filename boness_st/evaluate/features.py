@@ -14,7 +14,7 @@ from .. import __version__
 from ..checkpoints.tensors import fingerprint, read_tensors, write_tensors
 from ..image import ImageOptions, load_image
 from ..image.orientation import TO_UPRIGHT
-from ..matching.extractor import Descriptor
+from ..matching.descriptors import Descriptor
 from .methods import Method, Picture
 from .pairs import Shot
 
@@ -41,15 +41,18 @@ class FeatureCache:
     def __init__(
         self,
         methods: Mapping[str, Method],
-        descriptor: Descriptor,
+        descriptor: Descriptor | None,
         top_k: int,
         device: torch.device,
         folders: tuple[Path, Path],
     ) -> None:
         """`folders` are a lasting one, and a temporary one for methods without a key."""
         self.methods, self.top_k, self.device, self.folders = methods, top_k, device, folders
-        self.descriptor: Any = descriptor.to(device)
-        self.descriptor_key = fingerprint(descriptor)
+        self.descriptor: Any = descriptor and descriptor.to(device)
+        self.descriptor_key = fingerprint(descriptor) if descriptor else "own"
+        lacking = [name for name, method in methods.items() if method.extract is None]
+        if lacking and not descriptor:
+            raise ValueError(f"{lacking[0]} has no descriptor of its own: choose one for all")
         self.keys = {name: method.key or uuid.uuid4().hex for name, method in methods.items()}
 
     def folder(self, name: str) -> Path:
@@ -74,17 +77,24 @@ class FeatureCache:
             turn = QUARTER_TURNS[shot.quarter_turns]
             picture = Picture(stored.turned(turn), self.device)
             for name in names:
-                keypoints = self._detect(name, picture)
-                prepared = picture.prepared(self.descriptor, self.descriptor_key)
+                keypoints, descriptors = self._extract(name, picture)
                 features = Features(
                     turn.inverse().points(keypoints, picture.raster.size),
-                    self.descriptor.describe(prepared, keypoints).half(),
+                    descriptors.half(),
                     torch.tensor(stored.size),
                 )
                 write_tensors(self.path(name, shot), features._asdict(), {})
 
-    def _detect(self, name: str, picture: Picture) -> Tensor:
-        found = self.methods[name].detect(picture, self.top_k)
+    def _extract(self, name: str, picture: Picture) -> tuple[Tensor, Tensor]:
+        method = self.methods[name]
+        if method.extract and not self.descriptor:
+            found, descriptors = method.extract(picture, self.top_k)
+            return self._checked(name, found), torch.as_tensor(descriptors)[: self.top_k]
+        keypoints = self._checked(name, method.detect(picture, self.top_k))
+        prepared = picture.prepared(self.descriptor, self.descriptor_key)
+        return keypoints, self.descriptor.describe(prepared, keypoints)
+
+    def _checked(self, name: str, found: Any) -> Tensor:
         keypoints = torch.as_tensor(found, dtype=torch.float32, device=self.device)
         if keypoints.ndim != 2 or keypoints.shape[1] != 2 or not keypoints.isfinite().all():
             raise ValueError(

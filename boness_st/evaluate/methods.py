@@ -1,4 +1,4 @@
-"""The detectors of a comparison: ours, the peers, or any callable."""
+"""The methods of a comparison: ours, the peers, or any callable."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -15,7 +15,8 @@ from .._support.extras import require
 from ..checkpoints.tensors import Weights, fingerprint
 from ..detector import BoNeSSST
 from ..image import Raster
-from ..matching.descriptors.aliked import AlikedDetector, best_maxima
+from ..matching import Extractor
+from ..matching.descriptors.aliked import Aliked, best_maxima
 from ..matching.descriptors.disk import DiskDescriptor
 from ..matching.descriptors.pretrained import load_into, with_weights
 from ..method.shi_tomasi import to_gray
@@ -42,25 +43,44 @@ class Picture:
         return self._prepared[key]
 
 
+Detect = Callable[[Picture, int], Any]
+Extract = Callable[[Picture, int], tuple[Any, Any]]
+
+
 @dataclass(frozen=True)
 class Method:
-    """`detect(picture, top_k)` gives (N, 2) keypoints, best first."""
+    """Given a picture and `top_k`, `detect` gives (N, 2) keypoints, best first.
 
-    detect: Callable[[Picture, int], Any]
-    key: str | None = None  # equal keys give equal keypoints; without one, nothing is cached
+    If the method has a descriptor of its own, `extract` gives keypoints and (N, D) descriptors.
+    """
+
+    detect: Detect
+    key: str | None = None  # equal keys give equal features; without one, nothing is cached
+    extract: Extract | None = None
 
 
-def as_method(detector: Method | BoNeSSST | Callable[[Tensor, int], Any]) -> Method:
+def as_method(detector: Method | BoNeSSST | Extractor | Callable[[Tensor, int], Any]) -> Method:
     """A callable takes a (3, H, W) image in [0, 1] and `top_k`, and gives (N, 2), best first."""
     if isinstance(detector, Method):
         return detector
     if isinstance(detector, BoNeSSST):
-        network = detector.network
-        key = f"{network.name} {network.config()} {fingerprint(network)} {detector.options}"
-        return Method(lambda picture, top_k: detector.detect(picture.raster, top_k).keypoints, key)
+        detector = Extractor.around(detector)
+    if isinstance(detector, Extractor):
+        return _ours(detector)
     if not callable(detector):
         raise TypeError(f"a detector is a BoNeSSST, a peer(...) or a callable, not {detector!r}")
     return Method(lambda picture, top_k: detector(picture.rgb.clone(), top_k))
+
+
+def _ours(extractor: Extractor) -> Method:
+    def extract(picture: Picture, top_k: int) -> tuple[Tensor, Tensor]:
+        found, descriptors = extractor.detect_and_describe(picture.raster, top_k=top_k)
+        return found.keypoints, descriptors
+
+    detector, network = extractor.detector, extractor.detector.network
+    key = f"{network.name} {network.config()} {fingerprint(extractor)} {detector.options}"
+    key += f" {getattr(extractor.descriptor, 'max_size', None)}"
+    return Method(lambda image, top_k: detector.detect(image.raster, top_k).keypoints, key, extract)
 
 
 def peer(name: str, weights: Weights | None = None, device: Device = None) -> Method:
@@ -70,66 +90,90 @@ def peer(name: str, weights: Weights | None = None, device: Device = None) -> Me
     if name == "shi-tomasi":
         return as_method(BoNeSSST(device, ResponseRanking()))
     if name == "sift":
-        return Method(_sift, f"sift {cv2.__version__}")
+        return Method(_sift_keypoints, f"sift {cv2.__version__}", _sift_features)
     make = {"disk": _disk, "aliked": _aliked, "keynet": _keynet, "xfeat": _xfeat}[name]
-    module, detect = make(weights, f"{name}=FILE")
+    module, detect, extract = make(weights, f"{name}=FILE")
     module.to(choose_device(device))
-    return Method(
-        detect, f"{name} {fingerprint(module)} {require('kornia', 'descriptors').__version__}"
-    )
+    version = require("kornia", "descriptors").__version__
+    return Method(detect, f"{name} {fingerprint(module)} {version}", extract)
 
 
-def _sift(picture: Picture, top_k: int) -> np.ndarray:
-    """Without a contrast threshold, so that it fills the budget; each position once."""
+def _sift(picture: Picture) -> tuple[Any, np.ndarray]:
+    """Without a contrast threshold, so that it fills the budget."""
     gray = (to_gray(picture.rgb) * 255).round().byte().cpu().numpy()
-    found = cv2.SIFT.create(contrastThreshold=0, enable_precise_upscale=True).detect(gray, None)
-    positions = dict.fromkeys(
-        point.pt for point in sorted(found, key=lambda point: -point.response)
-    )
-    return np.array(list(positions)[:top_k]).reshape(-1, 2)
+    return partial(cv2.SIFT.create, contrastThreshold=0, enable_precise_upscale=True), gray
 
 
-def _disk(weights: Weights | None, how: str) -> tuple[Any, Any]:
-    disk = DiskDescriptor(weights, how_to_pass=how)
-    key = fingerprint(disk)
+def _sift_keypoints(picture: Picture, top_k: int) -> np.ndarray:
+    """Each position once, whatever its orientations."""
+    create, gray = _sift(picture)
+    found = sorted(create().detect(gray, None), key=lambda point: -point.response)
+    return np.array(list(dict.fromkeys(point.pt for point in found))[:top_k]).reshape(-1, 2)
+
+
+def _sift_features(picture: Picture, top_k: int) -> tuple[np.ndarray, np.ndarray]:
+    """With RootSIFT's normalisation, as COLMAP has it."""
+    create, gray = _sift(picture)
+    found, descriptors = create(top_k).detectAndCompute(gray, None)
+    if not found:
+        return np.zeros((0, 2)), np.zeros((0, 128))
+    order = np.argsort([-point.response for point in found], kind="stable")
+    roots = np.sqrt(descriptors / descriptors.sum(1, keepdims=True).clip(1e-9))
+    return np.array([point.pt for point in found])[order], roots[order]
+
+
+def _in_two_steps(module: Any, find: Callable[[Picture, Any, int], Tensor]) -> tuple[Any, ...]:
+    """A peer whose keypoints and descriptors both come from what it has prepared."""
+    key = fingerprint(module)
 
     def detect(picture: Picture, top_k: int) -> Tensor:
-        trunk = picture.prepared(disk, key)
+        return find(picture, picture.prepared(module, key), top_k)
+
+    def extract(picture: Picture, top_k: int) -> tuple[Tensor, Tensor]:
+        keypoints = detect(picture, top_k)
+        return keypoints, module.describe(picture.prepared(module, key), keypoints)
+
+    return module, detect, extract
+
+
+def _disk(weights: Weights | None, how: str) -> tuple[Any, ...]:
+    disk = DiskDescriptor(weights, how_to_pass=how)
+
+    def find(picture: Picture, trunk: Any, top_k: int) -> Tensor:
         width, height = (trunk.zoom.cpu() * torch.tensor(picture.raster.size)).round().long()
-        pixels = best_maxima(disk.heatmap(trunk)[:height, :width], top_k)[0]
-        return (pixels + 0.5) / trunk.zoom - 0.5
+        return (best_maxima(disk.heatmap(trunk)[:height, :width], top_k) + 0.5) / trunk.zoom - 0.5
 
-    return disk, detect
-
-
-def _aliked(weights: Weights | None, how: str) -> tuple[Any, Any]:
-    aliked = AlikedDetector(weights, how)
-    return aliked, lambda picture, top_k: aliked(picture.rgb, top_k)[0]
+    return _in_two_steps(disk, find)
 
 
-def _keynet(weights: Weights | None, how: str) -> tuple[Any, Any]:
+def _aliked(weights: Weights | None, how: str) -> tuple[Any, ...]:
+    aliked = Aliked(weights, how)
+    return _in_two_steps(aliked, lambda _, levels, top_k: aliked.detect(levels, top_k))
+
+
+def _keynet(weights: Weights | None, how: str) -> tuple[Any, ...]:
     kornia = require("kornia.feature", "descriptors")
     make, download = (partial(kornia.KeyNet, pretrained=choice) for choice in (False, True))
     model = with_weights(make, download, weights, how)
 
     def detect(picture: Picture, top_k: int) -> Tensor:
         settings = kornia.keynet.keynet_default_config["Detector_conf"]
-        frames = kornia.MultiResolutionDetector(model, top_k, settings)(
-            to_gray(picture.rgb)[None, None]
-        )[0]
-        return frames[kornia.laf_is_filled(frames)][:, :, 2]
+        detector = kornia.MultiResolutionDetector(model, top_k, settings)
+        frames = detector(to_gray(picture.rgb)[None, None])[0]
+        return frames[frames.flatten(2).any(2)][:, :, 2]
 
-    return model, detect
+    return model, detect, None
 
 
-def _xfeat(weights: Weights | None, how: str) -> tuple[Any, Any]:
-    kind = require("kornia.feature", "descriptors").XFeat
+def _xfeat(weights: Weights | None, how: str) -> tuple[Any, ...]:
+    kind = require("kornia.feature", "descriptors", "XFeat")
     xfeat = kind().eval() if weights else with_weights(kind, kind.from_pretrained, None, how)
     if weights:
         load_into(xfeat.net, weights, optional="fine_matcher.")
         xfeat.net.fine_matcher = torch.nn.Identity()  # unused, and random if the file lacks it
 
-    def detect(picture: Picture, top_k: int) -> Tensor:
-        return xfeat.detectAndCompute(picture.rgb[None], top_k)[0]["keypoints"].clone()
+    def extract(picture: Picture, top_k: int) -> tuple[Tensor, Tensor]:
+        found = xfeat.detectAndCompute(picture.rgb[None], top_k)[0]
+        return found["keypoints"].clone(), found["descriptors"].clone()
 
-    return xfeat, detect
+    return xfeat, lambda picture, top_k: extract(picture, top_k)[0], extract

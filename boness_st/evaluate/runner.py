@@ -1,4 +1,4 @@
-"""Run detectors over sets of pairs, with one descriptor for all."""
+"""Run detectors over sets of pairs: with one descriptor for all, or each with its own."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -17,7 +17,7 @@ from .._support.devices import Device, choose_device
 from .._support.options import check_number
 from ..checkpoints.tensors import read_tensors, write_tensors
 from ..matching import MatchOptions
-from ..matching.extractor import Descriptor
+from ..matching.descriptors import Descriptor
 from .features import FeatureCache, digest, shot_key
 from .methods import as_method
 from .metrics import accuracy
@@ -47,7 +47,7 @@ class Result:
 def evaluate(
     sets: Sequence[PairSet],
     detectors: Mapping[str, Any],
-    descriptor: Descriptor,
+    descriptor: Descriptor | None,
     *,
     top_k: Sequence[int] = (2048,),
     seeds: int = 3,
@@ -62,7 +62,8 @@ def evaluate(
     Args:
         detectors: by name, a `BoNeSSST`, a `peer(...)`, or a callable from a (3, H, W) image and
             `top_k` to (N, 2) keypoints, best first. A smaller budget takes the first of them.
-        descriptor: from `load_descriptor`.
+        descriptor: from `load_descriptor`. None gives each method its own: ours have `compact`,
+            or that of an `Extractor`.
         seeds: how often RANSAC runs on each pair.
         tune_on: tune each detector's ratio and inlier threshold on these pairs first.
         cache: a folder that keeps features and scores for later runs.

@@ -1,6 +1,6 @@
 """What a network tells the method."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ class Prediction(NamedTuple):
     offsets: Tensor | None = None  # (M, 2) from the pixel; None is Shi-Tomasi's step
     logits: Tensor | None = None  # (B, H, W) of the heatmap behind the offsets, for training
     merits: Tensor | None = None  # (M,) logits of what a teacher would say, for training
+    features: Any = None  # dense maps that a descriptor may share
 
     @classmethod
     def from_errors(cls, errors: Tensor, covariances: Tensor | None = None) -> "Prediction":

@@ -31,6 +31,8 @@ class Points(NamedTuple):
     ranks: Tensor
     x: Tensor  # the candidate's pixel, whose place in reading order breaks ties
     y: Tensor
+    seen_at: Tensor  # the keypoint in the image or tile that the network saw
+    descriptors: Tensor | None = None
 
     @property
     def valid(self) -> Tensor:
@@ -40,7 +42,13 @@ class Points(NamedTuple):
         return self._replace(ranks=torch.where(keep, self.ranks, -math.inf))
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Points":
-        return Points(*map(change, self))
+        return Points._make(None if x is None else change(x) for x in self)
+
+    def zeroed(self) -> "Points":
+        """With zeros in the slots that are not valid, but for their ranks."""
+        valid = self.valid
+        zeroed = self.map(lambda x: torch.where(valid[(...,) + (None,) * (x.ndim - 2)], x, 0))
+        return zeroed._replace(ranks=self.ranks)
 
     def take(self, slots: Tensor) -> "Points":
         """The (B, K) `slots` of each image."""
@@ -52,8 +60,9 @@ class Points(NamedTuple):
 def place(candidates: Candidates, prediction: Prediction, nms_radius: int = 0) -> Points:
     """Give each candidate its position. With a radius, points that land together go through NMS."""
     steps = candidates.steps() if prediction.offsets is None else prediction.offsets
+    keypoints = candidates.pixels() + steps
     points = Points(
-        keypoints=candidates.pixels() + steps,
+        keypoints=keypoints,
         scores=prediction.scores.clamp_min(SMALLEST_SCORE),
         errors=prediction.errors.clamp_min(0),
         responses=candidates.responses(),
@@ -61,6 +70,7 @@ def place(candidates: Candidates, prediction: Prediction, nms_radius: int = 0) -
         ranks=prediction.ranks,
         x=candidates.x,
         y=candidates.y,
+        seen_at=keypoints,
     ).only(candidates.valid)
     if nms_radius:
         points = points.only(_survivors(candidates, steps, points.ranks, nms_radius))
@@ -128,5 +138,6 @@ def merge(tiles: Sequence[Points], top_k: int | None) -> Points:
     """The same as `best` of the whole image, given each tile's best."""
     if len(tiles) == 1:
         return tiles[0]
-    points = Points(*(torch.cat(parts, 1) for parts in zip(*tiles, strict=True)))
+    fields = zip(*tiles, strict=True)
+    points = Points._make(None if parts[0] is None else torch.cat(parts, 1) for parts in fields)
     return best(points.take((points.y * 2**31 + points.x).argsort()), top_k)

@@ -27,6 +27,11 @@ class Tile(NamedTuple):
     columns: Span
     rows: Span
 
+    @property
+    def origin(self) -> tuple[int, int]:
+        """The image's (x, y) of the tile's first pixel."""
+        return self.columns.read.start, self.rows.read.start
+
     def owns(self, x: Tensor, y: Tensor, slack: int = 0) -> Tensor:
         """Whether pixels of the tile are its own, or within `slack` of those."""
         return self.columns.owns(x, slack) & self.rows.owns(y, slack)

@@ -1,9 +1,10 @@
-"""Networks that predict a corner's expected measurement error, all behind `Network`."""
+"""Networks that predict a corner's error, all behind `Network`; and a descriptor."""
 
 from ..method.prediction import Prediction
 from ..method.tiles import STRIDE
 from .base import Network, autocast
 from .baseline import ResponseRanking
+from .compact import CompactNetwork
 from .light import LightNetwork
 from .paper import PaperNetwork
 from .refined import RefinedNetwork
@@ -12,14 +13,20 @@ NETWORKS: dict[str, type[Network]] = {
     kind.name: kind for kind in (LightNetwork, PaperNetwork, RefinedNetwork)
 }
 
+Trainable = Network | CompactNetwork
+TRAINABLE: dict[str, type[Trainable]] = {**NETWORKS, CompactNetwork.name: CompactNetwork}
+
 __all__ = [
     "NETWORKS",
     "STRIDE",
+    "TRAINABLE",
+    "CompactNetwork",
     "LightNetwork",
     "Network",
     "PaperNetwork",
     "Prediction",
     "RefinedNetwork",
     "ResponseRanking",
+    "Trainable",
     "autocast",
 ]

@@ -8,7 +8,7 @@ from .base import Conv
 
 
 class Context(nn.Module):
-    """Features at strides 4 and 8; the latter have been down to stride 16.
+    """Features at strides 4, 8 and 16. Those at 8 have been down to 16 and back.
 
     `stem` is the stride that takes the input to stride 4. There is no normalisation layer, so a
     result depends neither on the mode nor on the rest of the image.
@@ -25,7 +25,7 @@ class Context(nn.Module):
         self.lift = Conv(coarse, middle, 1)
         self.merge = Conv(middle, middle)
 
-    def forward(self, maps: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(self, maps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         fine = self.stem(maps.to(self.stem.weight.dtype)).relu_()
         fine = self.fine(fine.contiguous(memory_format=torch.channels_last)).relu_()
         middle = self.to_middle(fine).relu_()
@@ -34,4 +34,4 @@ class Context(nn.Module):
         for layer in self.coarse:
             coarse = layer(coarse).add_(coarse).relu_()
         middle = F.interpolate(self.lift(coarse), scale_factor=2).add_(middle).relu_()
-        return fine, self.merge(middle).relu_()
+        return fine, self.merge(middle).relu_(), coarse

@@ -57,7 +57,7 @@ class LightNetwork(Network):
     def forward(self, candidates: Candidates) -> Prediction:
         saliency = standardise((candidates.response + LEAST_RESPONSE).log_(), *LOG_RESPONSE)
         maps = torch.stack([standardise(candidates.gray, *GRAY), saliency], 1)
-        fine, middle = self.context(pad_to_stride(maps))
+        fine, middle, _ = self.context(pad_to_stride(maps))
 
         patch, mean, contrast = gray_patches(candidates, self.patch, LEAST_CONTRAST)
         half = RESPONSE_PATCH // 2

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -21,6 +21,15 @@ STEP_SPREAD = 4  # of the raw output, so that steps start small
 PATCH = 11
 LEAST_CONTRAST = 0.02
 MOST_STEP = 2  # pixels that the head may add on each axis
+
+
+class Features(NamedTuple):
+    """Channels-last maps at strides 2, 4, 8 and 16."""
+
+    local: Tensor
+    fine: Tensor
+    middle: Tensor
+    coarse: Tensor
 
 
 class RefinedNetwork(Network):
@@ -62,8 +71,7 @@ class RefinedNetwork(Network):
 
     def forward(self, candidates: Candidates) -> Prediction:
         height, width = candidates.gray.shape[1:]
-        local = self._local_features(candidates.gray)
-        fine, middle = self.context(local)
+        local, fine, middle, _ = shared = self.features(candidates.gray)
         logits = _unfold_cells(self.output(local))[:, :height, :width].float() + HEATMAP_PRIOR
 
         peaks = self._climb(candidates, logits.detach())
@@ -74,15 +82,16 @@ class RefinedNetwork(Network):
         merits, steps = extra[:, 0] + MERIT_PRIOR, MOST_STEP * (extra[:, 1:] / STEP_SPREAD).tanh()
         ranks = F.logsigmoid(merits) - self.caution * errors
         offsets = peaks.pixels() - candidates.pixels() + steps
-        return Prediction(errors, covariances, ranks, ranks.exp(), offsets, logits, merits)
+        return Prediction(errors, covariances, ranks, ranks.exp(), offsets, logits, merits, shared)
 
-    def _local_features(self, gray: Tensor) -> Tensor:
-        """(B, H, W) to channels-last features at stride 2."""
+    def features(self, gray: Tensor) -> Features:
+        """The dense part of the work on (B, H, W) images, which `compact` reads too."""
         # Zeros look like the convolutions' own padding; repeated rows would look like lines.
         gray = pad_to_stride(standardise(gray[:, None], *GRAY), "constant").to(self.stem.weight)
         # One channel fits both layouts: these strides choose channels-last for all that follows.
         x = self.detail(self.stem(gray[:, 0, :, :, None].permute(0, 3, 1, 2)).relu_()).relu_()
-        return self.mix(x).add_(x).relu_()
+        local = self.mix(x).add_(x).relu_()
+        return Features(local, *self.context(local))
 
     def _climb(self, candidates: Candidates, logits: Tensor) -> Candidates:
         """The heatmap's highest pixel near each candidate."""

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..image import ImageOptions, Raster, load_image
 from .recipe import Recipe
@@ -18,7 +18,7 @@ SURROUND = 32
 CACHE_BYTES = 2**30
 
 
-class Crops(torch.utils.data.Dataset[Tensor]):
+class Crops(torch.utils.data.Dataset[Any]):
     """`crops[step]` is (B, 3, S, S), where S is the recipe's crop plus the surround."""
 
     def __init__(
@@ -28,12 +28,15 @@ class Crops(torch.utils.data.Dataset[Tensor]):
         self._cache: dict[Path, Raster] = {}
         self._cached_bytes = 0
 
-    def __getitem__(self, step: int) -> Tensor:
+    def __getitem__(self, step: int) -> Any:
         random = np.random.default_rng([self.recipe.seed, self.process, step])
         chosen = random.integers(len(self.photos), size=self.recipe.batch_size)
-        return torch.stack([self.crop(self.photos[index], random) for index in chosen])
+        return self.batch([self.crop(self.photos[index], random) for index in chosen])
 
-    def crop(self, path: Path, random: np.random.Generator) -> Tensor:
+    def batch(self, crops: Sequence[Any]) -> Any:
+        return torch.stack(list(crops))
+
+    def crop(self, path: Path, random: np.random.Generator) -> Any:
         """One (3, S, S) crop of a photograph."""
         side, augment = self.recipe.crop + 2 * SURROUND, self.recipe.augment
         scale = math.exp(random.uniform(-0.4, 0.5)) if augment and random.random() < 0.6 else 1.0

@@ -10,7 +10,6 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from torch import Tensor
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 from tqdm import tqdm
@@ -18,17 +17,17 @@ from tqdm import tqdm
 from .._support.options import check_options, option
 from .._support.processes import Processes
 from ..checkpoints.weights import FILE_NAME, save_network
-from ..method.candidates import Candidates
-from ..networks import Network, Prediction, autocast
+from ..networks import autocast
 from . import report
 from .crops import Crops
 from .distillation import distillation_loss
+from .lessons import lesson_loss
 from .loss import Outcome, stability_loss
 from .optimizers import learning_rate
 from .recipe import Recipe
 from .state import CHECKPOINT, State
 
-Judge = Callable[[Network], float]
+Judge = Callable[[Any], float]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,16 +111,18 @@ class Trainer:
         )
         return max(share, float(seconds) / 60 / self.options.minutes)
 
-    def _loss(self, network: Any, recipe: Recipe, seed: Sequence[int], crops: Tensor) -> Outcome:
-        def predict(candidates: Candidates) -> Prediction:
+    def _loss(self, network: Any, recipe: Recipe, seed: Sequence[int], crops: Any) -> Outcome:
+        def predict(*inputs: Any) -> Any:
             with autocast(self.processes.device, self.options.precision):
-                return network(candidates)
+                return network(*inputs)
 
+        if recipe.network == "compact":
+            return lesson_loss(predict, crops)
         number = int(np.random.SeedSequence([*seed, 1]).generate_state(1)[0])
         objective = distillation_loss if recipe.network == "refined" else stability_loss
         return objective(predict, crops, recipe, torch.Generator().manual_seed(number))
 
-    def _step(self, network: Any, crops: Tensor, progress: float) -> float:
+    def _step(self, network: Any, crops: Any, progress: float) -> float:
         now = self.state
         network.train()
         outcome = self._loss(
@@ -149,11 +150,11 @@ class Trainer:
             raise FloatingPointError(
                 f"weights are not finite at step {now.step}: lower the learning rate"
             )
-        recipe = replace(self.recipe, best=0, labels=replace(self.recipe.labels, views=100))
-        random = np.random.default_rng(0)
-        batches = (
-            self.crops.crop(path, random)[None].to(self.processes.device) for path in self.held_back
-        )
+        recipe, random = self.recipe, np.random.default_rng(0)
+        if recipe.network != "compact":
+            recipe = replace(recipe, best=0, labels=replace(recipe.labels, views=100))
+        crops = (self.crops.batch([self.crops.crop(path, random)]) for path in self.held_back)
+        batches = (crop.to(self.processes.device) for crop in crops)
         row = {"step": now.step, "minutes": now.seconds / 60, "loss": loss}
         row |= report.held_back_figures(
             partial(self._loss, now.network.eval(), recipe, [0]), batches

@@ -6,12 +6,16 @@ from typing import Literal
 from .._support.options import check_options, option
 from ..method.beta_eme import SALIENT, LabelOptions
 
+FOR_DETECTORS = "salient", "noise", "fade", "margin", "best", "loss", "labels"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
     """The defaults are the paper's training, as published."""
 
-    network: Literal["light", "paper", "refined"] = option("paper", "refined needs a teacher")
+    network: Literal["light", "paper", "refined", "compact"] = option(
+        "paper", "the last two need teachers"
+    )
     steps: int = option(61_600, "optimiser steps", least=1)
     batch_size: int = option(6, "crops in a step, for each process", least=1)
     crop: int = option(560, "the side of a crop, in pixels", least=32)
@@ -33,10 +37,18 @@ class Recipe:
 
     def __post_init__(self) -> None:
         check_options(self)
+        if self.network == "compact":
+            unused = [
+                name for name in FOR_DETECTORS if getattr(self, name) != getattr(_PAPER, name)
+            ]
+            if unused:
+                raise ValueError(
+                    f"the descriptor has no use for {unused[0]}: start from the preset compact"
+                )
+        elif 2 * self.margin >= self.crop:
+            raise ValueError(f"a margin of {self.margin} leaves nothing of a {self.crop} px crop")
         if self.noise > self.salient:
             raise ValueError(f"noise ({self.noise}) must not exceed salient ({self.salient})")
-        if 2 * self.margin >= self.crop:
-            raise ValueError(f"a margin of {self.margin} leaves nothing of a {self.crop} px crop")
 
 
 _PAPER = Recipe()
@@ -70,6 +82,17 @@ PRESETS = {
         learning_rate=1.5e-3,
         copies=4,
         labels=LabelOptions(beta=2.0),
+    ),
+    "compact": Recipe(
+        network="compact",
+        steps=22_000,
+        batch_size=4,
+        crop=256,
+        augment=True,
+        optimizer="muon",
+        learning_rate=3e-3,
+        schedule="linear",
+        copies=2,
     ),
     "ness": replace(_PAPER, noise=0.0, labels=_NESS_LABELS),
 }

@@ -12,17 +12,17 @@ import torch
 from .._support.devices import Device, memory_remedy
 from .._support.processes import Processes, joined_processes
 from ..checkpoints.tensors import Weights, fingerprint
-from ..checkpoints.weights import FILE_NAME, load_network
+from ..checkpoints.weights import FILE_NAME, load_any
 from ..image import ImageOptions
 from ..method.measurement import has_kernel
-from ..networks import NETWORKS, Network
+from ..networks import NETWORKS, CompactNetwork, RefinedNetwork, Trainable
 from .crops import Crops
 from .loop import Judge, RunOptions, Trainer
 from .optimizers import Optimizers
 from .photos import find_photos, split_photos, usable_photos
 from .recipe import PRESETS, Recipe
 from .state import CHECKPOINT, State, saved_network
-from .teacher import TaughtCrops
+from .teacher import DescribedCrops, HeatmapCrops
 
 PathLike = str | os.PathLike[str]
 
@@ -41,12 +41,15 @@ def train(
     device: Device = None,
     image_options: ImageOptions | None = None,
     judge: Judge | None = None,
+    disk_teacher: Weights | None = None,
 ) -> list[dict[str, float]]:
     """Train on folders or lists of photographs, and leave a folder that `weights=` loads.
 
     Args:
-        weights: fine-tune these. Their network takes the place of the recipe's.
-        teacher: ALIKED-n16's weights, for the refined network. None lets kornia download them.
+        weights: fine-tune these. Their network takes the place of the recipe's. For the
+            descriptor they may also be refined weights, to build a new one on.
+        teacher: ALIKED-n16's weights, for refined and compact. None lets kornia download them.
+        disk_teacher: likewise DISK's weights, for compact.
         judge: gives a network's pose mAA at each report. The best is kept, not the last.
 
     Returns:
@@ -61,10 +64,10 @@ def train(
             raise ValueError("float16 needs loss scaling, which MPS lacks: use another precision")
         network = _first_network(recipe, weights)
         recipe = replace(recipe, network=network.name)  # type: ignore[arg-type]
-        if teacher is not None and recipe.network != "refined":
-            raise ValueError(
-                "only the refined network learns from a teacher: use the preset refined"
-            )
+        if teacher is not None and recipe.network not in ("refined", "compact"):
+            raise ValueError("only the presets refined and compact learn from a teacher")
+        if disk_teacher is not None and recipe.network != "compact":
+            raise ValueError("only the preset compact learns from DISK")
         identity = _identity(recipe, reading, processes)
         identity["first_weights"] = None if weights is None else fingerprint(network)
         resuming = run.resume and (folder / CHECKPOINT).exists()
@@ -79,11 +82,15 @@ def train(
         names = hashlib.sha256(b"\0".join(os.fsencode(path.name) for path in training))
         identity |= {"photographs": len(training), "file_names": names.hexdigest()[:16]}
         crops: Crops
-        if recipe.network == "refined":
-            crops = TaughtCrops(training, recipe, reading, processes.number, folder / "teacher")
+        arguments = training, recipe, reading, processes.number
+        if isinstance(network, CompactNetwork):
+            crops = DescribedCrops(*arguments, folder / "teacher")
+            identity["teacher"] = crops.teach(usable, network, (disk_teacher, teacher), processes)
+        elif recipe.network == "refined":
+            crops = HeatmapCrops(*arguments, folder / "teacher")
             identity["teacher"] = crops.teach(usable, teacher, processes)
         else:
-            crops = Crops(training, recipe, reading, processes.number)
+            crops = Crops(*arguments)
             if processes.device.type == "cpu" and not has_kernel():
                 say("Labels are several times faster with Numba, from the extra 'train'.")
         scaler = torch.amp.GradScaler(processes.device.type, LOSS_SCALE, enabled=scaled)
@@ -106,12 +113,20 @@ def _check_folder(folder: Path, run: RunOptions) -> None:
     folder.mkdir(parents=True, exist_ok=True)
 
 
-def _first_network(recipe: Recipe, weights: Weights | None) -> Network:
-    if weights is not None:
-        return load_network(weights)[0]
+def _first_network(recipe: Recipe, weights: Weights | None) -> Trainable:
+    describing = recipe.network == "compact"
+    given = load_any(weights or "refined")[0] if weights or describing else None
+    if given and (isinstance(given, CompactNetwork) or not describing):
+        return given
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(recipe.seed)
-        return NETWORKS[recipe.network]()
+        if given is None:
+            return NETWORKS[recipe.network]()
+        if not isinstance(given, RefinedNetwork):
+            raise ValueError(f"the descriptor builds on refined weights, and {weights} are not")
+        network = CompactNetwork(given.config())
+    network.trunk.load_state_dict(given.state_dict())
+    return network
 
 
 def _identity(recipe: Recipe, reading: ImageOptions, processes: Processes) -> dict[str, Any]:

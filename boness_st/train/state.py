@@ -9,7 +9,7 @@ import torch
 
 from ..checkpoints.tensors import check_format, read_tensors, with_prefix, write_tensors
 from ..checkpoints.weights import build_network, describe
-from ..networks import Network
+from ..networks import Trainable
 from .optimizers import Optimizers
 
 FORMAT = "boness-st-training"
@@ -21,7 +21,7 @@ CHECKPOINT = "checkpoint.safetensors"
 class State:
     """Random numbers are not here: they follow from the seed and the step."""
 
-    network: Network
+    network: Trainable
     optimizers: Optimizers
     scaler: torch.amp.GradScaler
     identity: dict[str, Any]  # what must not change when the run resumes
@@ -53,7 +53,7 @@ class State:
         self.step, self.seconds, self.history = run["step"], run["seconds"], run["history"]
 
 
-def saved_network(path: Path, identity: dict[str, Any]) -> Network:
+def saved_network(path: Path, identity: dict[str, Any]) -> Trainable:
     """A checkpoint's network, in its own widths, if its run agrees with this part of `identity`."""
     tensors, metadata, _ = _read(path, identity)
     return build_network(path, metadata, with_prefix(tensors, "network."))

@@ -1,7 +1,10 @@
-"""ALIKED's keypoints (Zhao et al., 2023) without its descriptors: a peer, and a teacher."""
+"""ALIKED-n16 (Zhao et al., 2023), a peer and a teacher: kornia's results, for a part of the work.
+
+kornia joins four levels into a 128-channel map at full resolution. Here that map is never made.
+"""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -9,70 +12,104 @@ from torch import Tensor, nn
 
 from ..._support.extras import require
 from ...checkpoints.tensors import Weights
+from ...image import Raster
 from ...method.shi_tomasi import maxima
 from .pretrained import with_weights
+from .sampling import bilinear, square
 
 TEMPERATURE = 0.1
+STRIDE = 32
+AT_ONCE = 128
 
 
-class AlikedDetector(nn.Module):
-    """kornia's ALIKED-n16, with the same scores at a fraction of the work."""
+class Levels(NamedTuple):
+    """Channels-last (1, 32, h, w) maps of the padded image, and where the image lies in that."""
+
+    maps: list[Tensor]
+    left: int
+    top: int
+    size: tuple[int, int]
+
+
+class Aliked(nn.Module):
+    """Its keypoints, its heatmap, and its descriptors at any keypoints."""
 
     def __init__(self, weights: Weights | None, how_to_pass: str) -> None:
         super().__init__()
-        aliked = require("kornia.feature", "descriptors").ALIKED
-        make, download = (
-            partial(aliked, "aliked-n16"),
-            partial(aliked.from_pretrained, "aliked-n16"),
-        )
+        aliked = require("kornia.feature", "descriptors", "ALIKED")
+        make, download = (partial(way, "aliked-n16") for way in (aliked, aliked.from_pretrained))
         self.net: Any = with_weights(make, download, weights, how_to_pass)
 
-    def score_map(self, image: Tensor) -> Tensor:
-        """(3, H, W) in [0, 1] to (H, W).
-
-        The score head starts with a 1x1 convolution from 128 channels to 8. Applying it to each
-        level before upsampling spares the 128-channel map at full resolution.
-        """
-        net, (height, width) = self.net, image.shape[1:]
-        extra_x, extra_y = -width % 32, -height % 32
+    def prepare(self, raster: Raster) -> Levels:
+        """The part of the work that does not depend on the keypoints."""
+        net, (width, height) = self.net, raster.size
+        extra_x, extra_y = -width % STRIDE, -height % STRIDE
         left, top = extra_x // 2, extra_y // 2
-        x = F.pad(image[None], (left, extra_x - left, top, extra_y - top), mode="replicate")
+        x = raster.window(device=next(self.parameters()).device).expand(1, 3, -1, -1)
+        x = F.pad(x, (left, extra_x - left, top, extra_y - top), mode="replicate")
         levels = [net.block1(x.contiguous(memory_format=torch.channels_last))]
-        for block, pool in (
-            (net.block2, net.pool2),
-            (net.block3, net.pool4),
-            (net.block4, net.pool4),
-        ):
-            levels.append(block(pool(levels[-1])))
-        squeezes = net.conv1, net.conv2, net.conv3, net.conv4
-        parts = [
-            F.conv2d(net.gate(squeeze(level)), weight)
-            for level, squeeze, weight in zip(
-                levels, squeezes, net.score_head[0].weight.chunk(4, 1), strict=True
-            )
-        ]
-        for part in parts[1:]:
-            parts[0] += F.interpolate(part, x.shape[2:], mode="bilinear", align_corners=True)
-        scores: Tensor = net.score_head[1:](parts[0]).sigmoid()
+        levels.append(net.block2(net.pool2(levels[-1])))
+        levels.append(net.block3(net.pool4(levels[-1])))
+        levels.append(net.block4(net.pool4(levels[-1])))
+        squeezes = zip(levels, (net.conv1, net.conv2, net.conv3, net.conv4), strict=True)
+        maps = [net.gate(squeeze(level)) for level, squeeze in squeezes]
+        maps = [own.contiguous(memory_format=torch.channels_last) for own in maps]
+        return Levels(maps, left, top, raster.size)
+
+    def heatmap(self, levels: Levels) -> Tensor:
+        """(H, W) scores. The head's first layer is 1x1, so it can come before the upsampling."""
+        maps, left, top, (width, height) = levels
+        weights = self.net.score_head[0].weight.chunk(4, 1)
+        joined, *coarser = (F.conv2d(*both) for both in zip(maps, weights, strict=True))
+        for part in coarser:
+            joined += F.interpolate(part, joined.shape[2:], mode="bilinear", align_corners=True)
+        scores: Tensor = self.net.score_head[1:](joined).sigmoid()
         return scores[0, 0, top : top + height, left : left + width]
 
-    def forward(self, image: Tensor, top_k: int) -> tuple[Tensor, Tensor]:
-        """(N, 2) keypoints and (N,) scores, best first."""
-        scores = self.score_map(image)
-        pixels, heights = best_maxima(scores, top_k, border=2)
+    def detect(self, levels: Levels, top_k: int) -> Tensor:
+        """(N, 2) keypoints, best first."""
+        scores = self.heatmap(levels)
+        pixels = best_maxima(scores, top_k, border=2)
         around = F.pad(scores, (2,) * 4).unfold(0, 5, 1).unfold(1, 5, 1)[pixels[:, 1], pixels[:, 0]]
-        return pixels + soft_argmax(around.flatten(1)), heights
+        return pixels + soft_argmax(around.flatten(1))
+
+    def describe(self, levels: Levels, keypoints: Tensor) -> Tensor:
+        """(N, 2) keypoints to (N, 128) descriptors of unit length."""
+        return torch.cat([self._describe(levels, part) for part in keypoints.split(AT_ONCE)])
+
+    def _describe(self, levels: Levels, keypoints: Tensor) -> Tensor:
+        """A 3x3 patch says where to take 16 samples, and those make the descriptor."""
+        head, size = self.net.desc_head, keypoints.new_tensor(levels.size)
+        corners = torch.minimum((keypoints.floor() - 1).clamp_min(0), size - 4)
+        patches = _joined(levels, corners[:, None, None] + square(3, keypoints))
+        farthest = max(levels.size) / 4
+        offsets = head.offset_conv(patches.permute(0, 3, 1, 2)).clamp(-farthest, farthest)
+        places = (keypoints[:, None] + offsets.flatten(1).unflatten(1, (2, -1)).mT)[:, :, None]
+        pixels = places.floor() + square(2, keypoints).flatten(0, 1)
+        weights = ((1 - (pixels - places).abs()) * ((pixels >= 0) & (pixels < size))).prod(-1)
+        samples = (weights[:, :, None] @ _joined(levels, pixels))[:, :, 0]
+        samples = F.selu(F.linear(samples, head.sf_conv.weight.flatten(1)))
+        return F.normalize(samples.flatten(1) @ head.agg_weights.flatten(0, 1))
+
+
+def _joined(levels: Levels, pixels: Tensor) -> Tensor:
+    """kornia's normalised map of all levels, at (..., 2) whole pixels."""
+    padded = pixels.reshape(-1, 2) + pixels.new_tensor([levels.left, levels.top])
+    lasts = [pixels.new_tensor(own.shape[:1:-1]) - 1 for own in levels.maps]
+    parts = [
+        bilinear(own, padded * last / lasts[0])
+        for own, last in zip(levels.maps, lasts, strict=True)
+    ]
+    return F.normalize(torch.cat(parts, 1)).unflatten(0, pixels.shape[:-1])
 
 
 def soft_argmax(around: Tensor) -> Tensor:
     """(M, 25) heights around peaks to (M, 2) sub-pixel offsets."""
-    weights = (around / TEMPERATURE).softmax(1)
-    cells = torch.arange(25, device=around.device)
-    return torch.stack([(weights * (steps - 2)).sum(1) for steps in (cells % 5, cells // 5)], 1)
+    return (around / TEMPERATURE).softmax(1) @ (square(5, around).flatten(0, 1) - 2)
 
 
-def best_maxima(scores: Tensor, top_k: int, border: int = 0) -> tuple[Tensor, Tensor]:
-    """The (N, 2) pixels and (N,) values of an (H, W) map's best positive 5x5 maxima."""
+def best_maxima(scores: Tensor, top_k: int, border: int = 0) -> Tensor:
+    """The (N, 2) pixels of an (H, W) map's best positive 5x5 maxima, best first."""
     y, x = maxima(scores[None], border=border)[0].nonzero().unbind(1)
-    values, order = scores[y, x].sort(descending=True, stable=True)
-    return torch.stack([x, y], 1)[order[:top_k]], values[:top_k]
+    order = scores[y, x].argsort(descending=True, stable=True)
+    return torch.stack([x, y], 1)[order[:top_k]]

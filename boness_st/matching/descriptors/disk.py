@@ -6,12 +6,12 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from ..._support import ops
 from ..._support.devices import send
 from ..._support.extras import require
 from ...checkpoints.tensors import Weights
 from ...image import Raster
 from .pretrained import AS_DESCRIPTOR, with_weights
+from .sampling import bilinear, square
 
 MAX_SIZE = 2048
 """DISK's instance norm rules out tiles, so a larger image is described at this longer side."""
@@ -91,11 +91,9 @@ class DiskDescriptor(nn.Module):
         limits = send(torch.tensor(trunk.skip.shape[:1:-1]), positions.device) - 1
         positions = torch.minimum(positions.clamp_min(0), limits)
         whole = positions.floor()
-        steps = torch.arange(KERNEL + 1, device=whole.device) - KERNEL // 2
-        pixels = whole[:, None, None] + torch.stack(torch.meshgrid(steps, steps, indexing="xy"), -1)
-        pixels = pixels.reshape(-1, 2)
+        pixels = (whole[:, None, None] + square(KERNEL + 1, whole) - KERNEL // 2).reshape(-1, 2)
         x = torch.cat(
-            [_bilinear(trunk.coarse, pixels / 2 - 0.25), _bilinear(trunk.skip, pixels, whole=True)],
+            [bilinear(trunk.coarse, pixels / 2 - 0.25), bilinear(trunk.skip, pixels, whole=True)],
             1,
         )
         inside = ((pixels >= 0) & (pixels <= limits)).all(1, keepdim=True)
@@ -144,18 +142,3 @@ def _upsampled_moments(x: Tensor) -> tuple[Tensor, Tensor]:
             weight * differences.numel() / rows.numel()
         )
     return mean, variance
-
-
-def _bilinear(maps: Tensor, positions: Tensor, *, whole: bool = False) -> Tensor:
-    """Channels-last (1, C, H, W) at (M, 2) positions, clamped to the edge: (M, C)."""
-    _, channels, height, width = maps.shape
-    table = maps.permute(0, 2, 3, 1).reshape(-1, channels)
-    x, y = positions[:, 0].clamp(0, width - 1), positions[:, 1].clamp(0, height - 1)
-    if whole:
-        return table.index_select(0, y.long() * width + x.long())
-    left, top = x.floor().clamp_max(width - 2), y.floor().clamp_max(height - 2)
-    first = top.long() * width + left.long()
-    x, y = x - left, y - top
-    cells = torch.stack([first, first + 1, first + width, first + width + 1], 1)
-    weights = torch.stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y], 1)
-    return ops.blend_rows(table, cells, weights)

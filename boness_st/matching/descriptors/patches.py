@@ -11,6 +11,7 @@ from ...checkpoints.tensors import Weights
 from ...image import Raster
 from ...method.shi_tomasi import to_gray
 from .pretrained import AS_DESCRIPTOR, with_weights
+from .sampling import square
 
 SIZE = 32
 AT_ONCE = 256
@@ -32,8 +33,7 @@ def cut_patches(raster: Raster, keypoints: Tensor) -> Tensor:
     Keypoints are taken a block of the image at a time, so a huge image is never float as a whole.
     """
     patches = keypoints.new_empty(len(keypoints), 1, SIZE, SIZE)
-    steps = torch.arange(SIZE, device=keypoints.device).to(keypoints) - (SIZE - 1) / 2
-    offsets = torch.stack(torch.meshgrid(steps, steps, indexing="xy"), -1)
+    offsets = square(SIZE, keypoints) - (SIZE - 1) / 2
     blocks = (keypoints.clamp_min(0) // BLOCK).long().cpu()
     for block in blocks.unique(dim=0) if len(blocks) else ():
         left, top = (max(int(start) * BLOCK - SIZE, 0) for start in block)

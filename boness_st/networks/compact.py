@@ -1,0 +1,146 @@
+"""The compact descriptor: a few layers on `refined`'s features, and a head at the keypoints."""
+
+from collections.abc import Sequence
+from typing import Any, cast
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from .._support import ops
+from ..method.shi_tomasi import to_gray
+from .base import GRAY, Conv, autocast, pad_to_stride, standardise
+from .refined import Features, RefinedNetwork
+
+TAUGHT = 256
+"""The head learns DISK's and ALIKED's descriptors, side by side."""
+LENGTH = 128
+
+PATCH, PATCH_SPACING, LEAST_CONTRAST = 9, 1.5, 0.02
+TAPS = 3, 2, 1
+"""The side of the square of cells that a keypoint reads, at strides 4, 8 and 16."""
+FIRST_CELL = 1.5
+"""The pixel on which the first cell is centred, at each of those strides."""
+
+
+class CompactNetwork(nn.Module):
+    """Describes any keypoints. No layer looks at the whole image, so tiles agree.
+
+    Args:
+        trunk: the arguments of the `RefinedNetwork` whose features it reads. That never learns.
+        channels: the widths at strides 4, 8 and 16.
+        hidden: the head's width.
+    """
+
+    name = "compact"
+    halo = 160
+    projection: Tensor
+    """(LENGTH, TAUGHT): the principal axes of the teachers' descriptors."""
+
+    def __init__(
+        self,
+        trunk: dict[str, Any] | None = None,
+        channels: Sequence[int] = (32, 64, 96),
+        hidden: int = 320,
+    ) -> None:
+        super().__init__()
+        self.channels = channels
+        self.trunk = RefinedNetwork(**trunk or {}).requires_grad_(False)
+        fine, middle, coarse = channels
+        given = self.trunk.channels
+        self.from_colour = Conv(3, fine, 4, stride=4)
+        self.from_local = Conv(self.trunk.local[1], fine, 2, stride=2)
+        self.from_fine = Conv(given[0], fine, 1)
+        self.to_middle = Conv(fine, middle, stride=2)
+        self.from_middle = Conv(given[1], middle, 1)
+        self.middle = Conv(middle, middle)
+        self.to_coarse = Conv(middle, coarse, stride=2)
+        self.from_coarse = Conv(given[2], coarse, 1)
+        self.coarse = nn.ModuleList([Conv(coarse, coarse), Conv(coarse, coarse)])
+        read = PATCH**2 + sum(side**2 * width for side, width in zip(TAPS, channels, strict=True))
+        self.hidden = nn.Linear(read, hidden)
+        self.output = nn.Linear(hidden, TAUGHT)
+        self.register_buffer("projection", torch.zeros(LENGTH, TAUGHT))
+
+    def config(self) -> dict[str, Any]:
+        widths = {"channels": list(self.channels), "hidden": self.hidden.out_features}
+        return {"trunk": self.trunk.config()} | widths
+
+    def forward(self, images: Tensor, keypoints: Tensor) -> Tensor:
+        """What training compares with the teachers: (B, K, TAUGHT)."""
+        gray = to_gray(images)
+        hidden = self._hidden(images, gray, self.trunk.features(gray), keypoints)
+        taught = ops.linear(hidden, self.output.weight, self.output.bias)
+        return taught.float().unflatten(0, keypoints.shape[:2])
+
+    def share_trunk(self, network: nn.Module) -> None:
+        """If a detector's `network` equals the trunk, let one pass of it serve both."""
+        theirs, ours = network.state_dict(), self.trunk.state_dict()
+        alike = isinstance(network, RefinedNetwork) and theirs.keys() == ours.keys()
+        if alike and all(torch.equal(theirs[name].cpu(), ours[name].cpu()) for name in ours):
+            self.trunk = cast(RefinedNetwork, network)
+
+    def describe(
+        self, images: Tensor, gray: Tensor, features: Features | None, keypoints: Tensor
+    ) -> Tensor:
+        """(B, K, 2) keypoints to (B, K, LENGTH). `features` are the trunk's, if it has run."""
+        hidden = self._hidden(images, gray, features or self.trunk.features(gray), keypoints)
+        with autocast(images.device):
+            axes = self.projection.float()
+            weight, bias = axes @ self.output.weight.float(), axes @ self.output.bias.float()
+            descriptors = F.normalize(ops.linear(hidden.float(), weight, bias))
+        return descriptors.unflatten(0, keypoints.shape[:2])
+
+    def _hidden(self, images: Tensor, gray: Tensor, given: Features, keypoints: Tensor) -> Tensor:
+        maps = zip(self._maps(images, given), (4, 8, 16), TAPS, strict=True)
+        parts = [_cells(own, (keypoints - FIRST_CELL) / stride, side) for own, stride, side in maps]
+        x = torch.cat([_gray_patches(gray, keypoints).to(parts[0].dtype), *parts], 1)
+        return ops.linear(x, self.hidden.weight, self.hidden.bias).relu_()
+
+    def _maps(self, images: Tensor, given: Features) -> tuple[Tensor, Tensor, Tensor]:
+        colour = pad_to_stride(standardise(images, *GRAY), "constant").expand(-1, 3, -1, -1)
+        colour = self.from_colour(colour.to(self.from_colour.weight.dtype))
+        fine = _gate(self.from_fine(given.fine).add_(self.from_local(given.local)).add_(colour))
+        middle = _gate(self.to_middle(fine).add_(self.from_middle(given.middle)))
+        middle = self.middle(middle).add_(middle).relu_()
+        coarse = _gate(self.to_coarse(middle).add_(self.from_coarse(given.coarse)))
+        for layer in self.coarse:
+            coarse = layer(coarse).add_(coarse).relu_()
+        return fine, middle, coarse
+
+
+def _gate(maps: Tensor) -> Tensor:
+    """ReLU after normalising each cell by itself, which takes out most of the contrast."""
+    cells = maps.permute(0, 2, 3, 1)
+    return F.layer_norm(cells, cells.shape[-1:], eps=1e-3).relu_().permute(0, 3, 1, 2)
+
+
+def _cells(maps: Tensor, centres: Tensor, side: int) -> Tensor:
+    """A square of cells around (B, K, 2) places of (B, C, h, w) maps, read bilinearly."""
+    batches, channels, height, width = maps.shape
+    first = centres - (side - 1) / 2
+    whole, both = first.floor(), torch.arange(2, device=maps.device)
+    cells = whole.long()[..., None, None] + torch.arange(side, device=maps.device)[:, None] + both
+    starts = torch.arange(batches, device=maps.device)[:, None, None, None] * height
+    columns = cells[:, :, 0].clamp(0, width - 1)
+    rows = (cells[:, :, 1].clamp(0, height - 1) + starts) * width
+    index = rows[:, :, :, None, :, None] + columns[:, :, None, :, None]  # (B, K, side, side, 2, 2)
+    x, y = (1 - ((first - whole)[..., None] - both).abs()).unbind(2)
+    weights = (y[..., None] * x[:, :, None])[:, :, None, None].expand_as(index)
+    table = maps.permute(0, 2, 3, 1).reshape(-1, channels)
+    read = ops.blend_rows(table, index.reshape(-1, 4), weights.reshape(-1, 4))
+    return read.view(-1, side * side * channels)
+
+
+def _gray_patches(gray: Tensor, keypoints: Tensor) -> Tensor:
+    """(B K, PATCH²) around the keypoints, without their mean and contrast."""
+    height, width = gray.shape[1:]
+    steps = (torch.arange(PATCH, device=gray.device).float() - PATCH // 2) * PATCH_SPACING
+    x = (2 * (keypoints[..., :1] + steps).clamp(0, width - 1) + 1) / width - 1
+    y = (2 * (keypoints[..., 1:] + steps).clamp(0, height - 1) + 1) / height - 1
+    grid = torch.stack(torch.broadcast_tensors(x[:, :, None], y[..., None]), -1).flatten(2, 3)
+    patches = F.grid_sample(gray[:, None], grid, align_corners=False).view(-1, PATCH**2)
+    patches = patches - patches.mean(1, keepdim=True)
+    return patches / (
+        torch.linalg.vector_norm(patches, dim=1, keepdim=True) / PATCH + LEAST_CONTRAST
+    )
