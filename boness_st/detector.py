@@ -15,6 +15,7 @@ from .checkpoints.weights import load_network
 from .detection import Detection, PaddedDetection, to_detections
 from .image import ImageLike, Raster
 from .image.batches import as_batch, load_batches, split_batch
+from .method.masks import with_margin
 from .method.selection import Points
 from .networks import CompactNetwork, Network
 from .options import Options
@@ -123,7 +124,8 @@ class BoNeSSST(HubMixin, nn.Module):
         batches = load_batches(images_and_masks, options, options.tile_size, self.device, readback)
         with memory_remedy(f"pass a tile_size below {options.tile_size}, or a max_size"):
             for batch in batches:
-                search = Search(self.network, options, top_k, batch.size, batch.masks, descriptor)
+                masks = batch.masks(options.mask_margin, options.max_size)
+                search = Search(self.network, options, top_k, batch.size, masks, descriptor)
                 found.append((batch.frames, search.in_tiles(batch)))
         return to_detections(found, readback)
 
@@ -137,6 +139,7 @@ class BoNeSSST(HubMixin, nn.Module):
         """`forward`, with descriptors too if there is a `descriptor`."""
         image, mask = as_batch(image, mask)
         top_k = check_number("top_k", top_k, int, least=1, most=MOST_SLOTS)
+        mask = None if mask is None else with_margin(mask, self.options.mask_margin)
         size = image.shape[3], image.shape[2]
         search = Search(self.network, self.options, top_k, size, mask, descriptor)
         return search(image.flip(1) if self.options.bgr else image, fill=True).zeroed()

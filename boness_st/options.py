@@ -17,6 +17,9 @@ class Options(ImageOptions):
     )
     min_response: float = option(3e-5, "weaker corners are not candidates", least=0)
     border: float = option(0.0, "keep keypoints this many pixels from the edge", least=0)
+    mask_margin: float = option(
+        0.0, "keep keypoints this many pixels from what a mask excludes", least=0, most=1024
+    )
     tile_size: int = option(1024, "larger images are worked on in tiles of this side", least=64)
     precision: Literal["float32", "bfloat16", "float16"] = option(
         "float32", "the network's arithmetic; corners are always float32"

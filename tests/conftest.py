@@ -83,6 +83,14 @@ def gray(photo):
     return np.asarray(Image.fromarray(photo).convert("L"))
 
 
+@pytest.fixture(scope="session")
+def deep(photo):
+    """16-bit colour whose low byte matters."""
+    return photo.astype(np.uint16) * 256 + np.random.default_rng(0).integers(
+        0, 256, photo.shape, np.uint16
+    )
+
+
 @pytest.fixture
 def photos(tmp_path, stereo):
     """A folder of six photographs, one of them in a sub-folder."""

@@ -6,10 +6,12 @@ import sys
 import time
 
 import numpy as np
+import tifffile
 import torch
 from PIL import Image
 
 from boness_st.detection import FIELDS
+from boness_st.image import ImageOptions, load_image
 
 
 def assert_identical(found, expected):
@@ -41,6 +43,16 @@ def encode(image, kind, orientation=None, **options):
         options["exif"][0x0112] = orientation
     stream = io.BytesIO()
     image.save(stream, kind, **options)
+    return stream.getvalue()
+
+
+def pixels(source, **options):
+    return load_image(source, ImageOptions(**options)).window().permute(1, 2, 0).squeeze(2).numpy()
+
+
+def tiff(array, **options):
+    stream = io.BytesIO()
+    tifffile.imwrite(stream, array, **options)
     return stream.getvalue()
 
 

@@ -1,9 +1,10 @@
 """Images of one size, gathered to go through a network together."""
 
+import math
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from .._support import cpu
 from .._support.devices import Readback, send
+from ..method.masks import with_margin
 from .load import ImageOptions, load_image, load_mask
 from .raster import Raster
 
@@ -20,6 +22,8 @@ Frame = tuple[tuple[int, int], int, bool]
 
 TILES_ON_A_GPU = 4
 """A batch has the pixels of this many tiles. On the CPU it has one's, to stay in the cache."""
+MISSING_MARGIN = 8
+"""The edge of missing data makes corners, and `refined` moves them, up to these pixels away."""
 MOST_SIZES = 8
 """So many batches wait for more images of their size, which bounds the memory."""
 
@@ -37,14 +41,21 @@ class Batch:
     def frames(self) -> dict[int, Frame]:
         return {n: (r.size, r.exif_orientation, r.upright) for n, r in self.rasters.items()}
 
-    @cached_property
-    def masks(self) -> Tensor | None:
-        """(B, H, W) booleans on the device, if any image has a mask."""
-        if not self.given_masks:
-            return None
-        own = {number: send(mask, self.device) for number, mask in self.given_masks.items()}
+    def masks(self, margin: float, max_size: int | None) -> Tensor | None:
+        """(B, H, W) booleans on the device: where keypoints may lie. None if they may anywhere."""
+        present = {
+            number: torch.from_numpy(~raster.missing)
+            for number, raster in self.rasters.items()
+            if raster.missing is not None
+        }
+        shrinking = max(1, max(self.size) / (max_size or math.inf))
+        kinds = (self.given_masks, margin), (present, max(margin, MISSING_MARGIN * shrinking))
+        masks = [with_margin(self._stacked(own), wide) for own, wide in kinds if own]
+        return reduce(torch.logical_and, masks) if masks else None
+
+    def _stacked(self, masks: dict[int, Tensor]) -> Tensor:
         everywhere = torch.ones((), dtype=torch.bool, device=self.device).expand(self.size[::-1])
-        return _stack([own.get(number, everywhere) for number in self.rasters])
+        return _stack([send(masks.get(number, everywhere), self.device) for number in self.rasters])
 
     def shrunk(self, max_size: int | None) -> "Batch":
         small = {n: raster.shrunk(max_size, self.device) for n, raster in self.rasters.items()}

@@ -1,104 +1,62 @@
-"""Files with more than 8 bits a sample, which Pillow would cut short, misread or refuse."""
+"""PNG, PNM and JPEG 2000 with more than 8 bits a sample, which Pillow would cut short."""
 
 import re
-from dataclasses import replace
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from PIL import Image
 
+from .._support.extras import require
 from .arrays import type_maximum
-from .orientation import TO_UPRIGHT, valid_orientation
 from .raster import Raster
 
-WHITE_IS_ZERO, BLACK_IS_ZERO, RGB = 0, 1, 2
-PREMULTIPLIED_ALPHA, ALPHA = 1, 2
+CODESTREAM = b"\xff\x4f\xff\x51"
+"""JPEG 2000's first two markers. The first band's sign and bits follow at a fixed distance."""
+TO_BITS, SIGNED = 42, 0x80
 
 
-def full_range(pixels: np.ndarray) -> Raster:
-    """(H, W) or (H, W, C) pixels that use the range of their type."""
-    white = type_maximum(pixels)
+def full_range(pixels: np.ndarray, white: float | None = None) -> Raster:
+    """(H, W) or (H, W, C) pixels from 0 to `white`; by default, that of their type."""
+    white = float(white or type_maximum(pixels))
     return Raster(np.atleast_3d(pixels), 0.0, white, opaque=white)
 
 
-def decode_colour(stream: IO[bytes], image: Image.Image) -> Raster | None:
-    """A 16-bit PNG or PNM with several channels; None for any other file."""
+def decode_deep(stream: IO[bytes], image: Image.Image) -> Raster | None:
+    """None for a file that Pillow reads whole."""
+    stream.seek(0)
+    if image.format == "JPEG2000":
+        return _jpeg_2000(stream.read(), image)
     if image.mode not in ("RGB", "RGBA", "LA"):
         return None
-    stream.seek(0)
     header = stream.read(4096)
     if image.format == "PNG" and header[24] == 16:
-        return full_range(_opencv(stream))
+        return full_range(with_opencv(header + stream.read()))
     if image.format == "PPM":
         white = int(re.sub(rb"#[^\r\n]*", b" ", header).split()[3])
         if white > 255:
-            return replace(full_range(_opencv(stream)), white=float(white))
+            return full_range(with_opencv(header + stream.read()), white)
     return None
 
 
-def open_tiff(stream: IO[bytes]) -> Any:
-    """A TIFF's first page, with only its tags read."""
-    import tifffile
-
-    stream.seek(0)
-    pages = tifffile.TiffFile(stream, name="image").pages
-    if not pages:
-        raise OSError("the TIFF is truncated or has no image")
-    return pages[0]
-
-
-def tiff_orientation(page: Any) -> int:
-    return valid_orientation(page.tags.valueof("Orientation"))
-
-
-def decode_tiff(stream: IO[bytes], page: Any) -> Raster | None:
-    """A TIFF with more than 8 bits a sample, or signed ones, as stored; None for any other."""
-    bits, bands = int(np.max(page.bitspersample)), page.samplesperpixel
-    colours = {WHITE_IS_ZERO: 1, BLACK_IS_ZERO: 1, RGB: 3}.get(page.photometric)
-    has_alpha = tuple(page.extrasamples) in ((PREMULTIPLIED_ALPHA,), (ALPHA,))
-    plain = bits <= 8 and page.sampleformat == 1
-    # Beside RGB a fourth band, such as near infrared, can be passed over. Others cannot.
-    if (colours == 1 and bands > 1 + has_alpha) or bands > 4 + has_alpha or not (colours or plain):
-        raise OSError(
-            f"it is a {bits}-bit TIFF with {bands} bands that are neither grey nor RGB. "
-            "Read it with tifffile or rasterio, and pass one band or three as an array"
-        )
-    if plain or not colours:
+def _jpeg_2000(content: bytes, image: Image.Image) -> Raster | None:
+    depth = content[content.index(CODESTREAM) + TO_BITS]
+    signed, bits = depth >= SIGNED, depth % SIGNED + 1
+    if bits <= 8 and not signed:
         return None
-    raster = _tiff_pixels(stream, page)
-    pixels = np.asarray(raster.pixels[..., : colours + has_alpha])
-    colour = pixels[..., :colours]
-    if page.photometric == WHITE_IS_ZERO:
-        colour[:] = pixels.dtype.type(raster.white) - colour
-    if tuple(page.extrasamples) == (PREMULTIPLIED_ALPHA,):
-        pixels = colour + (pixels.dtype.type(raster.white) - pixels[..., -1:])  # laid on white
-    return replace(raster, pixels=pixels)
+    if signed or bits > 16 or image.mode == "LA":  # beyond OpenCV
+        pixels = require("imagecodecs", "tiff").jpeg2k_decode(content)
+    else:
+        pixels = with_opencv(content)
+    return full_range(pixels, 2 ** (bits - signed) - 1)
 
 
-def _tiff_pixels(stream: IO[bytes], page: Any) -> Raster:
-    """tifffile reads every layout but few codecs. OpenCV has those, but misreads some layouts."""
-    planar = page.planarconfig == 2 and page.samplesperpixel > 1
-    try:
-        pixels = page.asarray(squeeze=False)[:, 0]  # (planes, H, W, samples)
-    except (ValueError, ImportError, NotImplementedError) as error:
-        if "imagecodecs" not in str(error):
-            raise
-        if planar or page.samplesperpixel == 2:
-            raise OSError(f"{error}, which the extra 'tiff' installs") from error
-        turn = TO_UPRIGHT[tiff_orientation(page)].inverse()  # OpenCV turns a TIFF upright
-        return full_range(turn.pixels(_opencv(stream)))
-    raster = full_range(pixels[..., 0].transpose(1, 2, 0) if planar else pixels[0])
-    white = 2.0**page.bitspersample - 1 if pixels.dtype.kind == "u" else raster.white
-    return replace(raster, white=white, opaque=white)
-
-
-def _opencv(stream: IO[bytes]) -> np.ndarray:
+def with_opencv(content: bytes) -> np.ndarray:
+    """Deep pixels as (H, W), RGB or RGBA."""
     import cv2  # slow to import, and only these files need it
 
-    stream.seek(0)
-    pixels = cv2.imdecode(np.frombuffer(stream.read(), np.uint8), cv2.IMREAD_UNCHANGED)
+    pixels = cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_UNCHANGED)
     if pixels is None or pixels.dtype == np.uint8:
-        raise OSError("it is truncated, damaged, or of a kind that OpenCV cannot decode")
+        raise ValueError("OpenCV cannot decode it at full precision")
     if pixels.ndim == 3:
         pixels[..., [0, 2]] = pixels[..., [2, 0]]
     return pixels

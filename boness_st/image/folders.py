@@ -6,12 +6,19 @@ from pathlib import Path
 
 SUFFIXES = frozenset(
     ".jpg .jpeg .jpe .jfif .png .tif .tiff .webp .bmp .gif .pbm .pgm .ppm .pnm .pfm .avif "
-    ".heic .heif .jp2".split()
+    ".heic .heif .hif .jp2 .j2k .jpx .btf".split()
+)
+RAW_SUFFIXES = frozenset(
+    ".dng .nef .nrw .cr2 .cr3 .crw .arw .sr2 .srf .orf .rw2 .raf .pef .srw .3fr .iiq .x3f .mrw "
+    ".erf .kdc .dcr .mos .mef .rwl .gpr".split()
 )
 
 
 def walk_images(folder: Path) -> Iterator[Path]:
-    """Files with an image's suffix, in order, in all sub-folders. Hidden ones are passed over."""
+    """Files with an image's suffix, in order, in all sub-folders. Hidden ones are passed over.
+
+    So is a raw file that has been developed beside it. Any other is listed, to be refused by name.
+    """
     seen = set()
     for parent, folders, names in os.walk(folder, onerror=_raise, followlinks=True):
         real = os.path.realpath(parent)
@@ -20,9 +27,11 @@ def walk_images(folder: Path) -> Iterator[Path]:
             continue
         seen.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith("."))
-        for name in sorted(names):
-            if not name.startswith(".") and Path(name).suffix.lower() in SUFFIXES:
-                yield Path(parent, name)
+        paths = [Path(parent, name) for name in sorted(names) if not name.startswith(".")]
+        developed = {path.stem for path in paths if path.suffix.lower() in SUFFIXES}
+        for path in paths:
+            if path.suffix.lower() in (SUFFIXES if path.stem in developed else RAW_SUFFIXES):
+                yield path
 
 
 def _raise(error: OSError) -> None:

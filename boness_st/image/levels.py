@@ -35,6 +35,9 @@ def with_range(raster: Raster, value_range: ValueRange | None, readback: Readbac
     if value_range is None:
         readback.ask(extremes, partial(arrays.check_default_range, white=raster.white))
         return raster
+    if value_range == "auto" and raster.pixels.shape[-1] in (2, 4):
+        shown: Any = raster.pixels[..., -1] != 0
+        extremes = arrays.extremes(colour(raster.pixels)[shown]) if shown.any() else extremes
     low, high = extremes.tolist() if value_range == "auto" else value_range
     return replace(raster, black=low, white=high if high > low else low + abs(low) + 1)
 

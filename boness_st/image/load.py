@@ -12,6 +12,7 @@ from torch import Tensor
 from .._support.devices import Readback
 from .._support.options import check_number, check_options, option
 from . import arrays, files, levels
+from .errors import check_size
 from .levels import ValueRange
 from .orientation import TO_UPRIGHT
 from .raster import Raster
@@ -88,7 +89,8 @@ def load_mask(
         checks.wait()
     marked = torch.as_tensor(raster.pixels != 0)
     allowed = levels.colour(marked).any(-1)
-    return allowed & marked[..., -1] if marked.shape[-1] in (2, 4) else allowed
+    allowed = allowed & marked[..., -1] if marked.shape[-1] in (2, 4) else allowed
+    return allowed if raster.missing is None else allowed & torch.from_numpy(~raster.missing)
 
 
 def _check_mask(low: float, high: float) -> None:
@@ -99,9 +101,7 @@ def _check_mask(low: float, high: float) -> None:
 
 def _read(source: Any, options: ImageOptions, what: str) -> Raster:
     if isinstance(source, Image.Image):
-        files.check_size(source.size, options.max_pixels, f"the {what}")
-        with files.naming_damage("the Pillow image"):
-            return files.from_pillow(source)
+        return files.from_pillow(source, options.max_pixels)
     if files.is_file(source):
         stored = files.decode(source, options.max_pixels)
         if options.orientation == "stored":
@@ -110,5 +110,5 @@ def _read(source: Any, options: ImageOptions, what: str) -> Raster:
     pixels = arrays.as_pixels(source, what)
     white = arrays.type_maximum(pixels)
     raster = Raster(pixels, 0.0, white, opaque=white, bgr=bool(options.bgr))
-    files.check_size(raster.size, options.max_pixels, f"the {what}")
+    check_size(raster.size, options.max_pixels, f"the {what}")
     return raster

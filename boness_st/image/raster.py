@@ -25,6 +25,7 @@ class Raster:
     bgr: bool = False
     exif_orientation: int = 1
     upright: bool = True  # False if the pixels are in the file's stored frame
+    missing: np.ndarray | None = None  # (H, W) booleans, where the file says that it has no data
 
     @property
     def size(self) -> tuple[int, int]:
@@ -54,7 +55,19 @@ class Raster:
 
     def turned(self, turn: Turn) -> "Raster":
         """A file's pixels in another frame, without a copy."""
-        return replace(self, pixels=turn.pixels(np.asarray(self.pixels)))
+        missing = None if self.missing is None else turn.pixels(self.missing)
+        return replace(self, pixels=turn.pixels(np.asarray(self.pixels)), missing=missing)
+
+    def without(self, missing: np.ndarray) -> "Raster":
+        """A file's pixels with the `missing` ones noted, and filled with a value of the others."""
+        missing = missing if self.missing is None else missing | self.missing
+        if not missing.any():
+            return self
+        pixels = np.array(self.pixels)
+        others = pixels[~missing]
+        sample = np.sort(others[:: len(others) // 10_000 + 1], 0)
+        pixels[missing] = sample[len(sample) // 2] if len(sample) else 0  # the median
+        return replace(self, pixels=pixels, missing=missing)
 
     def shrunk(self, max_size: int | None, device: torch.device | None = None) -> "Raster":
         """With the longer side at most `max_size`, by an antialiased bilinear filter.
@@ -71,7 +84,7 @@ class Raster:
         stripes = (self.window(own, ALL, device or self.device) for own in rows)
         narrow = torch.cat([ops.shrink(part, (part.shape[1], new_width)) for part in stripes], 1)
         pixels = ops.shrink(narrow, (new_height, new_width)).permute(1, 2, 0)
-        return replace(self, pixels=pixels, black=0.0, white=1.0, bgr=False)
+        return replace(self, pixels=pixels, black=0.0, white=1.0, bgr=False, missing=None)
 
 
 def _to_planes(pixels: Pixels, device: torch.device | str) -> Tensor:

@@ -8,36 +8,17 @@ import cv2
 import numpy as np
 import pillow_heif
 import pytest
-import tifffile
 import torch
 from PIL import Image, ImageOps
 
 from boness_st.image import ImageOptions, load_image
-from helpers import assert_identical, encode, python
-
-
-def pixels(source, **options):
-    return load_image(source, ImageOptions(**options)).window().permute(1, 2, 0).squeeze(2).numpy()
-
-
-def tiff(array, **options):
-    stream = io.BytesIO()
-    tifffile.imwrite(stream, array, **options)
-    return stream.getvalue()
+from helpers import assert_identical, encode, pixels, python, tiff
 
 
 def heic(array):
     stream = io.BytesIO()
     pillow_heif.from_pillow(Image.fromarray(array)).save(stream, quality=95)
     return stream.getvalue()
-
-
-@pytest.fixture(scope="module")
-def deep(photo):
-    """16-bit colour whose low byte matters."""
-    return photo.astype(np.uint16) * 256 + np.random.default_rng(0).integers(
-        0, 256, photo.shape, np.uint16
-    )
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,56 @@
+"""What users are told of a file that cannot be read."""
+
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from PIL import Image
+
+
+class ImageTooLargeError(ValueError):
+    """The image has more pixels than `max_pixels` allows."""
+
+
+class UnreadableError(Exception):
+    """A cause and its remedy, in our own words."""
+
+
+RAW = (
+    "it is a camera's raw file. Develop it first, as with darktable or rawpy, "
+    "and pass the JPEG, TIFF or array"
+)
+
+
+def check_size(size: tuple[int, int], max_pixels: int, name: str) -> None:
+    """Refuse an image of (width, height) that is too large, or has no pixels."""
+    if 0 in size:
+        raise ValueError(f"{name} is {size[0]}x{size[1]}, and so has no pixels")
+    if size[0] * size[1] > max_pixels:
+        raise ImageTooLargeError(
+            f"{name} is {size[0]}x{size[1]}, above the limit of {max_pixels} pixels: "
+            "raise max_pixels if you trust it and have the memory"
+        )
+
+
+@contextmanager
+def naming_damage(name: str) -> Iterator[None]:
+    """Decoders fail in many ways, and in their own terms. Those stay in the error's `__cause__`."""
+    try:
+        yield
+    except (ImageTooLargeError, ImportError, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise OSError(f"cannot read {name} as an image: {_cause(error)}") from error
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, UnreadableError):
+        return str(error)
+    if isinstance(error, Image.DecompressionBombError):
+        return "Pillow limits the size of this format. Convert it to TIFF or PNG"
+    if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+        return str(error.strerror)  # the disk's or the network's, and not the decoder's
+    return (
+        "it is truncated or damaged, or uses a rare feature of its format. "
+        "Copy it again, or save it as PNG or plain TIFF with a program that opens it"
+    )

@@ -1,0 +1,192 @@
+"""TIFF, as GDAL, microscopes and scanners write it."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import IO, Any
+
+import numpy as np
+from PIL import Image
+
+from . import pillow
+from .deep import full_range, with_opencv
+from .errors import RAW, UnreadableError, check_size
+from .orientation import TO_UPRIGHT, valid_orientation
+from .raster import Raster
+
+STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, PALETTE, YCBCR = 0, 1, 2, 3, 6
+SENSOR_DATA = 32803, 34892  # a colour filter array, and linear raw
+PREMULTIPLIED_ALPHA, ALPHA = 1, 2
+JPEG = 7
+COMMON_COMPRESSIONS = 1, 2, 3, 4, 5, 6, JPEG, 8, 32773, 32946
+"""Pillow and OpenCV have these: none, the fax codes, LZW, JPEG, Deflate and PackBits."""
+DNG_VERSION, GDAL_NODATA, GEO_KEYS = 50706, 42113, 34735
+
+
+def decode_tiff(stream: IO[bytes], name: str, max_pixels: int) -> tuple[Raster, bool]:
+    """The first full image, as stored, and whether there are more."""
+    import tifffile
+
+    stream.seek(0)
+    with _without_log():
+        page, mask, several = _choose_pages(tifffile.TiffFile(stream, name="image"))
+        check_size((page.imagewidth, page.imagelength), max_pixels, name)
+        raster = replace(_raster(stream, page), exif_orientation=_orientation(page))
+        if mask is not None:
+            raster = raster.without(_samples(mask)[..., 0] == 0)
+    return raster, several or page.imagedepth > 1
+
+
+@contextmanager
+def _without_log() -> Iterator[None]:
+    """tifffile logs every oddity of a file. Other threads' reading is still logged."""
+    log, thread = logging.getLogger("tifffile"), threading.get_ident()
+
+    def of_others(record: logging.LogRecord) -> bool:
+        return record.thread != thread
+
+    log.addFilter(of_others)
+    try:
+        yield
+    finally:
+        log.removeFilter(of_others)
+
+
+def _choose_pages(file: Any) -> tuple[Any, Any, bool]:
+    """The image, its mask, and whether another image follows. Overviews are passed over."""
+    images, masks = [], []
+    for top in file.pages:
+        for page in (top.aspage(), *(top.aspage().pages or ())):
+            if DNG_VERSION in page.tags or page.photometric in SENSOR_DATA:
+                raise UnreadableError(RAW)
+            if not page.is_reduced:
+                (masks if page.is_mask else images).append(page)
+        if len(images) > 1:
+            break
+    if file.pages and not images:
+        raise UnreadableError("it holds only previews or masks. Pass the file that they belong to")
+    own = (m for m in masks if m.shaped[2:4] == images[0].shaped[2:4])
+    return images[0], next(own, None), len(images) > 1
+
+
+def _orientation(page: Any) -> int:
+    return valid_orientation(page.tags.valueof("Orientation"))
+
+
+def _raster(stream: IO[bytes], page: Any) -> Raster:
+    colours, alpha = _bands(page)
+    if not colours:  # Pillow knows CMYK, Lab and the like
+        return _with_pillow(stream, page)
+    try:
+        samples = _samples(page)
+    except _NoCodecError:
+        if not _is_common(page):
+            raise
+        if np.max(page.bitspersample) <= 8:
+            return _without_missing(_with_pillow(stream, page), page)
+        stream.seek(0)
+        upright = np.atleast_3d(with_opencv(stream.read()))
+        samples = TO_UPRIGHT[_orientation(page)].inverse().pixels(upright)
+    if page.photometric == PALETTE:
+        missing = _is_nodata(samples[..., :1], page)
+        palette = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
+        return full_range(palette.astype(np.uint8)[samples[..., 0].astype(int)]).without(missing)
+    unsigned = samples.dtype.kind == "u" and isinstance(page.bitspersample, int)
+    raster = full_range(samples, 2**page.bitspersample - 1 if unsigned else None)
+    bands = samples[..., :colours] if alpha is None else samples[..., [*range(colours), alpha]]
+    raster = _without_missing(replace(raster, pixels=bands), page)
+    pixels, white = np.asarray(raster.pixels), samples.dtype.type(raster.white)
+    if page.photometric == WHITE_IS_ZERO:
+        pixels[..., :1] = ~pixels[..., :1] if white.dtype == bool else white - pixels[..., :1]
+    if PREMULTIPLIED_ALPHA in page.extrasamples:
+        pixels = pixels[..., :colours] + (white - pixels[..., -1:])  # laid on white
+    return replace(raster, pixels=pixels)
+
+
+def _bands(page: Any) -> tuple[int, int | None]:
+    """How many bands are the colour, and which is alpha. No colours means another colour space."""
+    count, extras = page.samplesperpixel, list(page.extrasamples)
+    marks = enumerate(extras, count - len(extras))
+    alpha = next((band for band, mark in marks if mark in (PREMULTIPLIED_ALPHA, ALPHA)), None)
+    plain = count - (alpha is not None)
+    if page.sampleformat > 3:
+        raise UnreadableError("its samples are complex numbers. Pass their magnitude as an array")
+    if page.photometric == RGB or (page.photometric, page.compression) == (YCBCR, JPEG):
+        return 3, alpha  # further bands, such as near infrared, are passed over
+    gray = page.photometric in (WHITE_IS_ZERO, BLACK_IS_ZERO, PALETTE)
+    # GDAL marks three bands as RGB only if they are bytes.
+    if gray and (plain == 1 or (plain, page.photometric) == (3, BLACK_IS_ZERO)):
+        return plain, alpha
+    if gray or np.max(page.bitspersample) > 8:
+        raise UnreadableError(
+            f"it is a TIFF with {count} bands that are neither grey nor RGB. "
+            "Read it with tifffile or rasterio, and pass one band or three as an array"
+        )
+    return 0, None
+
+
+class _NoCodecError(UnreadableError):
+    """tifffile reads every layout, but most compressions only with imagecodecs."""
+
+
+def _samples(page: Any) -> np.ndarray:
+    """(H, W, bands), of the first slice if the page is a volume."""
+    try:
+        planes = page.asarray(squeeze=False)[:, 0]  # (planes, H, W, samples)
+    except (ValueError, ImportError, NotImplementedError, KeyError) as error:
+        codec = getattr(page.compression, "name", page.compression)
+        if isinstance(error, ImportError) or "imagecodecs" in str(error):
+            raise _NoCodecError(
+                f"this layout with the compression {codec} needs imagecodecs, which the extra "
+                "'tiff' installs: pip install 'boness-st[tiff]'"
+            ) from error
+        raise
+    return np.asarray(planes[0] if len(planes) == 1 else planes[..., 0].transpose(1, 2, 0))
+
+
+def _is_common(page: Any) -> bool:
+    """Whether Pillow or OpenCV reads it rightly. They misread other layouts without a word."""
+    count, gray = page.samplesperpixel, page.photometric in (WHITE_IS_ZERO, BLACK_IS_ZERO, PALETTE)
+    if page.bitspersample <= 8:
+        big_endian_bigtiff = page.parent.is_bigtiff and page.parent.byteorder == ">"
+        known = page.sampleformat == 1 and not big_endian_bigtiff and not page.is_subifd
+        layout = count == 1 or (page.planarconfig == 1 and count <= (2 if gray else 4))
+        layout = layout or (page.photometric, count) == (RGB, 3)
+    else:
+        known = page.bitspersample in (16, 32, 64) and page.photometric in (BLACK_IS_ZERO, RGB)
+        known = known and not (page.is_subifd or page.index)  # OpenCV takes the first page
+        layout = count == 1 or (page.planarconfig == 1 and count in (3, 4) and not gray)
+    return bool(known and layout and page.compression in COMMON_COMPRESSIONS)
+
+
+def _with_pillow(stream: IO[bytes], page: Any) -> Raster:
+    image = pillow.open_image(stream)
+    image.seek(page.index)
+    # A TIFF checks Pillow's limit once more, unless its memory is already there.
+    image.im = Image.new(image.mode, (page.imagewidth, page.imagelength)).im
+    return pillow.held_pixels(image).turned(TO_UPRIGHT[_orientation(page)].inverse())
+
+
+def _without_missing(raster: Raster, page: Any) -> Raster:
+    """GDAL marks missing pixels by a value, or on a map by transparency."""
+    pixels = np.asarray(raster.pixels)
+    has_alpha = pixels.shape[-1] in (2, 4)
+    missing = _is_nodata(pixels[..., : pixels.shape[-1] - has_alpha], page)
+    if has_alpha and GEO_KEYS in page.tags:
+        missing = missing | (pixels[..., -1] == 0)
+    return raster.without(missing)
+
+
+def _is_nodata(colour: np.ndarray, page: Any) -> np.ndarray:
+    text = page.tags.valueof(GDAL_NODATA)
+    if not text:
+        return np.zeros((), bool)
+    value = float(text.replace(",", "."))
+    if colour.dtype.kind == "f":
+        with np.errstate(over="ignore"):
+            return np.asarray(((colour == colour.dtype.type(value)) | np.isnan(colour)).any(-1))
+    # A pure red has zeros too, but no colour has a negative band.
+    return np.asarray((np.any if value < 0 else np.all)(colour == value, -1))
