@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from itertools import takewhile
 from pathlib import Path
 
+MAX_BYTES = 2**30
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -18,6 +19,8 @@ _MARKS = (
 
 def read_lines(path: Path) -> Iterator[tuple[str, str]]:
     """Each line that is not blank or a # comment, stripped, after its place as "path, line N"."""
+    if path.stat().st_size > MAX_BYTES:
+        raise ValueError(f"{path} is above the limit of {MAX_BYTES // 2**20} MiB: split the list")
     content = path.read_bytes()
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
     try:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from PIL import Image
 
 from .._support.extras import require
 from .._support.textfile import read_lines, split_fields
@@ -27,7 +28,12 @@ HPATCHES_TOO_LARGE = frozenset(
     "i_contruction i_crownnight i_dc i_pencils i_whitebuilding "
     "v_artisans v_astronautis v_talent".split()
 )
+IMCPT_DEPRECATED = frozenset(
+    "21416139_3508932720 61662402_4816310161 92273298_5039274514 50666539_5168136646".split()
+)
+"""Images of london_bridge that the benchmark leaves out, in its `deprecated_images.json`."""
 SCANNET_THRESHOLD = 2.0
+SCANNET_DEPTH_SIZE = 640, 480
 
 Camera = tuple[Path, np.ndarray, np.ndarray]  # image, intrinsics, 3x4 or 4x4 world to camera
 
@@ -35,27 +41,36 @@ Camera = tuple[Path, np.ndarray, np.ndarray]  # image, intrinsics, 3x4 or 4x4 wo
 def read_pairs(
     source: str | os.PathLike[str], images: str | os.PathLike[str] | None = None
 ) -> PairSet:
-    """A pair list, or a data set's folder, recognised by its layout.
+    """A pair list, or a data set's folder or index file, recognised by its layout.
 
     `images` is where the images are, if not with the rest.
     """
     path, root = Path(source), Path(images) if images else None
     if not path.exists():
         raise FileNotFoundError(f"there is no pair list or data set at {path}")
+    for pattern, reader in _LAYOUTS:
+        if (
+            any(path.glob(pattern))
+            if path.is_dir()
+            else pattern in _INDEXES and path.match(pattern)
+        ):
+            try:
+                return reader(path, root or (path if path.is_dir() else path.parent))
+            except (LookupError, TypeError, AttributeError, ValueError) as error:
+                if isinstance(error, ValueError) and str(path) in str(error):
+                    raise
+                raise ValueError(f"{path} has {pattern}, but not as expected: {error}") from error
     if not path.is_dir():
         return read_pair_list(path, root)
-    for pattern, reader in _LAYOUTS:
-        if any(path.glob(pattern)):
-            try:
-                return reader(path, root or path)
-            except (LookupError, TypeError) as error:
-                raise ValueError(
-                    f"{path} has {pattern}, but something is missing: {error}"
-                ) from error
     raise ValueError(
         f"{path} has no pairs.txt, nor the layout of HPatches, IMC-PT, "
         "MegaDepth-1500, ScanNet-1500 or HEB"
     )
+
+
+def _indexes(source: Path, pattern: str) -> list[Path]:
+    """A data set's index files: those of a folder, or the one that was named."""
+    return sorted(source.glob(pattern)) if source.is_dir() else [source]
 
 
 def _posed(first: Camera, second: Camera) -> Pair:
@@ -99,7 +114,8 @@ def _imcpt(folder: Path, _: Path) -> PairSet:
     pairs = []
     for scene in sorted([*folder.glob("set_100"), *folder.glob("*/set_100")]):
         for key in np.load(scene / "new-vis-pairs" / "keys-th-0.1.npy").astype(str):
-            pairs.append(_posed(*(camera(scene, stem) for stem in key.split("-"))))  # noqa: PERF401
+            if IMCPT_DEPRECATED.isdisjoint(stems := key.split("-")):
+                pairs.append(_posed(*(camera(scene, stem) for stem in stems)))  # noqa: PERF401
     return PairSet("imc-pt", pairs, "fundamental")
 
 
@@ -143,33 +159,50 @@ def _megadepth_loftr(folder: Path, images: Path) -> PairSet:
             )
             yield _posed(first, second)
 
-    pairs = [pair for path in sorted(folder.glob("*.npz")) for pair in scene_pairs(read_npz(path))]
+    pairs = [pair for path in _indexes(folder, "*.npz") for pair in scene_pairs(read_npz(path))]
     return PairSet("megadepth-1500", pairs, "fundamental")
 
 
 def _scannet_glue_factory(folder: Path, images: Path) -> PairSet:
     images = images / "images" if (images / "images").is_dir() else images
-    listed = read_pair_list(folder / "pairs_calibrated.txt", images)
+    listed = read_pair_list(_indexes(folder, "pairs_calibrated.txt")[0], images, t_last=True)
     if "megadepth" in listed.name.lower():  # glue-factory has shipped that set in this form too
         return listed
     return replace(listed, model="essential", threshold=SCANNET_THRESHOLD)
 
 
 def _scannet_loftr(folder: Path, images: Path) -> PairSet:
-    index, pairs = read_npz(folder / "test.npz"), []
-    for (number, scan, *frames), motion in zip(index["name"], index["rel_pose"], strict=True):
+    (path,), pairs = _indexes(folder, "test.npz"), []
+    index = read_npz(path)
+    for row, (number, scan, *frames) in enumerate(index["name"]):
         scene = images / f"scene{number:04d}_{scan:02d}"
-        intrinsics = _matrix(scene / "intrinsic" / "intrinsic_color.txt").reshape(4, 4)[:3, :3]
         first, second = (Shot(scene / "color" / f"{frame}.jpg") for frame in frames)
+        if "rel_pose" in index:
+            motion = index["rel_pose"][row]
+        else:
+            to_world = [_matrix(scene / "pose" / f"{frame}.txt").reshape(4, 4) for frame in frames]
+            motion = np.linalg.inv(to_world[1]) @ to_world[0]
+        intrinsics = _scannet_intrinsics(scene, first.path, path.with_name("intrinsics.npz"))
         pairs.append(Pair(first, second, checked_pose(str(scene), motion, intrinsics, intrinsics)))
     return PairSet("scannet-1500", pairs, "essential", SCANNET_THRESHOLD)
+
+
+def _scannet_intrinsics(scene: Path, image: Path, of_loftr: Path) -> np.ndarray:
+    """The scene's own file; else LoFTR's, which is for images shrunk to the depth maps' size."""
+    own = scene / "intrinsic" / "intrinsic_color.txt"
+    if own.exists() or not of_loftr.exists():
+        return _matrix(own).reshape(4, 4)[:3, :3]
+    with Image.open(image) as opened:
+        x, y = np.divide(opened.size, SCANNET_DEPTH_SIZE)
+    enlarging = [[x, 0, (x - 1) / 2], [0, y, (y - 1) / 2], [0, 0, 1]]
+    return np.asarray(enlarging @ read_npz(of_loftr)[scene.name].reshape(3, 3))
 
 
 def _heb(folder: Path, images: Path) -> PairSet:
     h5py = require("h5py", "hdf5")
     files = {path.stem: path for path in walk_images(images)}
     pairs = []
-    for path in sorted(folder.glob("*_homographies.h5")):
+    for path in _indexes(folder, "*_homographies.h5"):
         with h5py.File(path) as scene:
             for key in (key.removeprefix("corr_") for key in scene if key.startswith("corr_")):
                 tokens = key.split("_")
@@ -191,6 +224,8 @@ def _heb_image(files: dict[str, Path], name: str, images: Path) -> Path:
     return found
 
 
+_INDEXES = "pairs_calibrated.txt", "test.npz", "*.npz", "*_homographies.h5"
+"""These files may also be named by themselves."""
 _LAYOUTS: tuple[tuple[str, Callable[[Path, Path], PairSet]], ...] = (
     ("views.txt", _megadepth_glue_factory),
     ("pairs_calibrated.txt", _scannet_glue_factory),

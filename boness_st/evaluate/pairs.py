@@ -1,5 +1,6 @@
 """Image pairs with ground truth, and the text lists that describe them."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -52,16 +53,18 @@ class PairSet:
         return isinstance(self.pairs[0].truth, Pose)
 
 
-def read_pair_list(path: Path, images: Path | None = None) -> PairSet:
+def read_pair_list(path: Path, images: Path | None = None, *, t_last: bool = False) -> PairSet:
     """A list with a pair on each line: two paths below `images` (default: beside the list), then
 
     - a homography (9 numbers), or
     - `K0 K1 T_0to1` (9, 9, and 12 or 16 numbers), or
     - `rot0 rot1 K0 K1 T_0to1`, as SuperGlue writes it.
+
+    With `t_last`, a pose of 12 numbers is R and then t, as glue-factory writes it.
     """
     pairs: list[Pair] = []
     for place, line in read_lines(path):
-        pair = _parse_pair(place, split_fields(place, line), images or path.parent)
+        pair = _parse_pair(place, split_fields(place, line), images or path.parent, t_last)
         if pairs and isinstance(pair.truth, Pose) != isinstance(pairs[0].truth, Pose):
             raise ValueError(f"{place}: poses and homographies cannot share a list")
         pairs.append(pair)
@@ -70,7 +73,7 @@ def read_pair_list(path: Path, images: Path | None = None) -> PairSet:
     return PairSet(name, pairs, "fundamental" if poses else "homography")
 
 
-def _parse_pair(place: str, fields: list[str], root: Path) -> Pair:
+def _parse_pair(place: str, fields: list[str], root: Path, t_last: bool) -> Pair:
     if len(fields) - 2 not in (9, 30, 34, 36):
         raise ValueError(
             f"{place}: expected two paths and then 9, 30, 34 or 36 numbers, parted by spaces or "
@@ -79,7 +82,7 @@ def _parse_pair(place: str, fields: list[str], root: Path) -> Pair:
     numbers = parse_numbers(place, fields[2:])
     paths = [find_file(root, name) for name in fields[:2]]
     for path in paths:
-        if not path.is_file():
+        if not os.path.isfile(path):
             raise FileNotFoundError(
                 f"{place}: there is no image {path}; --images names their folder"
             )
@@ -90,7 +93,16 @@ def _parse_pair(place: str, fields: list[str], root: Path) -> Pair:
     if len(numbers) == 9:
         return Pair(first, second, checked_homography(place, numbers))
     intrinsics = numbers[:18].reshape(2, 3, 3)
-    return Pair(first, second, checked_pose(place, numbers[18:], *intrinsics))
+    motion = numbers[18:]
+    if t_last and len(motion) == 12 and _is_rotation(motion[:9].reshape(3, 3)):
+        motion = np.column_stack([motion[:9].reshape(3, 3), motion[9:]])
+    return Pair(first, second, checked_pose(place, motion, *intrinsics))
+
+
+def _is_rotation(matrix: np.ndarray) -> bool:
+    if np.abs(matrix).max() > 2:  # before any product can overflow
+        return False
+    return np.allclose(matrix @ matrix.T, np.eye(3), atol=1e-2) and np.linalg.det(matrix) > 0
 
 
 def parse_numbers(place: str, fields: Sequence[str]) -> np.ndarray:
@@ -117,12 +129,15 @@ def checked_pose(place: str, motion: np.ndarray, first: np.ndarray, second: np.n
     """The rows of [R t], with or without a fourth, and two camera matrices."""
     rows = np.asarray(motion, float).reshape(-1, 4)
     rotation = rows[:3, :3]
-    rigid = np.allclose(rotation @ rotation.T, np.eye(3), atol=1e-2) and np.linalg.det(rotation) > 0
+    rigid = _is_rotation(rotation) and np.isfinite(rows).all()
     if not rigid or (len(rows) == 4 and not np.allclose(rows[3], [0, 0, 0, 1], atol=1e-3)):
         raise ValueError(
-            f"{place}: the pose must be a rotation and a translation, [R t], row by row"
+            f"{place}: the pose must be a rotation and a translation, [R t], row by row. "
+            "glue-factory's order, R and then t, is read from a file named pairs_calibrated.txt"
         )
     cameras = [np.asarray(camera, float) for camera in (first, second)]
+    if any(k.shape != (3, 3) or not np.isfinite(k).all() for k in cameras):
+        raise ValueError(f"{place}: a camera matrix must be 3x3 finite numbers")
     if any(min(k[0, 0], k[1, 1]) <= 0 or not np.allclose(k[2], [0, 0, 1]) for k in cameras):
         raise ValueError(f"{place}: a camera matrix must be fx 0 cx 0 fy cy 0 0 1, row by row")
     return Pose(rotation, rows[:3, 3], *cameras)

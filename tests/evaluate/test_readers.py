@@ -1,5 +1,8 @@
 """Pair lists and the public data sets' layouts, built from known geometry."""
 
+import io
+import pickle
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -7,6 +10,8 @@ import numpy as np
 import pytest
 
 from boness_st.evaluate import read_pairs
+from boness_st.evaluate.npz import read_npz
+from helpers import encode
 
 HALF = np.array([[0, 0, 0.5], [0, 0, 0.5], [0, 0, 0]])
 
@@ -81,7 +86,7 @@ def test_imcpt(tmp_path, scene):
         root,
         {"images/1_a.jpg": "", "images/2_b.jpg": "", "calibration/x": "", "new-vis-pairs/x": ""},
     )
-    np.save(root / "new-vis-pairs/keys-th-0.1.npy", ["1_a-2_b"])
+    np.save(root / "new-vis-pairs/keys-th-0.1.npy", ["1_a-2_b", "21416139_3508932720-1_a"])
     for stem, k, pose in zip(("1_a", "2_b"), scene.intrinsics, scene.poses, strict=True):
         with h5py.File(root / f"calibration/calibration_{stem}.h5", "w") as file:
             file.update({"K": k + HALF, "R": pose[:3, :3], "T": pose[:3, 3]})
@@ -114,18 +119,87 @@ def objects(*items):
     return array
 
 
-def test_megadepth_of_loftr(tmp_path, scene):
-    write(tmp_path, {"Undistorted_SfM/a.jpg": "", "Undistorted_SfM/b.jpg": ""})
-    np.savez(
-        tmp_path / "0015_0.1_0.3.npz",
-        image_paths=objects("Undistorted_SfM/a.jpg", None, "Undistorted_SfM/b.jpg"),
-        intrinsics=objects(
+def loftr_index(scene):
+    return {
+        "image_paths": objects("Undistorted_SfM/a.jpg", None, "Undistorted_SfM/b.jpg"),
+        "intrinsics": objects(
             scene.intrinsics[0] + HALF, None, np.asfortranarray(scene.intrinsics[1] + HALF)
         ),
-        poses=objects(scene.poses[0], None, scene.poses[1]),
-        pair_infos=np.array([((np.int64(0), np.int64(2)), np.float64(0.2), np.ones(4))], object),
+        "poses": objects(scene.poses[0], None, scene.poses[1]),
+        "pair_infos": [(np.array([0, 2]), np.float64(0.2), np.ones(4))],
+    }
+
+
+def zipped(index):
+    stream = io.BytesIO()
+    np.savez_compressed(stream, **index | {"pair_infos": np.array(index["pair_infos"], object)})
+    return stream.getvalue()
+
+
+SAVERS = [partial(pickle.dumps, protocol=protocol) for protocol in (3, 4, 5)] + [zipped]
+
+
+@pytest.mark.parametrize("save", SAVERS)
+def test_megadepth_of_loftr(tmp_path, scene, save):
+    write(tmp_path, {"Undistorted_SfM/a.jpg": "", "Undistorted_SfM/b.jpg": ""})
+    write(tmp_path, {"0015_0.1_0.3.npz": save(loftr_index(scene))})
+    for source in (tmp_path, tmp_path / "0015_0.1_0.3.npz"):
+        check(read_pairs(source), scene, ("a.jpg", "b.jpg"))
+
+
+def test_loftrs_own_index_file(data, tmp_path):
+    path = data / "faults/loftr/0015_0.1_0.3.npz"
+    write(tmp_path, dict.fromkeys(filter(None, read_npz(path)["image_paths"]), ""))
+    assert len(read_pairs(path.parent, tmp_path).pairs) == 300
+
+
+def test_glue_factorys_own_order(data):
+    images = data / "pairs/strecha"
+    (theirs,) = read_pairs(data / "faults/glue-factory", images).pairs
+    (ours,) = (pair for pair in read_pairs(images).pairs if pair[:2] == theirs[:2])
+    np.testing.assert_allclose(
+        np.column_stack(theirs.truth), np.column_stack(ours.truth), atol=1e-6
     )
-    check(read_pairs(tmp_path), scene, ("a.jpg", "b.jpg"))
+
+
+def damaged(content, seed):
+    random, values = np.random.default_rng(seed), np.frombuffer(content, np.uint8).copy()
+    places = random.integers(len(values), size=random.integers(1, 4))
+    values[places] = random.choice(values if seed % 2 else 256, len(places))
+    start = random.integers(len(values))
+    return np.delete(values, slice(start, start + (seed % 3 == 0) * random.integers(99))).tobytes()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("save", [*SAVERS, "pairs.txt", "pairs_calibrated.txt"])
+def test_damaged_files_give_sound_pairs_or_a_clear_error(tmp_path, scene, save):
+    write(tmp_path, {"Undistorted_SfM/a.jpg": "", "Undistorted_SfM/b.jpg": ""})
+    line = words("Undistorted_SfM/a.jpg Undistorted_SfM/b.jpg", scene.intrinsics, scene.motion[:3])
+    is_list = isinstance(save, str)
+    content, refused = line.encode() if is_list else save(loftr_index(scene)), 0
+    for seed in range(400):
+        write(tmp_path, {save if is_list else "0015.npz": damaged(content, seed)})
+        try:
+            truths = [pair.truth for pair in read_pairs(tmp_path).pairs]
+        except (ValueError, OSError) as error:
+            refused += 1
+            assert tmp_path.name in str(error), seed
+        else:
+            assert all(np.isfinite(np.column_stack(truth)).all() for truth in truths), seed
+    assert 200 < refused < 400 or save is zipped
+
+
+def test_limits_on_size(tmp_path):
+    for name, size in (("0015.npz", 2**28), ("pairs.txt", 2**30)):
+        with (tmp_path / name).open("wb") as file:
+            file.truncate(size + 1)
+        with pytest.raises(ValueError, match="limit of"):
+            read_pairs(tmp_path / name)
+    nested = [0]
+    for _ in range(60):
+        nested = [nested, nested]  # 2**60 items, if they were copied
+    (tmp_path / "0015.npz").write_bytes(pickle.dumps({"nested": nested}))
+    assert len(read_npz(tmp_path / "0015.npz")["nested"]) == 2
 
 
 def test_a_pickle_in_a_data_set_cannot_run_code(tmp_path):
@@ -133,17 +207,32 @@ def test_a_pickle_in_a_data_set_cannot_run_code(tmp_path):
         def __reduce__(self):
             return Path.touch, (tmp_path / "ran",)
 
-    np.savez(tmp_path / "0015.npz", pair_infos=objects(Trap()))
-    with pytest.raises(ValueError, match="only arrays"):
-        read_pairs(tmp_path)
+    for save in SAVERS:
+        write(tmp_path, {"0015.npz": save({"pair_infos": [Trap()]})})
+        with pytest.raises(ValueError, match="only arrays"):
+            read_pairs(tmp_path)
     assert not (tmp_path / "ran").exists()
 
 
-@pytest.mark.parametrize("rows", [3, 4])
-def test_scannet_of_glue_factory(tmp_path, scene, rows):
-    line = words("s/15.jpg s/585.jpg", scene.intrinsics, scene.motion[:rows])
+@pytest.mark.parametrize("form", ["R, then t", "4x4", "our own"])
+def test_scannet_of_glue_factory(tmp_path, scene, form):
+    forms = {"R, then t": words(scene.motion[:3, :3], scene.motion[:3, 3]), "4x4": scene.motion}
+    line = words("s/15.jpg s/585.jpg", scene.intrinsics, forms.get(form, scene.motion[:3]))
     write(tmp_path / "scannet1500", {"s/15.jpg": "", "s/585.jpg": "", "pairs_calibrated.txt": line})
-    check(read_pairs(tmp_path / "scannet1500"), scene, ("15.jpg", "585.jpg"), "essential")
+    for source in ("scannet1500", "scannet1500/pairs_calibrated.txt"):
+        check(read_pairs(tmp_path / source), scene, ("15.jpg", "585.jpg"), "essential")
+
+
+def test_scannet_from_the_files_that_loftrs_loader_reads(tmp_path, scene):
+    """Poses go from camera to world, and the intrinsics are for 640x480."""
+    image = encode(np.zeros((960, 1280), np.uint8), "JPEG")
+    for frame, pose in zip((15, 585), scene.poses, strict=True):
+        files = {f"color/{frame}.jpg": image, f"pose/{frame}.txt": words(np.linalg.inv(pose))}
+        write(tmp_path / "scene0707_00", files)
+    np.savez(tmp_path / "test.npz", name=np.uint16([[707, 0, 15, 585]]))
+    np.savez(tmp_path / "intrinsics.npz", scene0707_00=[500, 0, 319.5, 0, 510, 239.5, 0, 0, 1])
+    camera = [[1000, 0, 639.5], [0, 1020, 479.5], [0, 0, 1]]
+    check(read_pairs(tmp_path), scene, ("15.jpg", "585.jpg"), "essential", [camera] * 2)
 
 
 def test_scannet_of_loftr(tmp_path, scene):
