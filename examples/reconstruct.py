@@ -1,11 +1,12 @@
-"""Photographs to a COLMAP model, through our commands. Needs the extras `match` and `colmap`."""
+"""Photographs to a COLMAP model, through our commands. Needs the extras `hdf5` and `colmap`."""
 
 import argparse
 from pathlib import Path
 
-import pycolmap
-
 from boness_st.cli.main import main
+
+# isort: split
+import pycolmap  # after us, and so after Pillow, whose PNG writer would crash otherwise
 
 
 def boness_st(*words: object) -> None:
@@ -15,10 +16,12 @@ def boness_st(*words: object) -> None:
 
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("images", type=Path, help="a folder of photographs from one camera")
+parser.add_argument("images", type=Path, help="a folder of photographs")
 parser.add_argument("output", type=Path, help="a new folder")
-parser.add_argument("--weights", default="default")
-parser.add_argument("--disk-weights", help="without it, kornia downloads them")
+parser.add_argument("--weights", default="refined")
+parser.add_argument("--top-k", type=int, default=4096)
+parser.add_argument("--cameras", choices=["single", "per_image"], default="single")
+parser.add_argument("--disk-weights", help="describe with DISK, and not with compact")
 parser.add_argument("--sift", action="store_true", help="use COLMAP's own features, to compare")
 arguments = parser.parse_args()
 images, output = arguments.images, arguments.output
@@ -27,14 +30,29 @@ output.mkdir(parents=True, exist_ok=True)
 pycolmap.logging.minloglevel = 2
 
 if arguments.sift:
-    pycolmap.extract_features(database, images, camera_mode=pycolmap.CameraMode.SINGLE)
+    pycolmap.extract_features(
+        database, images, camera_mode=getattr(pycolmap.CameraMode, arguments.cameras.upper())
+    )
     pycolmap.match_exhaustive(database)
 else:
-    flags = ["--weights", arguments.weights, "--descriptor", "disk"]
-    flags += ["--descriptor-weights", arguments.disk_weights] if arguments.disk_weights else []
+    disk = ["--descriptor-weights", arguments.disk_weights] if arguments.disk_weights else None
+    flags = [
+        "--weights",
+        arguments.weights,
+        "--top-k",
+        arguments.top_k,
+        *(disk or ["--descriptor", "compact"]),
+    ]
     boness_st("detect", images, "--output", features, *flags)
     boness_st(
-        "match", features, "--images", images, "--camera-mode", "single", "--output", database
+        "match",
+        features,
+        "--images",
+        images,
+        "--camera-mode",
+        arguments.cameras,
+        "--output",
+        database,
     )
 
 models = pycolmap.incremental_mapping(database, images, output / "sparse")

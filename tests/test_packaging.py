@@ -1,5 +1,7 @@
 """What users install."""
 
+import ast
+import graphlib
 import tarfile
 import zipfile
 from pathlib import Path
@@ -8,7 +10,7 @@ from boness_st.checkpoints.weights import BUNDLED
 from helpers import python
 
 
-def test_a_wheel_built_from_the_sdist_detects_outside_the_checkout(tmp_path):
+def test_a_wheel_built_from_the_sdist_detects_and_matches_outside_the_checkout(tmp_path):
     python("-m", "build", "--no-isolation", "--outdir", tmp_path, Path(__file__).parents[1])
     with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
         assert any(name.endswith("weights/README.md") for name in sdist.getnames())
@@ -16,10 +18,33 @@ def test_a_wheel_built_from_the_sdist_detects_outside_the_checkout(tmp_path):
         assert "boness_st/py.typed" in wheel.namelist()
         wheel.extractall(tmp_path / "site")
     script = f"""
-import boness_st, boness_st.data
+import socket, sys, boness_st, boness_st.data
 print(boness_st.__file__)
 print(*(len(boness_st.BoNeSSST("cpu", n).detect(boness_st.data.LEFT, 99)) for n in {BUNDLED}))
+sys.modules |= dict.fromkeys(["kornia", "scipy", "h5py", "matplotlib", "imagecodecs"])
+socket.getaddrinfo = None
+pair = boness_st.data.LEFT, boness_st.data.RIGHT, "essential"
+print(round(boness_st.match(*pair, intrinsics=boness_st.data.INTRINSICS).translation[0], 3))
 """
-    location, counts = python("-c", script, cwd=tmp_path / "site").splitlines()
+    location, counts, along_x = python("-c", script, cwd=tmp_path / "site").splitlines()
     assert Path(location).is_relative_to(tmp_path.resolve() / "site")
     assert counts.split() == ["99"] * len(BUNDLED)
+    assert float(along_x) == -1
+
+
+def test_imports_point_one_way():
+    """Each part may import only those before it, so there is no cycle between parts."""
+    parts = "_support method data image networks checkpoints options detection search detector"
+    order = f"{parts} matching pictures interop collection evaluate train cli".split()
+    package, graph = Path(__file__).parents[1] / "boness_st", {}
+    for path in package.rglob("*.py"):
+        own = path.relative_to(package).with_suffix("").parts
+        nodes = ast.walk(ast.parse(path.read_text("utf-8")))
+        for node in (node for node in nodes if isinstance(node, ast.ImportFrom) and node.level):
+            base = (*own[: -node.level], *(node.module.split(".") if node.module else ()))
+            for imported in [base] if node.module else [(*base, name.name) for name in node.names]:
+                is_package = package.joinpath(*imported).is_dir()
+                graph.setdefault(own, set()).add(imported + ("__init__",) * is_package)
+                if own[0] in order and imported[0] in order:
+                    assert order.index(imported[0]) <= order.index(own[0]), (own, imported)
+    graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle between modules

@@ -71,7 +71,7 @@ def _read_torch(path: Weights) -> dict[str, Tensor]:
             "objects besides tensors, which are never unpickled. If you trust such a file, save "
             "its state dict alone and load that"
         ) from error
-    for wrapper in ("state_dict", "extractor"):  # Lightning's and HardNet's; DISK's
+    for wrapper in ("state_dict", "extractor", "disk"):  # Lightning's and HardNet's; DISK's two
         if isinstance(content, dict) and isinstance(content.get(wrapper), dict):
             content = content[wrapper]
     if not isinstance(content, dict):

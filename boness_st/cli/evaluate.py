@@ -2,7 +2,6 @@
 
 import argparse
 import os
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +20,8 @@ from ..evaluate import (
     to_json,
 )
 from ..matching import MatchOptions
-from .flags import add_device, add_options, check_not_an_input
+from ..matching.options import PLAIN
+from .flags import add_device, add_options, check_not_an_input, given_options
 from .models import add_descriptor, named_weights
 
 
@@ -66,10 +66,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--no-cache", dest="cache", action="store_const", const=None, help="keep nothing"
     )
-    add_descriptor(parser)
+    parser.add_argument(
+        "--protocol",
+        choices=["plain", "full"],
+        default="plain",
+        help="the paper's one fit to mutual matches, or all that match does (default: plain)",
+    )
+    add_descriptor(
+        parser, shown="disk, for all; own gives each its own, and ours compact", more=["own"]
+    )
     add_device(parser)
     add_options(
-        parser, "matching (the model and the threshold default to the set's)", MatchOptions()
+        parser, "matching (the model and the threshold default to the set's)", MatchOptions(**PLAIN)
     )
 
 
@@ -90,27 +98,29 @@ def parse_detectors(specifications: list[str], device: Device) -> dict[str, Any]
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Compare detectors on pairs with ground truth."""
-    require("poselib", "geometry")
+    """Compare detectors, or whole features, on pairs with ground truth."""
     if arguments.curves:
         require("matplotlib", "plots")
     for output in filter(None, (arguments.json, arguments.curves)):
         check_not_an_input(output, *arguments.pairs)
-    given = {
-        item.name: getattr(arguments, item.name)
-        for item in fields(MatchOptions)
-        if item.name in arguments
-    }
+    sets = [read_pairs(path, arguments.images) for path in arguments.pairs]
+    detectors = parse_detectors(arguments.detectors, arguments.device)
+    descriptor = None
+    if arguments.descriptor != "own":
+        descriptor = load_descriptor(arguments.descriptor, arguments.descriptor_weights)
+    elif arguments.descriptor_weights:
+        raise ValueError("--descriptor-weights are for all: choose that descriptor, and not own")
     results = evaluate(
-        [read_pairs(path, arguments.images) for path in arguments.pairs],
-        parse_detectors(arguments.detectors, arguments.device),
-        load_descriptor(arguments.descriptor, arguments.descriptor_weights),
+        sets,
+        detectors,
+        descriptor,
         top_k=arguments.top_k,
         seeds=arguments.seeds,
         tune_on=arguments.tune_on and read_pairs(arguments.tune_on, arguments.images),
         cache=arguments.cache and arguments.cache.expanduser(),
         device=arguments.device,
-        **given,
+        protocol=arguments.protocol,
+        **given_options(MatchOptions, arguments),
     )
     print(table(results))
     if arguments.json:

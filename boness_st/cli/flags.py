@@ -3,8 +3,9 @@
 import argparse
 import sys
 import warnings
-from collections.abc import Callable, Collection
-from dataclasses import replace
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import fields, replace
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, Literal, TypeVar, get_args, get_origin
 
@@ -56,7 +57,30 @@ def _value_range(text: str) -> Any:
 def with_flags(defaults: T, arguments: argparse.Namespace) -> T:
     """`defaults` with the options that the user gave."""
     options: Any = defaults
-    return replace(options, **{k: v for k, v in vars(arguments).items() if k in vars(options)})
+    return replace(options, **given_options(type(defaults), arguments))
+
+
+def parse(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> argparse.Namespace:
+    """The arguments, with the flags that were typed as `given`."""
+    words = sys.argv[1:] if argv is None else argv
+    arguments = parser.parse_args(words)
+    flags = takewhile(lambda word: word != "--", words)
+    arguments.given = [word.partition("=")[0] for word in flags if word.startswith("--")]
+    return arguments
+
+
+def refuse_flags(arguments: argparse.Namespace, unused: Collection[str], why: str) -> None:
+    """Raise if a flag was typed that would have no effect."""
+    for flag in arguments.given:
+        if flag[2:].removeprefix("no-").replace("-", "_") in unused:
+            raise ValueError(f"{flag} {why}")
+
+
+def given_options(kind: type, arguments: argparse.Namespace) -> dict[str, Any]:
+    """The fields of an options class that the user gave."""
+    return {
+        item.name: getattr(arguments, item.name) for item in fields(kind) if item.name in arguments
+    }
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:

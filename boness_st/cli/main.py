@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from .. import __version__
-from . import detect, evaluate, export, match
-from .flags import run_command
+from . import demo, detect, evaluate, export, match
+from .flags import parse, run_command
 
 COMMANDS: dict[str, tuple[Any, Any]] = {
-    "demo": (detect.add_demo_arguments, detect.demo),
+    "demo": (demo.add_arguments, demo.run),
     "detect": (detect.add_arguments, detect.run),
     "match": (match.add_arguments, match.run),
     "evaluate": (evaluate.add_arguments, evaluate.run),
@@ -29,5 +29,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         add_arguments(
             commands.add_parser(name, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
         )
-    arguments = parser.parse_args(argv)
+    arguments = parse(parser, argv)
     return run_command(parser.prog, lambda: COMMANDS[arguments.command][1](arguments))

@@ -1,108 +1,154 @@
 """`boness-st match`."""
 
 import argparse
-from dataclasses import asdict
+from dataclasses import fields
 from pathlib import Path
 from typing import get_args
 
 import numpy as np
 
+from .._support.processes import joined_processes
 from ..collection import match_collection
+from ..collection.colmap import CameraMode
 from ..image import load_image
-from ..interop.colmap import CameraMode
-from ..matching import MatchOptions, match
+from ..matching import MatchOptions, TwoViewGeometry, match
+from ..options import Options
 from ..pictures.draw import check_picture_path, draw_matches, save_picture
-from .flags import add_options, check_not_an_input, with_flags
+from .flags import add_options, check_not_an_input, given_options, refuse_flags
 from .models import add_descriptor, add_detector, make_extractor
+
+FOR_TWO_IMAGES = "picture", "weights", "descriptor", "descriptor_weights"
+FOR_A_FILE = (
+    "output pairs next map images camera_mode camera_model camera_params keep_cameras".split()
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("first", type=Path, help="an image, or a feature file from detect")
     parser.add_argument("second", nargs="?", type=Path, help="the other image")
-    two = parser.add_argument_group("two images")
-    two.add_argument(
-        "--picture", type=Path, default=Path("matches.png"), help="(default: %(default)s)"
-    )
-    two.add_argument(
+    parser.add_argument(
         "--intrinsics",
         type=float,
         nargs="+",
         metavar="X",
-        help="fx fy cx cy, once for both or for each",
+        help="fx fy cx cy in pixels, once for all images, or for each of two",
     )
+    two = parser.add_argument_group("two images")
+    two.add_argument(
+        "--picture", type=Path, default=Path("matches.png"), help="(default: %(default)s)"
+    )
+    add_descriptor(two, shown="compact; with --descriptor-weights alone, disk")
     many = parser.add_argument_group("a feature file")
     many.add_argument(
         "--output", "-o", type=Path, help="hloc's matches (.h5) or a COLMAP database (.db)"
     )
     many.add_argument("--pairs", type=Path, help="two image names a line (default: all pairs)")
-    many.add_argument("--images", type=Path, help="the images' folder, for COLMAP")
-    many.add_argument(
+    many.add_argument("--next", type=int, metavar="N", help="match each frame to its next N")
+    many.add_argument("--map", type=Path, metavar="FILE", help="match to this file's images")
+    many.add_argument("--overwrite", action="store_true", help="replace the output, not add to it")
+    colmap = parser.add_argument_group("a COLMAP database")
+    colmap.add_argument("--images", type=Path, help="the images' folder")
+    colmap.add_argument(
         "--camera-mode",
         choices=get_args(CameraMode),
         default="auto",
         help="which images share a camera",
     )
-    many.add_argument("--overwrite", action="store_true", help="replace the output")
+    colmap.add_argument("--camera-model", metavar="NAME", help="COLMAP's, such as OPENCV")
+    colmap.add_argument(
+        "--camera-params",
+        type=_numbers,
+        metavar="X,X,...",
+        help="that model's, as COLMAP takes them",
+    )
+    colmap.add_argument(
+        "--keep-cameras", action="store_true", help="with --overwrite, keep its cameras and images"
+    )
     add_options(parser, "matching", MatchOptions())
-    add_descriptor(parser)
-    add_detector(parser)
+    add_detector(parser, weights="refined with compact, default with other descriptors")
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError("give numbers with commas between them") from None
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Match two images and estimate their geometry, or match a whole feature file."""
-    options = with_flags(MatchOptions(), arguments)
-    if arguments.second:
-        if arguments.output or arguments.pairs:
-            raise ValueError(
-                "--output and --pairs go with a feature file; two images give a --picture"
-            )
-        _match_two(arguments, options)
-        return
+    numbers = arguments.intrinsics or []
+    if len(numbers) not in (0, 4, 8) or (
+        getattr(arguments, "model", "") == "essential" and not numbers
+    ):
+        raise ValueError(
+            "--model essential needs --intrinsics: fx fy cx cy, once or for each image"
+        )
+    rows = np.reshape(numbers, (-1, 4))
+    cameras = [np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]) for fx, fy, cx, cy in rows]
+    (_match_two if arguments.second else _match_file)(arguments, cameras)
+
+
+def _match_file(arguments: argparse.Namespace, cameras: list[np.ndarray]) -> None:
     if not arguments.output:
         raise ValueError("give two images, or a feature file and --output")
-    count = match_collection(
-        arguments.first,
-        arguments.output,
-        pairs=arguments.pairs,
-        images=arguments.images,
-        ratio=options.ratio,
-        camera_mode=arguments.camera_mode,
-        overwrite=arguments.overwrite,
-        device=arguments.device,
-    )
-    print(f"{arguments.output}: {count} pairs matched")
+    unused = [*FOR_TWO_IMAGES, *(item.name for item in fields(Options))]
+    refuse_flags(arguments, unused, "is for two images: a feature file has been detected already")
+    if len(cameras) > 1:
+        raise ValueError("--intrinsics for a feature file are four numbers, for all its images")
+    with joined_processes(arguments.device) as processes:
+        count = match_collection(
+            arguments.first,
+            arguments.output,
+            pairs=arguments.pairs,
+            following=arguments.next,
+            map_features=arguments.map,
+            top_k=arguments.top_k if "--top-k" in arguments.given else None,
+            intrinsics=cameras[0] if cameras else None,
+            images=arguments.images,
+            camera_mode=arguments.camera_mode,
+            camera_model=arguments.camera_model,
+            camera_params=arguments.camera_params,
+            keep_cameras=arguments.keep_cameras,
+            overwrite=arguments.overwrite,
+            ranks=processes,
+            **given_options(MatchOptions, arguments),
+        )
+        if processes.number == 0:
+            print(f"{arguments.output}: {count} pairs matched")
 
 
-def _match_two(arguments: argparse.Namespace, options: MatchOptions) -> None:
+def _match_two(arguments: argparse.Namespace, cameras: list[np.ndarray]) -> None:
+    why = "goes with a feature file; two images give a --picture"
+    if arguments.output:
+        raise ValueError(f"--output {why}")
+    refuse_flags(arguments, FOR_A_FILE, why)
     check_picture_path(arguments.picture)
     check_not_an_input(arguments.picture, arguments.first, arguments.second)
-    numbers = arguments.intrinsics or []
-    if len(numbers) not in ((4, 8) if options.model == "essential" else (0,)):
-        raise ValueError(
-            "--model essential and --intrinsics go together: give fx fy cx cy, once or twice"
-        )
-    cameras = [
-        [[fx, 0, cx], [0, fy, cy], [0, 0, 1]] for fx, fy, cx, cy in np.reshape(numbers, (-1, 4))
-    ]
-    extractor = make_extractor(arguments)
-    images = [
+    if "--descriptor" not in arguments.given and not arguments.descriptor_weights:
+        arguments.descriptor = "compact"
+    if "--weights" not in arguments.given and arguments.descriptor == "compact":
+        arguments.weights = "refined"
+    options, extractor = given_options(MatchOptions, arguments), make_extractor(arguments)
+    first, second = (
         load_image(path, extractor.detector.options) for path in (arguments.first, arguments.second)
-    ]
-    first, second = map(extractor.extract, images)
-    geometry = match(
-        first, second, intrinsics=(cameras[0], cameras[-1]) if cameras else None, **asdict(options)
     )
-    counts = " and ".join(str(features["keypoints"].shape[1]) for features in (first, second))
-    print(f"{counts} keypoints, {len(geometry.matches)} matches, {geometry.inliers.sum()} inliers")
-    if geometry.matrix is None:
-        print(f"no {options.model} matrix: too few matches agree")
+    intrinsics = (cameras[0], cameras[-1]) if cameras else None
+    geometry = match(first, second, intrinsics=intrinsics, extractor=extractor, **options)
+    print_counts(geometry)
     parts = {
-        f"{options.model} matrix": geometry.matrix,
+        f"{geometry.model} matrix": geometry.matrix,
         "rotation": geometry.rotation,
         "translation": geometry.translation,
     }
     for name, value in parts.items():
         if value is not None:
             print(f"{name}:\n{np.array2string(value, precision=6)}")
-    save_picture(draw_matches(images[0], images[1], geometry), arguments.picture)
+    save_picture(draw_matches(first, second, geometry), arguments.picture)
     print(f"picture: {arguments.picture}")
+
+
+def print_counts(geometry: TwoViewGeometry) -> None:
+    print(f"{len(geometry.matches)} matches, {geometry.inliers.sum()} inliers")
+    if geometry.reason:
+        print(geometry.reason)

@@ -17,12 +17,17 @@ BASELINES = ("shi-tomasi", "synthetic")
 
 
 def add_detector(
-    parser: argparse.ArgumentParser, *, top_k: bool = True, without: Collection[str] = ()
+    parser: argparse.ArgumentParser,
+    *,
+    top_k: bool = True,
+    without: Collection[str] = (),
+    weights: str = "default",
 ) -> None:
     parser.add_argument(
         "--weights",
         default="default",
-        help=f"{', '.join(BUNDLED)}, a file or a folder; or a baseline: {' or '.join(BASELINES)}",
+        help=f"{', '.join(BUNDLED)}, a file or a folder; or a baseline: {' or '.join(BASELINES)} "
+        f"(default: {weights})",
     )
     if top_k:
         parser.add_argument(
@@ -42,12 +47,20 @@ def _top_k(text: str) -> int | None:
     return None if text == "all" else int(text)
 
 
-def add_descriptor(parser: argparse._ActionsContainer, default: str | None = "disk") -> None:
+def add_descriptor(
+    parser: argparse._ActionsContainer,
+    default: str | None = "disk",
+    shown: str | None = None,
+    more: Collection[str] = (),
+) -> None:
+    choices = [*DESCRIPTORS, *more]
     parser.add_argument(
-        "--descriptor", choices=DESCRIPTORS, default=default, help=f"(default: {default})"
+        "--descriptor", choices=choices, default=default, help=f"(default: {shown or default})"
     )
     parser.add_argument(
-        "--descriptor-weights", metavar="FILE", help="without it, kornia downloads them"
+        "--descriptor-weights",
+        metavar="FILE",
+        help="without it, compact has its bundled ones, and kornia downloads the others'",
     )
 
 
@@ -63,6 +76,12 @@ def named_weights(weights: str) -> str | Network:
 def make_detector(arguments: argparse.Namespace, device: Device = None) -> BoNeSSST:
     options = asdict(with_flags(Options(), arguments))
     return BoNeSSST(device or arguments.device, named_weights(arguments.weights), **options)
+
+
+def make_model(arguments: argparse.Namespace, device: Device = None) -> BoNeSSST | Extractor:
+    """An extractor if a descriptor was asked for, else a detector."""
+    described = arguments.descriptor or arguments.descriptor_weights
+    return (make_extractor if described else make_detector)(arguments, device)
 
 
 def make_extractor(arguments: argparse.Namespace, device: Device = None) -> Extractor:

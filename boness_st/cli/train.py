@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from .._support.extras import require
 from ..detector import BoNeSSST
 from ..evaluate import evaluate, load_descriptor, read_pairs
 from ..image import ImageOptions
-from ..networks import Network
+from ..matching import Extractor
+from ..networks import CompactNetwork, Trainable
 from ..train import PRESETS, RunOptions, report, train
-from .flags import add_device, add_options, run_command, with_flags
+from .flags import add_device, add_options, parse, refuse_flags, run_command, with_flags
 from .models import add_descriptor
 
 
@@ -50,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add_options(parser, "the recipe", PRESETS["default"])
     add_options(parser, "labels", PRESETS["default"].labels)
     add_options(parser, "reading images", ImageOptions())
-    arguments = parser.parse_args(argv)
+    arguments = parse(parser, argv)
     return run_command(parser.prog, lambda: _train(arguments))
 
 
@@ -71,20 +71,29 @@ def _train(arguments: argparse.Namespace) -> None:
     )
     if os.environ.get("RANK", "0") == "0":
         print(report.describe_row(history[-1]))
-        print(f"load the result with weights={str(arguments.output)!r}")
+        name = "Extractor('compact', {!r})" if recipe.network == "compact" else "weights={!r}"
+        print("load the result with", name.format(str(arguments.output)))
 
 
-def _judge(arguments: argparse.Namespace) -> Callable[[Network], float]:
-    require("poselib", "geometry")
-    pairs = read_pairs(arguments.validate)
-    descriptor = load_descriptor(arguments.descriptor, arguments.descriptor_weights)
+def _judge(arguments: argparse.Namespace) -> Callable[[Trainable], float]:
+    """A detector is judged under the chosen descriptor; the descriptor, at its trunk's points."""
+    pairs, describing = read_pairs(arguments.validate), arguments.preset == "compact"
+    if describing:
+        refuse_flags(
+            arguments, ["descriptor", "descriptor_weights"], "is for validating a detector"
+        )
+    given = (
+        None if describing else load_descriptor(arguments.descriptor, arguments.descriptor_weights)
+    )
 
-    def pose_maa(network: Network) -> float:
+    def pose_maa(network: Trainable) -> float:
         device = next(network.parameters()).device
-        detectors = {"candidate": BoNeSSST(device, network)}
-        return evaluate([pairs], detectors, descriptor, seeds=1, device=device, progress=False)[
-            0
-        ].maa
+        model: BoNeSSST | Extractor
+        if isinstance(network, CompactNetwork):
+            model = Extractor(network, device=device, weights=network.trunk)
+        else:
+            model = BoNeSSST(device, network)
+        return evaluate([pairs], {"": model}, given, seeds=1, device=device, progress=False)[0].maa
 
     return pose_maa
 

@@ -17,17 +17,20 @@ from tqdm import tqdm
 
 from .._support.processes import Processes
 from ..checkpoints.tensors import fingerprint
+from ..detection import Detection
 from ..detector import TOP_K, BoNeSSST
 from ..image import Raster, load_image, load_mask
 from ..image.folders import walk_images
 from ..image.orientation import TO_UPRIGHT
 from ..matching import Extractor
 from ..options import Options
-from .formats import Arrays, add_features, new_features, open_features
-from .journal import Journal
+from .formats import FORMAT, VERSION, Arrays, add_features, new_features, open_features
+from .journal import Journal, check_settings
 
 T = TypeVar("T")
 AHEAD = 2
+SINCE_0_1 = {"mask_margin": 0.0, "described_at_max_size": False, "detection_threshold": None}
+"""Settings that files of release 0.1 lack, as they were then."""
 
 
 class Summary(NamedTuple):
@@ -67,6 +70,7 @@ def detect_collection(
     mask: Path | None = None,
     overwrite: bool = False,
     ranks: Processes | None = None,
+    show: Callable[[Raster, Detection], None] | None = None,
 ) -> Summary:
     """Write the features of `name_images(...)` to a `.h5`, `.npz` or `.csv` file.
 
@@ -77,12 +81,15 @@ def detect_collection(
         mask: a file for all images, or a folder of COLMAP's `<image name>.png` masks.
         overwrite: start afresh, instead of adding to the file or refusing its other settings.
         ranks: the processes of `torchrun`, which share the images.
+        show: called with each new image and its keypoints.
     """
     detector = model.detector if isinstance(model, Extractor) else model
     processes = ranks or Processes(0, 1, detector.device)
     settings = _settings(model, detector, top_k, mask)
-    journal = Journal(Path(output), settings) if output else None
-    in_file, done = _done_before(Path(output), settings, overwrite) if output else ({}, {})
+    journal = Journal(Path(output), settings, (FORMAT, VERSION)) if output else None
+    in_file, done = (
+        _done_before(Path(output), journal, overwrite) if output and journal else ({}, {})
+    )
     processes.wait()  # no process may write while another still looks
 
     def load(name: str) -> tuple[str, Raster | None, Any]:
@@ -108,7 +115,10 @@ def detect_collection(
             failed += 1
             continue
         if raster:
-            arrays = _features(model, raster, top_k, allowed)
+            found, described = _features(model, raster, top_k, allowed)
+            arrays = found.to_stored().numpy() | described
+            if show:
+                show(raster, found)
             if journal:
                 journal.add(name, source, arrays)
             detected, keypoints = detected + 1, keypoints + len(arrays["keypoints"])
@@ -130,6 +140,8 @@ def _settings(
     described = isinstance(model, Extractor)
     settings["descriptor"] = fingerprint(model.descriptor) if described else None  # type: ignore[arg-type]
     settings["disk_max_size"] = getattr(model.descriptor, "max_size", None) if described else None
+    settings["described_at_max_size"] = described and detector.options.max_size is not None
+    settings["detection_threshold"] = model.conf.detection_threshold if described else None  # type: ignore[union-attr]
     settings["mask"] = mask and (
         f"the folder {mask.resolve().name}" if mask.is_dir() else _signature(mask)
     )
@@ -137,14 +149,13 @@ def _settings(
 
 
 def _done_before(
-    output: Path, settings: dict[str, Any], overwrite: bool
+    output: Path, journal: Journal, overwrite: bool
 ) -> tuple[dict[str, str], dict[str, str]]:
     """The signatures of the images in the file, and of those and the journal's together."""
     new_features(output)  # a wrong suffix or a missing extra should stop us before any work
     if output.is_dir():
         raise IsADirectoryError(f"{output} is a folder; name a file to write")
-    journal, in_file = Journal(output, settings), {}
-    entries = journal.entries()
+    settings, in_file, entries = journal.settings, {}, _entries(journal)
     if overwrite:
         return {}, {name: source for name, (source, used) in entries.items() if used == settings}
     # A CSV file whose record a kill kept from being written is still whole in the journal.
@@ -158,20 +169,25 @@ def _done_before(
     return in_file, {name: source for name, (source, _) in entries.items()} | in_file
 
 
+def _entries(journal: Journal) -> dict[str, tuple[str, dict[str, Any]]]:
+    """By image name, the signature of its file and the settings that it was made with."""
+    entries = {name: (source, SINCE_0_1 | used) for name, source, used in journal.entries()}
+    return dict(sorted(entries.items()))
+
+
 def _check_settings(path: Path, used: dict[str, Any] | None, settings: dict[str, Any]) -> None:
-    remedy = "choose another output, or pass --overwrite"
     if used is None:
-        raise FileExistsError(f"{path} exists and was not written by boness-st: {remedy}")
-    if changes := [
-        f"{k} was {v}, not {settings.get(k)}" for k, v in used.items() if settings.get(k) != v
-    ]:
-        raise ValueError(f"{path} has results of other settings ({'; '.join(changes)}): {remedy}")
+        raise FileExistsError(
+            f"{path} exists and was not written by boness-st: choose another output, "
+            "or pass --overwrite"
+        )
+    check_settings(path, SINCE_0_1 | used, settings)
 
 
 def _publish(output: Path, journal: Journal, in_file: dict[str, str]) -> None:
     sources = {
         name: source
-        for name, (source, used) in journal.entries().items()
+        for name, (source, used) in _entries(journal).items()
         if used == journal.settings and name not in in_file
     }
     if sources:
@@ -199,11 +215,13 @@ def _mask_for(name: str, raster: Raster, mask: Path | None, options: Options) ->
     return turn.pixels(stored.numpy())
 
 
-def _features(model: BoNeSSST | Extractor, raster: Raster, top_k: int | None, mask: Any) -> Arrays:
+def _features(
+    model: BoNeSSST | Extractor, raster: Raster, top_k: int | None, mask: Any
+) -> tuple[Detection, Arrays]:
     if isinstance(model, BoNeSSST):
-        return model.detect(raster, top_k, mask).to_stored().numpy()
+        return model.detect(raster, top_k, mask), {}
     found, descriptors = model.detect_and_describe(raster, mask=mask, top_k=top_k)
-    return found.to_stored().numpy() | {"descriptors": np.asarray(descriptors.cpu())}
+    return found, {"descriptors": np.asarray(descriptors.cpu())}
 
 
 def _ahead(load: Callable[[str], T], names: Iterable[str]) -> Iterator[tuple[str, "Future[T]"]]:

@@ -16,8 +16,9 @@ from typing import Any
 
 import numpy as np
 
-from .._support.atomic import atomic_path, write_atomically
+from .._support.atomic import atomic_path
 from .._support.extras import require
+from .._support.hdf5 import writing_hdf5
 from ..checkpoints.tensors import check_format
 
 FORMAT = "boness-st-features"
@@ -36,6 +37,7 @@ class FeatureFile:
         self.path = path
         self.settings: dict[str, Any] | None = None  # None in a file that is not ours
         self.sources: dict[str, str] = {}  # by image name, the signature of its file
+        self.companions: dict[Path, str] = {}  # texts that `write` wants beside the file
 
     def open(self, stack: ExitStack) -> None:
         """Fill in `settings` and `sources`."""
@@ -49,9 +51,6 @@ class FeatureFile:
     ) -> None:
         """Write this file's images and the `new` ones, whose `sources` are given, to `draft`."""
         raise NotImplementedError
-
-    def commit(self) -> None:
-        """Called once the draft has taken the file's place."""
 
     def _take_record(self, text: str) -> dict[str, Any]:
         record = json.loads(text)
@@ -93,7 +92,7 @@ class Hdf5File(FeatureFile):
     ) -> None:
         if self.settings is not None:
             shutil.copy(self.path, draft)
-        with self.h5py.File(draft, "a") as file:
+        with writing_hdf5(draft) as (file, check):
             file.attrs[RECORD] = _record(settings)
             for name, arrays in new:
                 group = file.create_group(name)
@@ -105,6 +104,7 @@ class Hdf5File(FeatureFile):
                 group["keypoints"].attrs["uncertainty"] = max(
                     1.0, longer / (settings["max_size"] or longer)
                 )
+                check()
 
 
 class NpzFile(FeatureFile):
@@ -186,10 +186,8 @@ class CsvFile(FeatureFile):
                     [_as_text(name), *row] for row in np.column_stack(columns).astype(str)
                 )
                 self.sizes[name] = arrays["image_size"].tolist()
-        self.record = _record(settings, sources=self.sources | sources, sizes=self.sizes)
-
-    def commit(self) -> None:
-        write_atomically(self.beside, self.record)
+        record = _record(settings, sources=self.sources | sources, sizes=self.sizes)
+        self.companions[self.beside] = record
 
 
 def _as_text(name: str) -> str:
@@ -238,7 +236,9 @@ def add_features(
     path: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str], *, fresh: bool
 ) -> None:
     """Replace the file by one that also has the `new` images; if `fresh`, only those."""
-    with atomic_path(path) as draft, ExitStack() as stack:
+    # Companions are written before the file is replaced, and take their place after it.
+    with ExitStack() as companions, atomic_path(path) as draft, ExitStack() as stack:
         features = new_features(path) if fresh else stack.enter_context(open_features(path))
         features.write(draft, new, settings, sources)
-    features.commit()
+        for beside, text in features.companions.items():
+            companions.enter_context(atomic_path(beside)).write_bytes(text.encode())

@@ -1,19 +1,34 @@
-"""Match the images of a feature file, into hloc's matches or a COLMAP database."""
+"""Match the images of feature files, in a run that can be killed and resumed."""
 
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
-from itertools import combinations
+import json
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, nullcontext
+from dataclasses import replace
+from functools import partial
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from .._support.atomic import atomic_path
 from .._support.devices import Device, choose_device
-from ..interop import colmap, hloc
-from ..matching import MatchOptions, mutual_matches
+from .._support.options import check_number
+from .._support.processes import Processes
+from ..matching import MatchOptions
 from ..matching.matches import RATIO
-from .formats import FeatureFile, open_features
+from .colmap import TO_COLMAP, CameraMode, Cameras, ColmapDatabase
+from .formats import open_features
+from .journal import Journal, check_settings
+from .match_files import FORMAT, VERSION, HlocMatches, PairMatches, make_record
+from .matcher import Matcher
+from .pairs import NamePair, choose_pairs
+
+Output = HlocMatches | ColmapDatabase
 
 
 def match_collection(
@@ -23,57 +38,151 @@ def match_collection(
     pairs: str | Path | None = None,
     images: str | Path | None = None,
     ratio: float = RATIO,
-    camera_mode: colmap.CameraMode = "auto",
+    camera_mode: CameraMode = "auto",
     overwrite: bool = False,
     device: Device = None,
+    following: int | None = None,
+    map_features: str | Path | None = None,
+    top_k: int | None = None,
+    intrinsics: ArrayLike | None = None,
+    camera_model: str | None = None,
+    camera_params: Sequence[float] | None = None,
+    keep_cameras: bool = False,
+    ranks: Processes | None = None,
+    **options: Any,
 ) -> int:
-    """Match the pairs of a list, or all pairs, and return how many there were.
+    """Match the pairs of a list, or all pairs, and return how many there are.
+
+    Pairs that the output already has are not matched again.
 
     Args:
-        output: `.h5` for hloc; `.db` for COLMAP, which also needs the folder `images`.
+        output: `.h5` for hloc; `.db` for COLMAP, which needs the folder `images` for new cameras.
+        following: match each image to so many next ones, in the natural order of their names.
+        map_features: match the images of `features`, as queries, to those of this file.
+        top_k: use only each image's best keypoints.
+        intrinsics: the 3x3 camera matrix of all images, for an essential matrix or a database.
+        camera_model, camera_params: a database's cameras, as COLMAP names and orders them.
+        keep_cameras: with `overwrite`, keep a database's cameras and images.
+        ranks: the processes of `torchrun`, which share the pairs.
+        options: any other field of `MatchOptions` that needs no pixels.
     """
-    target, ratio = Path(output), MatchOptions(ratio=ratio).ratio
-    for_colmap = target.suffix.lower() == ".db"
-    if not for_colmap and target.suffix.lower() not in (".h5", ".hdf5"):
-        raise ValueError(
-            f"the output must end with .h5 for hloc or .db for COLMAP, unlike {target}"
-        )
-    if for_colmap and images is None:
-        raise ValueError("COLMAP reads the cameras from the images: give their folder as --images")
-    with open_features(features) as file:
-        if target.exists() and target.samefile(features):
+    for name in ("align", "search"):
+        if options.get(name):
+            raise ValueError(
+                f"{name} needs the pixels and moves keypoints: it is for two images only"
+            )
+    chosen = replace(MatchOptions(ratio=ratio, **options), align=False, search=False)
+    top_k = None if top_k is None else check_number("top_k", top_k, int, least=0)
+    following = None if following is None else check_number("next", following, int, least=1)
+    camera = None if intrinsics is None else np.asarray(intrinsics, float)
+    if camera is not None and camera.shape != (3, 3):
+        raise ValueError("the intrinsics of a collection are one 3x3 matrix, for all its images")
+    if chosen.model == "essential" and camera is None:
+        raise ValueError("an essential matrix needs the intrinsics")
+    if keep_cameras and not overwrite:
+        raise ValueError("--keep-cameras goes with --overwrite; without that, all is kept")
+    target, processes = Path(output), ranks or Processes(0, 1, choose_device(device))
+    cameras = Cameras(camera_mode, camera_model, camera_params)
+    store = _open_output(target, images, cameras, camera, keep_cameras, bool(map_features))
+
+    with ExitStack() as stack:
+        paths = [features, map_features] if map_features else [features]
+        files = [stack.enter_context(open_features(path)) for path in paths]
+        matcher = Matcher(files, chosen, top_k, camera, processes.device)
+        if target.exists() and any(map(target.samefile, paths)):
             raise ValueError(
                 f"the matches would replace the features in {target}: name another output"
             )
-        if target.exists() and not overwrite:
-            raise FileExistsError(f"{target} exists: choose another output, or pass --overwrite")
-        names = sorted(file.sources)
-        chosen = (
-            hloc.read_name_pairs(Path(pairs), file.sources)
-            if pairs
-            else list(combinations(names, 2))
-        )
-        if not chosen:
+        names = [sorted(file.sources) for file in files]
+        listed, in_map = Path(pairs) if pairs else None, names[1] if map_features else None
+        chosen_pairs = partial(choose_pairs, names[0], in_map, listed, following)
+        count = sum(1 for _ in chosen_pairs())
+        if not count:
             raise ValueError(f"there is no pair of images in {pairs or features}")
-        if "descriptors" not in file.read(names[0]):
-            raise ValueError(f"{features} has no descriptors: detect with --descriptor")
-        matches = _matches(file, chosen, ratio, choose_device(device))
-        with atomic_path(target) as draft:
-            if for_colmap and images is not None:
-                colmap.write_database(draft, Path(images), names, file.read, matches, camera_mode)
+        _run(matcher, chosen_pairs, count, store, processes, overwrite=overwrite)
+    return count
+
+
+def _run(
+    matcher: Matcher,
+    pairs: Callable[[], Iterator[NamePair]],
+    count: int,
+    store: Output,
+    processes: Processes,
+    *,
+    overwrite: bool,
+) -> None:
+    """Match what is missing into the journal; then the first process adds that to the output."""
+    fresh = overwrite or not store.path.exists()
+    settings = matcher.settings | store.settings
+    journal, digests = Journal(store.path, settings, (FORMAT, VERSION)), matcher.digests
+    store.check(matcher.readers, fresh=fresh)
+    for _, _, used in () if overwrite else journal.entries():
+        check_settings(journal.folder, used, settings)
+
+    def journalled(pair: NamePair) -> bool:
+        return journal.source(json.dumps(pair)) == digests[pair[0]] + digests[pair[1]]
+
+    def finished() -> Iterator[PairMatches]:
+        for pair in filter(journalled, pairs()):
+            arrays = journal.read(json.dumps(pair))
+            yield PairMatches(*pair, arrays["count"][0], arrays["indices"], arrays["similarities"])
+
+    done_before, known = 0, {}
+    with nullcontext((None, lambda *_: False)) if fresh else store.done_before() as (record, has):
+        if record:
+            check_settings(store.path, record["settings"], settings)
+            known = record["images"]
+            if changed := [name for name, own in digests.items() if known.get(name, own) != own]:
+                raise ValueError(
+                    f"{store.path} was matched from other features of {changed[0]}: "
+                    "choose another output, or pass --overwrite"
+                )
+        processes.wait()  # no process may write while another still looks
+        own_pairs = islice(pairs(), processes.number, None, processes.count)
+        total = len(range(processes.number, count, processes.count))
+        for pair in tqdm(own_pairs, total=total, unit="pair", disable=processes.number > 0):
+            if has(*pair) or journalled(pair):
+                done_before += 1
             else:
-                hloc.write_matches(draft, matches)
-    return len(chosen)
+                source = digests[pair[0]] + digests[pair[1]]
+                journal.add(json.dumps(pair), source, matcher.match(*pair))
+    if done_before := int(processes.sum(torch.tensor(done_before))):
+        processes.say(f"{done_before} of {count} pairs were done before")
+    if processes.number == 0 and journal.folder.exists():
+        with atomic_path(store.path) as draft:
+            noted = make_record(settings, known | digests)
+            store.write(draft, finished, noted, matcher.readers, fresh=fresh)
+        journal.remove()
 
 
-def _matches(
-    file: FeatureFile, pairs: Sequence[tuple[str, str]], ratio: float, device: torch.device
-) -> Iterator[hloc.PairMatches]:
-    @lru_cache(64)
-    def descriptors(name: str) -> torch.Tensor:
-        return torch.tensor(file.read(name)["descriptors"], device=device)
-
-    for first, second in tqdm(pairs, unit="pair"):
-        found = mutual_matches(descriptors(first), descriptors(second), ratio)
-        indices, similarities = found.indices.cpu().numpy(), found.similarities.cpu().numpy()
-        yield hloc.PairMatches(first, second, len(descriptors(first)), indices, similarities)
+def _open_output(
+    target: Path,
+    images: str | Path | None,
+    cameras: Cameras,
+    camera: np.ndarray | None,
+    keep_cameras: bool,
+    ordered: bool,
+) -> Output:
+    if target.is_dir():
+        raise IsADirectoryError(f"{target} is a folder; name a file to write")
+    if target.suffix.lower() in (".h5", ".hdf5"):
+        if cameras.model or cameras.params is not None or keep_cameras:
+            raise ValueError("hloc's matches hold no cameras: the camera options are for a .db")
+        if images or cameras.mode != "auto":
+            warnings.warn(
+                "--images and --camera-mode have no effect on hloc's matches", stacklevel=3
+            )
+        return HlocMatches(target, ordered=ordered)
+    if target.suffix.lower() != ".db":
+        raise ValueError(
+            f"the output must end with .h5 for hloc or .db for COLMAP, unlike {target}"
+        )
+    if camera is not None:
+        if cameras.params is not None or (cameras.model or "PINHOLE").upper() != "PINHOLE":
+            raise ValueError(
+                "--intrinsics are a PINHOLE camera: for another, give --camera-params alone"
+            )
+        params = [*camera.diagonal()[:2].tolist(), *(camera[:2, 2] + TO_COLMAP).tolist()]
+        cameras = replace(cameras, model="PINHOLE", params=params)
+    return ColmapDatabase(target, Path(images) if images else None, cameras, keep_cameras)

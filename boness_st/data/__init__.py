@@ -9,4 +9,10 @@ from pathlib import Path
 
 LEFT = Path(__file__).with_name("motorcycle_left.jpg")
 RIGHT = Path(__file__).with_name("motorcycle_right.jpg")
+INTRINSICS = (
+    ((994.978, 0, 311.193), (0, 994.978, 254.877), (0, 0, 1)),
+    ((994.978, 0, 342.279), (0, 994.978, 254.877), (0, 0, 1)),
+)
+TRANSLATION = -1.0, 0.0, 0.0
+"""The true direction. The pair is rectified, so there is no rotation."""
 CREDIT = "Middlebury 2014 stereo data sets (Scharstein et al.)"

@@ -12,13 +12,15 @@ from tqdm import tqdm
 
 from .. import __version__
 from ..checkpoints.tensors import fingerprint, read_tensors, write_tensors
-from ..image import ImageOptions, load_image
+from ..image import ImageOptions, Raster, load_image
 from ..image.orientation import TO_UPRIGHT
 from ..matching.descriptors import Descriptor
+from ..matching.views import View
 from .methods import Method, Picture
 from .pairs import Shot
 
 CACHE_VERSION = 1
+STORED = ImageOptions(orientation="stored")
 QUARTER_TURNS = [TO_UPRIGHT[tag] for tag in (1, 8, 3, 6)]
 
 
@@ -63,9 +65,19 @@ class FeatureCache:
     def path(self, name: str, shot: Shot) -> Path:
         return self.folder(name) / f"{shot_key(shot)}.safetensors"
 
-    def load(self, name: str, shot: Shot) -> Features:
+    def view(self, name: str, shot: Shot, top_k: int, *, with_pixels: bool) -> View:
+        """The best features of a shot, in its stored frame."""
         stored = read_tensors(self.path(name, shot))[0]
-        return Features(stored["keypoints"], stored["descriptors"].to(self.device), stored["size"])
+        raster = load_image(shot.path, STORED) if with_pixels else None
+        keypoints, descriptors = stored["keypoints"][:top_k], stored["descriptors"][:top_k]
+        size = tuple(stored["size"].tolist())
+        return View(keypoints.double().numpy(), descriptors.to(self.device), size, raster)
+
+    @torch.no_grad()
+    def extract(self, name: str, raster: Raster, top_k: int) -> tuple[Tensor, Tensor]:
+        """Features of an image that is not kept."""
+        keypoints, descriptors = self._extract(name, Picture(raster, self.device))
+        return keypoints[:top_k], descriptors[:top_k].to(self.device)
 
     @torch.no_grad()
     def fill(self, shots: Sequence[Shot], progress: bool) -> None:
@@ -73,7 +85,7 @@ class FeatureCache:
         missing = {s: [n for n in self.methods if not self.path(n, s).exists()] for s in shots}
         work = [(shot, names) for shot, names in missing.items() if names]
         for shot, names in tqdm(work, "features", unit="image", disable=not (progress and work)):
-            stored = load_image(shot.path, ImageOptions(orientation="stored"))
+            stored = load_image(shot.path, STORED)
             turn = QUARTER_TURNS[shot.quarter_turns]
             picture = Picture(stored.turned(turn), self.device)
             for name in names:

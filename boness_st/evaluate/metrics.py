@@ -7,6 +7,8 @@ import cv2
 import numpy as np
 from numpy import ndarray
 
+from ..matching.projective import decompose, rays, transfer
+
 THRESHOLDS = np.arange(1, 11)
 """In degrees for poses, in pixels for homographies."""
 
@@ -55,40 +57,19 @@ def pose_from_fundamental(
 ) -> tuple[ndarray, ndarray]:
     """The rotation and translation that put most of the inliers in front of both cameras."""
     essential = truth.intrinsics1.T @ matrix @ truth.intrinsics0
-    rays0, rays1 = (
-        _homogeneous(points) @ np.linalg.inv(intrinsics).T
-        for points, intrinsics in ((points0, truth.intrinsics0), (points1, truth.intrinsics1))
-    )
-
-    def in_front(pose: tuple[ndarray, ndarray]) -> int:
-        turned = rays0 @ pose[0].T
-        normal = np.cross(turned, rays1)
-        depth0, depth1 = ((np.cross(ray, pose[1]) * normal).sum(1) for ray in (rays1, turned))
-        return int(((depth0 > 0) & (depth1 > 0)).sum())
-
-    first, second, direction = cv2.decomposeEssentialMat(essential)
-    poses = [(r, sign * direction[:, 0]) for r in (first, second) for sign in (1, -1)]
-    return max(poses, key=in_front)
+    return decompose(essential, rays(points0, truth.intrinsics0), rays(points1, truth.intrinsics1))
 
 
 def homography_pose_errors(matrix: ndarray, truth: Pose) -> tuple[float, float]:
-    """`pose_errors` of the homography's decomposition nearest the truth, as HEB takes it."""
+    """`pose_errors` of the homography's decomposition nearest the truth.
+
+    HEB takes that too, though its measure of nearness adds the translation's error in metres.
+    """
     normalised = np.linalg.inv(truth.intrinsics1) @ matrix @ truth.intrinsics0
     _, rotations, translations, _ = cv2.decomposeHomographyMat(normalised, np.eye(3))
     errors = [pose_errors(r, t[:, 0], truth) for r, t in zip(rotations, translations, strict=True)]
     finite = (pair for pair in errors if math.isfinite(sum(pair)))
     return min(finite, key=sum, default=(FAILED_ANGLE, FAILED_ANGLE))
-
-
-def transfer(homography: ndarray, points: ndarray) -> ndarray:
-    """(N, 2) points through a homography."""
-    mapped = _homogeneous(points) @ homography.T
-    with np.errstate(divide="ignore", invalid="ignore"):
-        return mapped[:, :2] / mapped[:, 2:]
-
-
-def _homogeneous(points: ndarray) -> ndarray:
-    return np.column_stack([points, np.ones(len(points))])
 
 
 def corner_error(matrix: ndarray, truth: ndarray, size: Size) -> float:

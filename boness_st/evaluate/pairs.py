@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.textfile import find_file, read_lines, split_fields
-from ..matching.geometry import Model
+from ..matching.options import Model
 from .metrics import Pose
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -18,6 +18,8 @@ from .._support.options import check_number
 from ..checkpoints.tensors import read_tensors, write_tensors
 from ..matching import MatchOptions
 from ..matching.descriptors import Descriptor
+from ..matching.estimators import has_poselib
+from ..matching.options import PLAIN
 from .features import FeatureCache, digest, shot_key
 from .methods import as_method
 from .metrics import accuracy
@@ -55,6 +57,7 @@ def evaluate(
     cache: str | os.PathLike[str] | None = None,
     device: Device = None,
     progress: bool = True,
+    protocol: Literal["plain", "full"] = "plain",
     **options: Any,
 ) -> list[Result]:
     """Score every detector on every set at every budget.
@@ -67,8 +70,12 @@ def evaluate(
         seeds: how often RANSAC runs on each pair.
         tune_on: tune each detector's ratio and inlier threshold on these pairs first.
         cache: a folder that keeps features and scores for later runs.
+        protocol: `plain` is the paper's, one robust fit to the mutual matches. `full` is `match`'s.
         options: fields of `MatchOptions`. The model and the threshold default to the set's.
     """
+    if protocol not in ("plain", "full"):
+        raise ValueError(f"protocol must be plain or full, not {protocol!r}")
+    options = (PLAIN if protocol == "plain" else {}) | options
     budgets = list(dict.fromkeys(check_number("top_k", k, int, least=1) for k in top_k))
     seeds = check_number("seeds", seeds, int, least=1)
     names = [pairs.name for pairs in sets]
@@ -113,9 +120,12 @@ def _cached_scores(
         (keys[a], keys[b], [np.asarray(part).tobytes() for part in truth])
         for a, b, truth in pairs.pairs
     ]
-    path = features.folder(name) / f"scores-{digest(content, top_k, seeds, options)}.safetensors"
+    path = (
+        features.folder(name)
+        / f"scores-{digest(content, top_k, seeds, options, has_poselib())}.safetensors"
+    )
     if path.exists():
         return {key: value.numpy() for key, value in read_tensors(path)[0].items()}
-    scores = score_pairs(pairs.pairs, partial(features.load, name), top_k, options, seeds)
+    scores = score_pairs(pairs.pairs, features, name, top_k, options, seeds)
     write_tensors(path, {key: torch.from_numpy(value) for key, value in scores.items()}, {})
     return scores

@@ -3,37 +3,53 @@
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache, partial
+from typing import Any
 
 import numpy as np
 import torch
 
-from ..matching import MatchOptions, TwoViewGeometry, estimate, mutual_matches
+from ..matching import MatchOptions, TwoViewGeometry
+from ..matching.projective import transfer
+from ..matching.two_views import match_views
+from ..matching.views import View
 from . import metrics
-from .features import Features
+from .features import FeatureCache
 from .metrics import FAILED_ANGLE, Pose
 from .pairs import Pair, Shot
 
 Scores = dict[str, np.ndarray]
 """By name, a row for each pair and a column for each seed."""
 
+IMAGES_KEPT = 64
 RATIOS = (0.8, 0.85, 0.9, 0.94, 0.97, 0.99, 1.0)
 THRESHOLD_FACTORS = (0.4, 0.6, 0.8, 1.0, 1.3, 1.7, 2.2)
 
 
 def score_pairs(
     pairs: Sequence[Pair],
-    load: Callable[[Shot], Features],
+    features: FeatureCache,
+    name: str,
     top_k: int,
     options: MatchOptions,
     seeds: int,
 ) -> Scores:
-    """`error` and `inliers`; for poses also `rotation` and `translation`, of which `error` is the
-    larger; for homographies also `repeatability` and `mma`, and `error` is the corner error.
+    """`error`, `inliers` and `rejected`. For poses also `rotation` and `translation`, of which
+    `error` is the larger. For homographies also `repeatability` and `mma`.
     """
 
+    @lru_cache(IMAGES_KEPT)
+    def view(shot: Shot) -> View:
+        return features.view(name, shot, top_k, with_pixels=options.align or options.search)
+
     def score(pair: Pair) -> list[dict[str, float]]:
-        return _score_pair(load(pair.first), load(pair.second), pair.truth, top_k, options, seeds)
+        first, second, truth = view(pair.first), view(pair.second), pair.truth
+        intrinsics: Any = truth[2:] if options.model == "essential" else None
+        extract = partial(features.extract, name, top_k=top_k)
+        rasters: Any = first.raster, second.raster
+        runs = (replace(options, seed=options.seed + n) for n in range(seeds))
+        fits = [match_views(first, second, rasters, run, intrinsics, extract) for run in runs]
+        return [_figures(fit, first, second, truth) for fit in fits]
 
     # DEGENSAC's random numbers are global, so threads would spoil its seeds.
     with ThreadPoolExecutor(
@@ -43,39 +59,22 @@ def score_pairs(
     return {name: np.array([[run[name] for run in row] for row in rows]) for name in rows[0][0]}
 
 
-def _score_pair(
-    first: Features,
-    second: Features,
-    truth: Pose | np.ndarray,
-    top_k: int,
-    options: MatchOptions,
-    seeds: int,
-) -> list[dict[str, float]]:
-    keypoints = first.keypoints[:top_k].numpy(), second.keypoints[:top_k].numpy()
-    matches = mutual_matches(first.descriptors[:top_k], second.descriptors[:top_k], options.ratio)
-    indices = matches.indices.cpu().numpy()
-    points = keypoints[0][indices[:, 0]], keypoints[1][indices[:, 1]]
-    intrinsics = (truth.intrinsics0, truth.intrinsics1) if isinstance(truth, Pose) else None
-    fits = [
-        estimate(*points, replace(options, seed=options.seed + n), intrinsics) for n in range(seeds)
-    ]
+def _figures(
+    fit: TwoViewGeometry, first: View, second: View, truth: Pose | np.ndarray
+) -> dict[str, float]:
+    counts = {"inliers": int(fit.inliers.sum()), "rejected": int(fit.matrix is None)}
     if isinstance(truth, Pose):
-        angles = [_angles(fit, truth) for fit in fits]
-        rows = [
-            {"error": max(both), "rotation": both[0], "translation": both[1]} for both in angles
-        ]
-    else:
-        sizes = tuple(first.size.tolist()), tuple(second.size.tolist())
-        classical = {
-            "repeatability": metrics.repeatability(*keypoints, truth, sizes),
-            "mma": metrics.matching_accuracy(*points, truth),
-        }
-        errors = (
-            np.inf if f.matrix is None else metrics.corner_error(f.matrix, truth, sizes[0])
-            for f in fits
-        )
-        rows = [{"error": error} | classical for error in errors]
-    return [row | {"inliers": int(fit.inliers.sum())} for row, fit in zip(rows, fits, strict=True)]
+        both = _angles(fit, truth)
+        return {"error": max(both), "rotation": both[0], "translation": both[1]} | counts
+    keypoints = [transfer(view.to_own, view.keypoints) for view in (first, second)]
+    failed = fit.matrix is None
+    return {
+        "error": np.inf if failed else metrics.corner_error(fit.matrix, truth, first.size),  # type: ignore[arg-type]
+        "repeatability": metrics.repeatability(
+            keypoints[0], keypoints[1], truth, (first.size, second.size)
+        ),
+        "mma": metrics.matching_accuracy(fit.points0, fit.points1, truth),
+    } | counts
 
 
 def _angles(fit: TwoViewGeometry, truth: Pose) -> tuple[float, float]:

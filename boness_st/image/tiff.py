@@ -57,7 +57,8 @@ def _without_log() -> Iterator[None]:
 
 def _choose_pages(file: Any) -> tuple[Any, Any, bool]:
     """The image, its mask, and whether another image follows. Overviews are passed over."""
-    images, masks = [], []
+    images: list[Any] = []
+    masks: list[Any] = []
     for top in file.pages:
         for page in (top.aspage(), *(top.aspage().pages or ())):
             if DNG_VERSION in page.tags or page.photometric in SENSOR_DATA:

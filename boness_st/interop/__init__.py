@@ -1,5 +1,6 @@
 """Adapters: one thin file for each outside convention."""
 
+from .hloc import register_with_hloc
 from .kornia import KorniaDetector, lightglue_input, to_lafs
 from .onnx import export_onnx
 from .opencv import OpenCVDetector, to_cv_keypoints
@@ -9,6 +10,7 @@ __all__ = [
     "OpenCVDetector",
     "export_onnx",
     "lightglue_input",
+    "register_with_hloc",
     "to_cv_keypoints",
     "to_lafs",
 ]

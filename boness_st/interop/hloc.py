@@ -1,64 +1,58 @@
-"""hloc: its pair files and its file of matches. Its features are in `collection.formats`."""
+"""hloc: we are one of its extractors. Its files are in `collection`."""
 
-import warnings
-from collections.abc import Collection, Iterable
-from pathlib import Path
-from typing import NamedTuple
+import sys
+from types import ModuleType
+from typing import Any, ClassVar
 
-import numpy as np
+from torch import Tensor
 
-from .._support.extras import require
-from .._support.textfile import read_lines, resolve_name, split_fields
+from ..matching import Extractor
 
-
-class PairMatches(NamedTuple):
-    """The matches of two images of a feature file."""
-
-    first: str
-    second: str
-    first_keypoints: int
-    indices: np.ndarray  # (M, 2)
-    similarities: np.ndarray  # (M,) cosines
+NAME = "boness_st"
 
 
-def read_name_pairs(path: Path, names: Collection[str]) -> list[tuple[str, str]]:
-    """Two of `names` on each line. A pair counts once, in the order in which it first stands."""
-    pairs: dict[frozenset[str], tuple[str, str]] = {}
-    for place, line in read_lines(path):
-        fields = split_fields(place, line)
-        if len(fields) != 2:
-            raise ValueError(
-                f"{place}: expected two image names, parted by a space or a tab, but found "
-                f"{len(fields)} fields. Put a name with spaces in double quotes"
-            )
-        first, second = (resolve_name(field, names.__contains__) for field in fields)
-        for name in (first, second):
-            if name not in names:
-                raise ValueError(f"{place}: there are no features for {name!r}")
-        if first != second:
-            pairs.setdefault(frozenset((first, second)), (first, second))
-    return list(pairs.values())
+def register_with_hloc() -> dict[str, Any]:
+    """Let hloc's configurations name `boness_st`, and return one that does.
 
+    Pass it to `hloc.extract_features.main` with `as_half=False`: in float16, keypoints lose their
+    sub-pixel accuracy. Its `model` takes `max_keypoints`, and any argument of `Extractor`.
+    """
+    try:
+        from hloc import extract_features
+        from hloc.utils.base_model import BaseModel
+    except ImportError as error:
+        raise ImportError(f"this needs hloc, from its own repository. {error}") from error
 
-def write_matches(path: Path, matches: Iterable[PairMatches]) -> None:
-    """`matches0`, with -1 for none, and `matching_scores0` in the group `name0/name1`."""
-    spaced = False
-    with require("h5py", "hdf5").File(path, "w") as file:
-        for pair in matches:
-            key = "/".join(name.replace("/", "-") for name in pair[:2])
-            if key in file:
-                raise ValueError(
-                    f"hloc would call two pairs {key}, as it writes / as -: rename an image"
-                )
-            partners, scores = (
-                np.full(pair.first_keypoints, -1, np.int32),
-                np.zeros(pair.first_keypoints, np.float32),
-            )
-            partners[pair.indices[:, 0]] = pair.indices[:, 1]
-            scores[pair.indices[:, 0]] = (pair.similarities + 1) / 2
-            file[f"{key}/matches0"], file[f"{key}/matching_scores0"] = partners, scores
-            spaced = spaced or len(key.split()) > 1
-    if spaced:
-        warnings.warn(
-            "some names hold spaces, which hloc's pair files cannot express", stacklevel=2
-        )
+    class BoNeSSST(BaseModel):  # type: ignore[misc]
+        default_conf: ClassVar = {
+            "descriptor": "compact",
+            "weights": "refined",
+            "max_keypoints": 4096,
+        }
+        required_inputs: ClassVar = ["image"]
+
+        def _init(self, conf: dict[str, Any]) -> None:
+            options = {key: value for key, value in conf.items() if key != "name"}
+            budget = options.pop("max_keypoints")
+            self.extractor = Extractor(**{"device": "cpu", "max_num_keypoints": budget} | options)
+
+        def _forward(self, data: dict[str, Tensor]) -> dict[str, list[Tensor]]:
+            found = self.extractor.extract_batch(data["image"])
+            result = {
+                key: [own[key][0] for own in found] for key in found[0] if key != "image_size"
+            }
+            descriptors = [own.T for own in result["descriptors"]]
+            return result | {"descriptors": descriptors, "scores": result["keypoint_scores"]}
+
+    # hloc imports `hloc.extractors.<name>`, and takes the class that was defined there.
+    module: Any = ModuleType(f"hloc.extractors.{NAME}")
+    BoNeSSST.__module__, module.BoNeSSST = module.__name__, BoNeSSST
+    sys.modules[module.__name__] = module
+    return extract_features.confs.setdefault(
+        NAME,
+        {
+            "output": "feats-boness-st",
+            "model": {"name": NAME},
+            "preprocessing": {"grayscale": False, "resize_max": 1600},
+        },
+    )

@@ -43,5 +43,11 @@ class KorniaDetector(nn.Module):
 def lightglue_input(
     first: Mapping[str, Tensor], second: Mapping[str, Tensor]
 ) -> dict[str, dict[str, Tensor]]:
-    """Two results of `Extractor.extract`, as `kornia.feature.LightGlue` takes them."""
-    return {"image0": dict(first), "image1": dict(second)}
+    """Two results of `Extractor.extract`, as `kornia.feature.LightGlue` takes them.
+
+    Its `scales` are a frame's radius, six times those of LightGlue's own package.
+    """
+    images = {"image0": dict(first), "image1": dict(second)}
+    for own in images.values():
+        own |= {"scales": own["scales"] * 6} if "scales" in own else {}
+    return images

@@ -1,4 +1,4 @@
-"""ONNX: the whole detector as one graph."""
+"""ONNX: the whole detector as one graph, with the compact descriptor if wanted."""
 
 import copy
 import os
@@ -11,39 +11,51 @@ from torch import Tensor, nn
 from .._support.atomic import atomic_path
 from .._support.extras import require
 from .._support.options import check_number
-from ..detector import TOP_K, BoNeSSST
+from ..detector import MOST_SLOTS, TOP_K, BoNeSSST
+from ..matching import Extractor
+from ..matching.descriptors import CompactDescriptor
 
 OUTPUTS = ("keypoints", "scores", "errors", "valid")
 LEAST_TORCH = "2.9"
 
 
 class _Exported(nn.Module):
-    def __init__(self, detector: BoNeSSST, top_k: int) -> None:
+    def __init__(self, model: BoNeSSST | Extractor, top_k: int) -> None:
         super().__init__()
-        self.detector, self.top_k = detector, top_k
+        self.top_k, self.descriptor, self.outputs = top_k, None, list(OUTPUTS)
+        self.detector = model if isinstance(model, BoNeSSST) else model.detector
+        self.detector.options = replace(self.detector.options, precision="float32")
+        if isinstance(model, Extractor):
+            if not isinstance(model.descriptor, CompactDescriptor):
+                raise ValueError("of the descriptors, only compact can be exported")
+            self.descriptor = model.descriptor.network
+            self.outputs.append("descriptors")
 
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
-        found = self.detector(image, self.top_k)
-        return tuple(getattr(found, name) for name in OUTPUTS)
+        found = self.detector.run_padded(image, self.top_k, None, self.descriptor)
+        return tuple(getattr(found, name) for name in self.outputs)
 
 
-def export_onnx(detector: BoNeSSST, path: str | os.PathLike[str], top_k: int = TOP_K) -> None:
+def export_onnx(
+    detector: BoNeSSST | Extractor, path: str | os.PathLike[str], top_k: int = TOP_K
+) -> None:
     """Write one file that takes `image` (B, 3, H, W) in [0, 1], with B, H and W free, and gives
     `keypoints` (B, K, 2), and `scores`, `errors` and `valid` (B, K).
+
+    For an `Extractor` with `compact`, it also gives `descriptors` (B, K, 128).
     """
-    top_k = check_number("top_k", top_k, int, least=1)
+    top_k = check_number("top_k", top_k, int, least=1, most=MOST_SLOTS)
     require("onnxscript", "onnx")
     if torch.__version__ < LEAST_TORCH:
         raise ImportError(f"exporting needs torch {LEAST_TORCH} or newer, not {torch.__version__}")
-    detector = copy.deepcopy(detector).cpu().float()
-    detector.options = replace(detector.options, precision="float32")
+    exported = _Exported(copy.deepcopy(detector).cpu().float(), top_k).eval()
     free = torch.export.Dim.DYNAMIC
     with atomic_path(path) as draft:
         program: Any = torch.onnx.export(
-            _Exported(detector, top_k).eval(),
+            exported,
             (torch.zeros(2, 3, 101, 147),),
             input_names=["image"],
-            output_names=OUTPUTS,
+            output_names=exported.outputs,
             dynamic_shapes={"image": {0: free, 2: free, 3: free}},
             custom_translation_table={torch.ops.aten.sort.stable: _stable_sort},
             opset_version=18,

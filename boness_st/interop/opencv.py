@@ -1,29 +1,93 @@
 """OpenCV: `KeyPoint`s, and a detector that is called like its own."""
 
+from functools import cached_property
+from typing import Any
+
 import cv2
 import numpy as np
+import torch
 
 from ..detection import Detection
 from ..detector import TOP_K, BoNeSSST
+from ..matching import Extractor
 
 SIZE = 32 / 6
 """SIFT's descriptor spans six times a keypoint's size, so this one describes 32 pixels."""
 
+KeyPoints = tuple[cv2.KeyPoint, ...]
 
-def to_cv_keypoints(found: Detection, size: float = SIZE) -> tuple[cv2.KeyPoint, ...]:
+
+def to_cv_keypoints(found: Detection, size: float = SIZE) -> KeyPoints:
     """Upright keypoints, with the score as their response."""
     points = zip(found.keypoints.tolist(), found.scores.tolist(), strict=True)
     return tuple(cv2.KeyPoint(x, y, size, 0, score) for (x, y), score in points)
 
 
 class OpenCVDetector:
-    """Stands in for a `cv2.Feature2D` that only detects."""
+    """Stands in for a `cv2.Feature2D`. Images are grey, BGR or BGRA; in a mask, non-zero allows.
+
+    It describes with `compact`, unless `detector` is an `Extractor` with another descriptor.
+    """
 
     def __init__(
-        self, detector: BoNeSSST | None = None, top_k: int | None = TOP_K, size: float = SIZE
+        self,
+        detector: BoNeSSST | Extractor | None = None,
+        top_k: int | None = TOP_K,
+        size: float = SIZE,
     ) -> None:
+        if isinstance(detector, Extractor):
+            self.extractor, detector = detector, detector.detector
         self.detector, self.top_k, self.size = detector or BoNeSSST(), top_k, size
 
-    def detect(self, image: np.ndarray, mask: np.ndarray | None = None) -> tuple[cv2.KeyPoint, ...]:
-        """`image` is grey, BGR or BGRA. In `mask`, non-zero allows."""
-        return to_cv_keypoints(self.detector.detect(image, self.top_k, mask, bgr=True), self.size)
+    @cached_property
+    def extractor(self) -> Extractor:
+        return Extractor.around(self.detector)
+
+    def detect(self, image: Any, mask: Any = None) -> Any:
+        """The keypoints of an image; of a list of images, those of each."""
+        several = isinstance(image, list | tuple)
+        images, masks = (image, mask) if several else ([image], [mask])
+        found = self.detector.detect_batch(images, self.top_k, masks, bgr=True)
+        keypoints = tuple(to_cv_keypoints(own, self.size) for own in found)
+        return keypoints if several else keypoints[0]
+
+    def compute(self, image: Any, keypoints: Any, descriptors: Any = None) -> tuple[Any, Any]:
+        """The keypoints and their (N, D) descriptors. Sizes and angles are not read.
+
+        `descriptors` is OpenCV's optional output buffer; like OpenCV, we may return another.
+        """
+        if isinstance(image, list | tuple):
+            each = [self.compute(*both) for both in zip(image, keypoints, strict=True)]
+            return tuple(own[0] for own in each), tuple(own[1] for own in each)
+        points = torch.tensor([point.pt for point in keypoints]).reshape(-1, 2)
+        options = self.detector.options_with(bgr=True)
+        return tuple(keypoints), self.extractor.describe(image, points, options).cpu().numpy()
+
+    def detectAndCompute(
+        self,
+        image: np.ndarray,
+        mask: np.ndarray | None = None,
+        descriptors: Any = None,
+        useProvidedKeypoints: bool = False,
+    ) -> tuple[KeyPoints, np.ndarray]:
+        if useProvidedKeypoints:
+            raise ValueError("to describe keypoints that you have, call compute(image, keypoints)")
+        found, described = self.extractor.detect_and_describe(
+            image, mask=mask, top_k=self.top_k, bgr=True
+        )
+        return to_cv_keypoints(found, self.size), described.cpu().numpy()
+
+    def descriptorSize(self) -> int:
+        return int(self.compute(np.zeros((32, 32), np.uint8), ())[1].shape[1])
+
+    def descriptorType(self) -> int:
+        return cv2.CV_32F
+
+    def defaultNorm(self) -> int:
+        return cv2.NORM_L2
+
+    def empty(self) -> bool:
+        return False
+
+    def getDefaultName(self) -> str:
+        return "Feature2D.BoNeSSST"

@@ -1,7 +1,8 @@
 """Keypoints with descriptors, in LightGlue's dictionary."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -21,6 +22,8 @@ from .descriptors.disk import MAX_SIZE
 
 Features = dict[str, Tensor]
 
+LIGHTGLUES_NAMES = {"max_num_keypoints": "top_k", "resize": "max_size", "remove_borders": "border"}
+
 
 class Extractor(nn.Module):
     """Our keypoints with a descriptor.
@@ -31,7 +34,8 @@ class Extractor(nn.Module):
         descriptor_weights: for `compact`, a folder from training. For the others, safetensors or
             the upstream checkpoint; None lets kornia download them.
         disk_max_size: DISK describes a larger image at this longer side, to bound its memory.
-        device, weights, options: as for `BoNeSSST`.
+        device, weights, options: as for `BoNeSSST`. As for LightGlue's extractors, `options` may
+            also be `max_num_keypoints`, `detection_threshold`, `remove_borders` and `resize`.
     """
 
     def __init__(
@@ -46,7 +50,11 @@ class Extractor(nn.Module):
         **options: Any,
     ) -> None:
         super().__init__()
-        self.top_k = None if top_k is None else check_number("top_k", top_k, int, least=0)
+        options = _in_our_words(options | ({} if top_k == TOP_K else {"top_k": top_k}))
+        self.conf = SimpleNamespace(
+            max_num_keypoints=options.pop("top_k", TOP_K),
+            detection_threshold=options.pop("detection_threshold", None),
+        )
         if disk_max_size is not None:
             disk_max_size = check_number("disk_max_size", disk_max_size, int, least=32)
         self.detector = BoNeSSST(device, weights, **options)
@@ -54,6 +62,14 @@ class Extractor(nn.Module):
         if isinstance(self.descriptor, CompactDescriptor):
             self.descriptor.network.share_trunk(self.detector.network)
         self.to(self.detector.device).eval()
+
+    @property
+    def top_k(self) -> int | None:
+        return self.conf.max_num_keypoints
+
+    @top_k.setter
+    def top_k(self, value: int | None) -> None:
+        self.conf.max_num_keypoints = value
 
     @classmethod
     def around(cls, detector: BoNeSSST) -> "Extractor":
@@ -81,21 +97,49 @@ class Extractor(nn.Module):
         """`extract` for each image, taken as `BoNeSSST.detect_batch` takes them."""
         return [self._features(*both) for both in self._run(split_batch(images, mask), **options)]
 
-    forward = extract
+    def forward(
+        self,
+        image: ImageLike | Raster | Mapping[str, Any],
+        *,
+        mask: Any = None,
+        **options: Any,
+    ) -> dict[str, Any]:
+        """`extract`; or, as LightGlue's extractors are called, `{"image": batch}`.
+
+        A batch's entries are stacked. If its images differ in their numbers of keypoints, they are
+        lists instead, as no keypoint is invented or dropped to fill a shape.
+        """
+        if not isinstance(image, Mapping):
+            return self.extract(image, mask=mask, **options)
+        if "image" not in image:
+            raise ValueError('a batch is given as {"image": (B, C, H, W) tensor}')
+        each = self.extract_batch(image["image"], mask=mask, **options)
+        entries = {key: [own[key][0] for own in each] for key in (each[0] if each else ())}
+        return {
+            key: torch.stack(parts) if len({part.shape for part in parts}) == 1 else parts
+            for key, parts in entries.items()
+        }
 
     def _run(
         self, images_and_masks: Iterable[tuple[Any, Any]], **options: Any
     ) -> list[tuple[Detection, Tensor]]:
+        options = _in_our_words(options)
         top_k = options.pop("top_k", self.top_k)
+        least = options.pop("detection_threshold", self.conf.detection_threshold)
         chosen = self.detector.options_with(**options)
         if isinstance(self.descriptor, CompactDescriptor):
-            return self.detector.run(images_and_masks, top_k, chosen, self.descriptor.network)
-        results = []
-        for image, mask in images_and_masks:
-            raster = load_image(image, chosen)
-            found = self.detector.run([(raster, mask)], top_k, chosen)[0][0]
-            results.append((found, self.describe(raster, found.keypoints, chosen)))
-        return results
+            results = self.detector.run(images_and_masks, top_k, chosen, self.descriptor.network)
+        else:
+            results = []
+            for image, mask in images_and_masks:
+                raster = load_image(image, chosen)
+                found = self.detector.run([(raster, mask)], top_k, chosen)[0][0]
+                results.append((found, self.describe(raster, found.keypoints, chosen)))
+        if least is None:
+            return results
+        return [
+            (own[own.scores > least], described[own.scores > least]) for own, described in results
+        ]
 
     @torch.no_grad()
     def describe(
@@ -120,6 +164,20 @@ class Extractor(nn.Module):
             "image_size": send(torch.tensor(found.image_size).float(), descriptors.device),
         }
         if isinstance(self.descriptor, PatchDescriptor):
-            features["scales"] = torch.full_like(found.scores, patches.SIZE / 2)  # as in a LAF
+            features["scales"] = torch.full_like(found.scores, patches.KEYPOINT_SIZE)
             features["oris"] = torch.zeros_like(found.scores)
         return {name: value[None] for name, value in features.items()}
+
+
+def _in_our_words(options: dict[str, Any]) -> dict[str, Any]:
+    """LightGlue's names for options, as ours. There, a budget of -1 means none."""
+    ours = {LIGHTGLUES_NAMES.get(name, name): value for name, value in options.items()}
+    if len(ours) < len(options):
+        theirs = next(name for name in options if LIGHTGLUES_NAMES.get(name) in options)
+        raise TypeError(f"{theirs} is another name for {LIGHTGLUES_NAMES[theirs]}: give one")
+    if options.get("max_num_keypoints") == -1:
+        ours["top_k"] = None
+    for name, kind in (("top_k", int), ("detection_threshold", float)):
+        if ours.get(name) is not None:
+            ours[name] = check_number(name, ours[name], kind, least=0)
+    return ours

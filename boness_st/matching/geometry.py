@@ -1,106 +1,59 @@
-"""From matches to a homography, a fundamental matrix or a relative pose."""
+"""A model of two views, and its robust fit to points."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
-import torch
+from numpy import ndarray
 from numpy.typing import ArrayLike
-from torch import Tensor
 
-from .._support.extras import require
-from .._support.options import check_options, option
-from .matches import RATIO, mutual_matches
+from . import projective
+from .estimators import run_estimator
+from .options import MatchOptions, Model
 
-Model = Literal["homography", "fundamental", "essential"]
+Kind = Literal["general", "planar", "rotation", "none"]
 Intrinsics = tuple[ArrayLike, ArrayLike]
 
-THRESHOLDS = {"homography": 2.0, "fundamental": 0.75, "essential": 1.0}
 MINIMAL_SAMPLES = {"homography": 4, "fundamental": 7, "essential": 5}
-
-
-@dataclass(frozen=True, kw_only=True)
-class MatchOptions:
-    """How to match two images and fit their geometry."""
-
-    model: Model = option("fundamental", "what to estimate; essential needs the intrinsics")
-    ratio: float = option(RATIO, "the ratio test's limit, both ways; 1 for none", least=0, most=1)
-    threshold: float | None = option(
-        None,
-        "the inlier limit in px (default: homography 2, fundamental 0.75, essential 1)",
-        least=1e-6,
-    )
-    estimator: Literal["poselib", "degensac"] = option(
-        "poselib", "PoseLib, or the paper's DEGENSAC"
-    )
-    max_iterations: int = option(5000, "RANSAC's budget", least=1)
-    seed: int = option(0, "RANSAC's seed", least=0, most=2**31 - 1)
-
-    def __post_init__(self) -> None:
-        check_options(self)
-        if self.estimator == "degensac" and self.model == "essential":
-            raise ValueError("DEGENSAC estimates no essential matrix: use the estimator poselib")
-
-    @property
-    def inlier_threshold(self) -> float:
-        return THRESHOLDS[self.model] if self.threshold is None else self.threshold
+LEAST_ITERATIONS = 500
+MOST_FOCAL_LENGTHS = 30
+"""No pinhole camera's image is so many focal lengths wide."""
 
 
 @dataclass(frozen=True, eq=False)
 class TwoViewGeometry:
-    """M matches and the model that fits them. Too few matches give `matrix` None."""
+    """M matches, the model that fits them, and what kind of pair it is."""
 
     model: Model
-    matrix: np.ndarray | None
+    matrix: ndarray | None
     """(3, 3): x₁ ~ H x₀, or x₁ᵀ F x₀ = 0 in pixels, or the same for E in camera coordinates."""
-    inliers: np.ndarray
+    inliers: ndarray
     """(M,) bool."""
-    points0: np.ndarray
+    points0: ndarray
     """(M, 2) in the first image."""
-    points1: np.ndarray
-    matches: np.ndarray
+    points1: ndarray
+    matches: ndarray
     """(M, 2) indices into the two images' keypoints."""
-    rotation: np.ndarray | None = None
-    """For an essential matrix, X₁ = R X₀ + t, with t of unit length."""
-    translation: np.ndarray | None = None
+    rotation: ndarray | None = None
+    """For an essential matrix, X₁ = R X₀ + t, with t of unit length, or zero without a baseline."""
+    translation: ndarray | None = None
+    kind: Kind = "general"
+    """`planar`: a homography explains the pair; `rotation`: no baseline; `none`: no matrix."""
+    reason: str | None = None
+    """A sentence for the user, unless the kind is `general`."""
+
+    def __repr__(self) -> str:
+        counts = f"{self.inliers.sum()} inliers of {len(self.inliers)} matches"
+        return f"<TwoViewGeometry: {self.model}, {self.kind}, {counts}>"
 
 
-def match(
-    features0: Mapping[str, Any],
-    features1: Mapping[str, Any],
-    model: Model = "fundamental",
-    *,
-    intrinsics: Intrinsics | None = None,
-    **options: Any,
-) -> TwoViewGeometry:
-    """Match two results of `Extractor.extract`, and estimate their geometry.
-
-    Args:
-        intrinsics: both 3x3 camera matrices, for the model `essential`.
-        options: any other field of `MatchOptions`.
-    """
-    chosen = MatchOptions(model=model, **options)
-    (points0, descriptors0), (points1, descriptors1) = _unpack(features0), _unpack(features1)
-    indices = mutual_matches(descriptors0, descriptors1, chosen.ratio).indices.cpu().numpy()
-    geometry = estimate(points0[indices[:, 0]], points1[indices[:, 1]], chosen, intrinsics)
-    return replace(geometry, matches=indices)
-
-
-def _unpack(features: Mapping[str, Any]) -> tuple[np.ndarray, Tensor]:
-    if not isinstance(features, Mapping) or not {"keypoints", "descriptors"} <= features.keys():
-        raise TypeError(
-            "match takes two results of Extractor.extract, with keypoints and descriptors"
-        )
-    points, descriptors = (
-        torch.as_tensor(features[key]).detach() for key in ("keypoints", "descriptors")
+def no_geometry(model: Model, points0: ndarray, points1: ndarray, why: str) -> TwoViewGeometry:
+    count = len(points0)
+    matches, inliers = np.arange(count).repeat(2).reshape(-1, 2), np.zeros(count, bool)
+    reason = f"There is no {model} matrix: too few matches {why}."
+    return TwoViewGeometry(
+        model, None, inliers, points0, points1, matches, kind="none", reason=reason
     )
-    if points.ndim == 3 and len(points) == 1:
-        points, descriptors = points[0], descriptors[0]
-    if points.ndim != 2 or len(points) != len(descriptors):
-        shapes = f"{tuple(points.shape)} and {tuple(descriptors.shape)}"
-        raise ValueError(f"keypoints and descriptors must be (N, 2) and (N, D), not {shapes}")
-    return points.cpu().numpy(), descriptors
 
 
 def estimate(
@@ -109,74 +62,82 @@ def estimate(
     options: MatchOptions,
     intrinsics: Intrinsics | None = None,
 ) -> TwoViewGeometry:
-    """Fit a model robustly to (M, 2) corresponding points."""
+    """One robust fit to (M, 2) corresponding points, without `match`'s filter and verdict."""
     first, second = (np.ascontiguousarray(points, np.float64) for points in (points0, points1))
     if first.shape != second.shape or first.shape[1:] != (2,):
         raise ValueError(f"points must both be (M, 2), not {first.shape} and {second.shape}")
-    cameras = _cameras(intrinsics) if options.model == "essential" else []
-    matches = np.arange(len(first)).repeat(2).reshape(-1, 2)
-    failed = TwoViewGeometry(
-        options.model, None, np.zeros(len(first), bool), first, second, matches
-    )
-    # A minimal sample fits any matches, so it takes one more to show anything.
-    least = MINIMAL_SAMPLES[options.model] + 1
-    if len(first) < least:
-        return failed
-    fit = _degensac if options.estimator == "degensac" else _poselib
-    found = fit(first, second, options, cameras)
-    if (
-        found["inliers"].sum() < least
-        or not np.isfinite(found["matrix"]).all()
-        or not found["matrix"].any()
-    ):
-        return failed
-    return replace(failed, **found)
+    extents = [np.abs(points).max(initial=0) for points in (first, second)]
+    cameras = checked_cameras(intrinsics, extents) if options.model == "essential" else None
+    return with_matrix(fit(first, second, options, cameras), first, second, options, cameras)
 
 
-def _cameras(intrinsics: Intrinsics | None) -> list[dict[str, Any]]:
-    matrices = np.array([np.asarray(k, float) for k in (() if intrinsics is None else intrinsics)])
-    if matrices.shape != (2, 3, 3):
+def checked_cameras(intrinsics: Intrinsics | None, extents: ArrayLike) -> ndarray:
+    """(2, 3, 3) camera matrices, for images whose coordinates reach `extents`."""
+    given = [np.asarray(k, float) for k in (() if intrinsics is None else intrinsics)]
+    if [k.shape for k in given] != [(3, 3)] * 2:
         raise ValueError("an essential matrix needs both 3x3 camera matrices: intrinsics=(K0, K1)")
-    parameters = matrices[:, [0, 1, 0, 1], [0, 1, 2, 2]]
-    if not np.isfinite(parameters).all() or (parameters[:, :2] <= 0).any():
+    cameras = np.array(given)
+    focal_lengths = cameras[:, [0, 1], [0, 1]].min(1)
+    if not np.isfinite(cameras).all() or (focal_lengths <= 0).any():
         raise ValueError("the intrinsics must be finite, with positive focal lengths")
-    return [{"model": "PINHOLE", "width": 0, "height": 0, "params": list(p)} for p in parameters]
+    if not np.allclose(cameras[:, 2], [0, 0, 1]):
+        raise ValueError("the last row of the intrinsics must be 0 0 1: are they transposed?")
+    if (focal_lengths * MOST_FOCAL_LENGTHS < extents).any():
+        raise ValueError(
+            f"the intrinsics must be in pixels, but a focal length is {focal_lengths.min():g}. If "
+            "they are normalised, multiply their first two rows by the width and by the height"
+        )
+    return cameras
 
 
-def _poselib(
-    first: np.ndarray, second: np.ndarray, options: MatchOptions, cameras: list[dict[str, Any]]
-) -> dict[str, Any]:
-    poselib = require("poselib", "geometry")
-    ransac = {
-        "max_reproj_error": options.inlier_threshold,
-        "max_epipolar_error": options.inlier_threshold,
-        "min_iterations": min(500, options.max_iterations),
-        "max_iterations": options.max_iterations,
-        "seed": options.seed,
-    }
-    if options.model != "essential":
-        matrix, info = getattr(poselib, f"estimate_{options.model}")(first, second, ransac)
-        if options.model == "homography" and matrix[2, 2]:
-            matrix = matrix / matrix[2, 2]
-        return {"matrix": matrix, "inliers": np.array(info["inliers"], bool)}
-    pose, info = poselib.estimate_relative_pose(first, second, *cameras, ransac)
-    direction = pose.t / max(np.linalg.norm(pose.t), 1e-300)
-    return {
-        "matrix": np.cross(direction, pose.R.T).T,
-        "inliers": np.array(info["inliers"], bool),
-        "rotation": pose.R,
-        "translation": direction,
-    }
+def fit(
+    points0: ndarray,
+    points1: ndarray,
+    options: MatchOptions,
+    cameras: Any,
+    least_iterations: int = LEAST_ITERATIONS,
+) -> ndarray | None:
+    """The estimator's matrix, if it finds one."""
+    # A minimal sample fits any matches, so it takes one more to show anything.
+    if len(points0) <= MINIMAL_SAMPLES[options.model]:
+        return None
+    matrix = run_estimator(points0, points1, options, cameras, least_iterations)
+    sound = matrix is not None and np.isfinite(matrix).all() and matrix.any()
+    return matrix if sound else None
 
 
-def _degensac(
-    first: np.ndarray, second: np.ndarray, options: MatchOptions, _: Any
-) -> dict[str, Any]:
-    degensac = require("pydegensac", "degensac")
-    find = (
-        degensac.findHomography if options.model == "homography" else degensac.findFundamentalMatrix
-    )
-    matrix, inliers = find(
-        first, second, options.inlier_threshold, 0.9999, options.max_iterations, seed=options.seed
-    )
-    return {"matrix": matrix, "inliers": np.array(inliers, bool)}
+def residuals(
+    matrix: ndarray, points0: ndarray, points1: ndarray, model: Model, cameras: Any
+) -> ndarray:
+    """What the threshold limits, for every estimator alike: (M,) in pixels."""
+    if model == "homography":
+        return projective.transfer_errors(matrix, points0, points1)
+    fundamental = projective.to_fundamental(matrix, cameras) if model == "essential" else matrix
+    return projective.sampson_errors(fundamental, points0, points1)
+
+
+def with_matrix(
+    matrix: ndarray | None,
+    points0: ndarray,
+    points1: ndarray,
+    options: MatchOptions,
+    cameras: Any,
+    admitted: ndarray | bool = True,
+) -> TwoViewGeometry:
+    """The normalised matrix with its pose, and with its inliers among the `admitted` matches."""
+    model = options.model
+    failed = no_geometry(model, points0, points1, "fit one")
+    if matrix is None:
+        return failed
+    errors = residuals(matrix, points0, points1, model, cameras)
+    inliers = admitted & (errors < options.inlier_threshold)
+    if inliers.sum() <= MINIMAL_SAMPLES[model]:
+        return failed
+    found = replace(failed, inliers=inliers, kind="general", reason=None)
+    if model != "essential":
+        scale = matrix[2, 2] if model == "homography" and matrix[2, 2] else np.linalg.norm(matrix)
+        return replace(found, matrix=matrix / scale)
+    rays = map(projective.rays, (points0[inliers], points1[inliers]), cameras)
+    rotation, direction = projective.decompose(matrix, *rays)
+    essential = projective.cross_matrix(direction) @ rotation
+    return replace(found, matrix=essential, rotation=rotation, translation=direction)

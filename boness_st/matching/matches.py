@@ -7,6 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._support import ops
+from .._support.cpu import ROWS
 from ..networks import autocast
 
 RATIO = 0.99
@@ -54,8 +55,8 @@ def _scan(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor
     best similarity to those that did not choose it.
     """
     parts, unchosen = [], second.new_full((len(second),), -torch.inf)
-    for part in first.split(max(1, CELLS_AT_ONCE // len(second))):
-        similarities = part @ second.T
+    for part in first.split(max(1, CELLS_AT_ONCE // len(second) // ROWS) * ROWS):
+        similarities = ops.linear(part, second, None)
         nearest = ops.argmax(similarities)[:, None]
         best = similarities.gather(1, nearest)[:, 0]
         similarities.scatter_(1, nearest, -torch.inf)

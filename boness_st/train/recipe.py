@@ -85,7 +85,7 @@ PRESETS = {
     ),
     "compact": Recipe(
         network="compact",
-        steps=22_000,
+        steps=14_000,
         batch_size=4,
         crop=256,
         augment=True,

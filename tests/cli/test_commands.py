@@ -1,17 +1,18 @@
 """The commands and the examples, as a user runs them."""
 
+import re
 from pathlib import Path
 
-import kornia.feature as kf
 import numpy as np
 import onnx
 import pytest
 import torch
 from PIL import Image
 
+from boness_st import BoNeSSST
 from boness_st.cli.main import main
 from boness_st.pictures.draw import draw_keypoints
-from helpers import python, run
+from helpers import python, random_weights, run
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 
@@ -23,7 +24,10 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 def test_demo(capsys):
     assert run(main, "demo") == 0
-    assert "2048 keypoints in 741x500" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "2048 keypoints in 741x500" in printed
+    assert float(re.search(r"true: -1.000 0.000 0.000; (\S+) degrees", printed)[1]) < 1
+    assert Image.open("demo-matches.png").width == 2 * 741
     assert Image.open("demo.png").width == 741
 
 
@@ -38,12 +42,15 @@ def test_the_picture_colours_keypoints_by_their_error(detector):
     assert large[2] > 100 > large[1]  # violet
 
 
-def test_detect_one_image(detector, photos, capsys):
+def test_detect_one_image(detector, photos, capsys, monkeypatch):
+    calls, detect = [], BoNeSSST.detect
+    monkeypatch.setattr(BoNeSSST, "detect", lambda *given: calls.append(1) or detect(*given))
     assert (
         run(main, "detect", photos / "a.png", "--top-k", 7, "-o", "a.npz", "--picture", "a.jpg")
         == 0
     )
     assert "7 keypoints in 200x150" in capsys.readouterr().out
+    assert len(calls) == 1
     with np.load("a.npz") as file:
         assert np.array_equal(file["keypoints"], detector.detect(photos / "a.png", 7).keypoints)
     assert Image.open("a.jpg").format == "JPEG"
@@ -77,6 +84,9 @@ def test_a_narrow_range_warns_and_the_flag_mends_it(gray, capsys):
         ("detect photos --nms-radius 0", "nms_radius"),
         ("match photos/a.png", "two images"),
         ("match photos/a.png photos/b.png --model essential", "--intrinsics"),
+        ("match photos/a.png photos/b.png --next 2", "--next"),
+        ("match photos/a.png photos/b.png --descriptor-weights compact", "DISK"),
+        ("export -o x.onnx --descriptor disk", "only compact"),
         ("evaluate photos", "no pairs.txt"),
     ],
 )
@@ -87,10 +97,16 @@ def test_mistakes_get_one_line(photos, capsys, arguments, cause):
     assert error.count("\n") == 1
 
 
-def test_match_two_images(photos, capsys):
-    torch.manual_seed(0)
-    torch.save(kf.TFeat(pretrained=False).state_dict(), "tfeat.pth")
-    flags = "--descriptor", "tfeat", "--descriptor-weights", "tfeat.pth", "--model", "homography"
+@pytest.mark.parametrize("descriptor", [None, "tfeat"])
+def test_match_two_images(photos, tmp_path, capsys, descriptor):
+    flags = ["--model", "homography"]
+    if descriptor:
+        flags += [
+            "--descriptor",
+            descriptor,
+            "--descriptor-weights",
+            random_weights(descriptor, tmp_path),
+        ]
     assert run(main, "match", photos / "a.png", photos / "b.png", *flags) == 0
     printed = capsys.readouterr().out.split("homography matrix:")[1].split("picture")[0]
     matrix = np.array(printed.replace("[", " ").replace("]", " ").split(), float)
@@ -124,6 +140,7 @@ def test_explain(capsys):
         ("opencv_sift", "on their row"),
         ("kornia_pipeline", "on their row"),
         ("onnx_runtime", "512 valid"),
+        ("two_views", "general"),
         ("hub", "same keypoints: True"),
     ],
 )
@@ -131,16 +148,13 @@ def test_examples(name, expected):
     assert expected in python(EXAMPLES / f"{name}.py")
 
 
-@pytest.mark.parametrize(
-    ("name", "expected"), [("two_views", "rotation"), ("lightglue", "untrained")]
-)
-def test_examples_with_disk(disk_weights, name, expected):
-    flags = ["--untrained"] if name == "lightglue" else []
-    assert expected in python(EXAMPLES / f"{name}.py", "--disk-weights", disk_weights, *flags)
+def test_the_lightglue_example(disk_weights):
+    assert "untrained" in python(
+        EXAMPLES / "lightglue.py", "--disk-weights", disk_weights, "--untrained"
+    )
 
 
-def test_the_reconstruction_example_registers_every_image(data, disk_weights):
-    images = data / "pairs/strecha/fountain-P11"
+def test_the_reconstruction_example_registers_every_image(data):
     assert "11 of 11 images" in python(
-        EXAMPLES / "reconstruct.py", images, "out", "--disk-weights", disk_weights
+        EXAMPLES / "reconstruct.py", data / "pairs/strecha/fountain-P11", "out"
     )

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import torch
 
-from boness_st import Extractor, LowContrastWarning
+from boness_st import Extractor, LowContrastWarning, match
 from boness_st.matching import mutual_matches
-from boness_st.networks import NETWORKS
+from boness_st.networks import NETWORKS, CompactNetwork
 from boness_st.train import PRESETS, distillation, loss
+from boness_st.train.lessons import Lesson, lesson_loss
 from boness_st.train.optimizers import Optimizers
 from devices.stand_in import DEVICE, StandIn
 from helpers import Thumbnail, assert_same_points, random_weights
@@ -89,9 +90,12 @@ def test_forward_never_waits(each_detector, photo, gpu):
     torch.testing.assert_close(padded.scores.cpu(), each_detector(images, 50).scores)
 
 
-@pytest.mark.parametrize("name", ["disk", "hardnet", "tfeat", "patches"])
+@pytest.mark.parametrize("name", ["compact", "disk", "hardnet", "tfeat", "patches"])
 def test_describing_and_matching(name, photo, tmp_path, gpu):
-    chosen = (Thumbnail(),) if name == "patches" else (name, random_weights(name, tmp_path))
+    chosen = {"patches": [Thumbnail()], "compact": [name]}.get(name) or (
+        name,
+        random_weights(name, tmp_path),
+    )
     extractor = Extractor(*chosen, device="cpu", top_k=40)
     there, expected = (
         model.extract(photo)["descriptors"][0] for model in (moved(extractor), extractor)
@@ -101,6 +105,23 @@ def test_describing_and_matching(name, photo, tmp_path, gpu):
     matches = mutual_matches(there, there.flip(0), 1)
     assert gpu.waits == 1
     assert matches.indices.tolist() == [[i, 39 - i] for i in range(40)]
+
+
+def test_a_batch_of_features_waits_once_and_two_images_match(extractor, photo, gpu):
+    there = moved(extractor)
+    found = there.extract_batch(
+        [photo, photo[::-1]], top_k=40, mask=photo[..., 0] > 30, mask_margin=2
+    )
+    assert (gpu.waits, found[1]["descriptors"].device) == (1, DEVICE)
+    geometry = match(photo, photo[7:, 12:], "homography", extractor=there)
+    np.testing.assert_allclose(geometry.matrix[:2, 2], [-12, -7], atol=0.05)
+
+
+def test_a_training_step_of_the_descriptor(gpu):
+    network = moved(CompactNetwork())
+    lesson = Lesson(torch.rand(2, 3, 48, 48), torch.rand(2, 9, 2) * 47, torch.rand(2, 9, 256))
+    lesson_loss(network, lesson.to(DEVICE)).total.backward()
+    assert network.from_colour.weight.grad.any()
 
 
 @pytest.mark.parametrize("preset", ["default", "paper", "refined"])

@@ -87,9 +87,10 @@ def test_the_default_dtype_changes_nothing(detector, photo):
     assert_identical(found, detector.detect(photo))
 
 
-@pytest.mark.parametrize("name", ["disk", "tfeat"])
+@pytest.mark.parametrize("name", ["compact", "disk", "tfeat"])
 def test_an_extractor_in_other_types(photo, tmp_path, name):
-    make = partial(Extractor, name, random_weights(name, tmp_path), device="cpu")
+    weights = None if name == "compact" else random_weights(name, tmp_path)
+    make = partial(Extractor, name, weights, device="cpu")
     exact = make().extract(photo[:64, :80])
     torch.set_default_dtype(torch.float64)
     try:

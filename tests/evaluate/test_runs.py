@@ -64,6 +64,33 @@ def test_any_callable_and_the_table(detector, shifts):
         evaluate([read_pairs(shifts)], {"ours": detector}, THUMBNAIL, model="essential")
 
 
+def test_whole_features_under_both_protocols(shifts, tmp_path, capsys):
+    Image.fromarray(np.rot90(Image.open(shifts / "a.png"), 2)).save(shifts / "turned.png")
+    (shifts / "pairs.txt").write_text(
+        "a.png b.png 1 0 -12 0 1 0 0 0 1\na.png turned.png -1 0 199 0 -1 149 0 0 1"
+    )
+    command = [
+        "evaluate",
+        shifts,
+        "--descriptor",
+        "own",
+        "--detectors",
+        "refined",
+        "sift",
+        "--seeds",
+        1,
+    ]
+    for protocol, expected in (("plain", [50, 100]), ("full", [100, 100])):
+        assert (
+            run(main, *command, "--protocol", protocol, "--no-cache", "--json", tmp_path / "r.json")
+            == 0
+        )
+        results = json.loads((tmp_path / "r.json").read_text())["results"]
+        assert [entry["summary"]["mAA"] for entry in results] == expected
+    with pytest.raises(ValueError, match="no descriptor of its own"):
+        evaluate([read_pairs(shifts)], {"mine": lambda *_: None}, None)
+
+
 def test_the_cache_is_used_and_never_stale(detector, shifts, tmp_path, monkeypatch):
     calls, detect = [], BoNeSSST.detect
     monkeypatch.setattr(

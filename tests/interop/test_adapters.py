@@ -97,6 +97,27 @@ def test_onnxruntime_gives_torchs_keypoints_at_other_sizes(each_detector, stereo
                 )
 
 
+def test_onnxruntime_gives_the_compact_descriptors(extractor, photo, tmp_path):
+    export_onnx(extractor, tmp_path / "features.onnx", 100)
+    onnxruntime.disable_telemetry_events()
+    session = onnxruntime.InferenceSession(
+        tmp_path / "features.onnx", providers=["CPUExecutionProvider"]
+    )
+    image = torch.tensor(photo).permute(2, 0, 1) / 255
+    for batch in (torch.stack([image, image * 0, image.flip(2)]), image[None, :, :40, :33]):
+        keypoints, _, _, valid, descriptors = session.run(None, {"image": batch.numpy()})
+        assert not descriptors[~valid].any()
+        for index, found in enumerate(extractor.extract_batch(batch, top_k=100)):
+            assert valid[index].sum() == found["keypoints"].shape[1]
+            if valid[index].any():
+                nearest = distances(keypoints[index][valid[index]], found["keypoints"][0]).indices
+                np.testing.assert_allclose(
+                    descriptors[index][valid[index]], found["descriptors"][0, nearest], atol=1e-3
+                )
+    with pytest.raises(ValueError, match="only compact"):
+        export_onnx(Extractor(Thumbnail()), tmp_path / "other.onnx")
+
+
 def test_a_missing_package_names_its_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "kornia.feature", None)
     with pytest.raises(ImportError, match=r"boness-st\[descriptors\]"):

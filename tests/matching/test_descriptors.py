@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 from boness_st import Extractor, match
 from boness_st.image import load_image
 from boness_st.matching import MatchOptions, estimate, mutual_matches
-from boness_st.matching.descriptors.aliked import AlikedDetector
+from boness_st.matching.descriptors.aliked import Aliked
 from boness_st.matching.descriptors.disk import DiskDescriptor
 from boness_st.matching.descriptors.patches import cut_patches
 from helpers import Thumbnail, disparity_errors, distances
@@ -60,11 +60,13 @@ def test_aliked_equals_kornias(tmp_path, photo):
     torch.manual_seed(0)
     aliked = kf.ALIKED("aliked-n16", 50, detection_threshold=0).eval()
     torch.save(aliked.state_dict(), tmp_path / "aliked.pth")
-    image, ours = load_image(photo).window(), AlikedDetector(tmp_path / "aliked.pth", "")
-    torch.testing.assert_close(
-        ours.score_map(image), aliked.extract_dense_map(image[None])[1][0, 0]
-    )
-    assert distances(aliked(image[None])[0].keypoints, ours(image, 60)[0]).values.max() < 1e-3
+    raster, ours = load_image(photo), Aliked(tmp_path / "aliked.pth", "")
+    image, levels = raster.window()[None], ours.prepare(raster)
+    torch.testing.assert_close(ours.heatmap(levels), aliked.extract_dense_map(image)[1][0, 0])
+    theirs = aliked(image)[0]
+    assert distances(theirs.keypoints, ours.detect(levels, 60)).values.max() < 1e-3
+    described = ours.describe(levels, theirs.keypoints)
+    torch.testing.assert_close(described, theirs.descriptors, atol=1e-3, rtol=0)
 
 
 def test_patches_are_centred_upright_and_one_to_one():
@@ -93,7 +95,10 @@ def test_hardnet_equals_kornias_own_pipeline(tmp_path, gray):
         "oris": (1, 40),
     }
     assert features["image_size"].tolist() == [[203.0, 151.0]]
-    lafs = kf.laf_from_center_scale_ori(features["keypoints"], features["scales"][..., None, None])
+    # As LightGlue's own DoGHardNet makes its frames.
+    lafs = kf.laf_from_center_scale_ori(
+        features["keypoints"], 6 * features["scales"][..., None, None]
+    )
     expected = kf.get_laf_descriptors(torch.tensor(gray)[None, None] / 255, lafs, hardnet)
     torch.testing.assert_close(features["descriptors"], expected, atol=2e-3, rtol=0)
 

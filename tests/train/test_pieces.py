@@ -15,6 +15,7 @@ from boness_st.method.views import Views
 from boness_st.networks import Prediction
 from boness_st.train import PRESETS, LabelOptions, Recipe, distillation, photos
 from boness_st.train.crops import SURROUND, degrade
+from boness_st.train.lessons import make_lesson
 from boness_st.train.loss import error_loss, stability_loss
 from boness_st.train.optimizers import Muon, Optimizers
 from helpers import encode
@@ -138,6 +139,21 @@ def test_the_refined_view_shows_the_crop_where_its_homography_says():
     view = distillation._warp(crops, Views(*torch.tensor([[0.5], [0.0], [0.5], [0.0]])), seeded(0))
     y, x = (view[0, 0] > 0.2).nonzero().float().mean(0).tolist()
     assert (x, y) == pytest.approx((32 + 5, 32 - 9.5), abs=0.1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_lessons_keypoints_and_targets_move_with_its_image(seed):
+    spots = np.mgrid[20:200:30, 20:160:30].reshape(2, -1).T
+    image = np.zeros((160, 200, 3), np.uint8)
+    for x, y in spots:
+        image[y - 2 : y + 3, x - 2 : x + 3] = 255
+    lesson = make_lesson(image, spots, spots + 1.0, 96, True, np.random.default_rng(seed))
+    taught, brightness = lesson.targets[0].any(1), lesson.images[0].mean(0)
+    x, y = lesson.keypoints[0, taught].round().long().T
+    assert len(x) >= 4
+    assert brightness[y, x].min() > brightness.median() + 0.15
+    distances = [torch.pdist(own[0, taught]) for own in (lesson.keypoints, lesson.targets)]
+    assert torch.corrcoef(torch.stack(distances))[0, 1] > 0.8
 
 
 def test_each_process_decodes_only_its_share(tmp_path, monkeypatch):

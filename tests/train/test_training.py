@@ -12,19 +12,19 @@ import torch
 from PIL import Image
 from scipy.stats import spearmanr
 
-from boness_st import BoNeSSST
+from boness_st import BoNeSSST, Extractor, match
 from boness_st._support.statistics import rank_correlation
 from boness_st.checkpoints.tensors import fingerprint, read_tensors, write_tensors
 from boness_st.checkpoints.weights import BUNDLED
 from boness_st.cli.train import main
-from boness_st.matching.descriptors.aliked import AlikedDetector
+from boness_st.matching.descriptors.aliked import Aliked
 from boness_st.method.beta_eme import Labels, seeded
 from boness_st.networks import LightNetwork, Prediction
 from boness_st.train import PRESETS, LabelOptions, Recipe, RunOptions, loop, train
 from boness_st.train.crops import SURROUND
 from boness_st.train.loss import covariance_loss, stability_loss
 from boness_st.train.photos import find_photos, split_photos
-from helpers import distances, kill_when, run, two_ranks
+from helpers import distances, kill_when, random_weights, run, two_ranks
 
 SMALL = {"crop": 64, "batch_size": 2, "margin": 4}
 FLAGS = ["--crop", 64, "--batch-size", 2, "--margin", 4, "--device", "cpu"]
@@ -279,11 +279,54 @@ def test_one_place_stays_on_one_side_of_the_split():
     assert split_photos(frames) == (frames[:95], frames[95:])
 
 
+def test_the_compact_preset_learns_its_teachers_and_leaves_the_trunk(
+    photos, tmp_path, photo, capsys
+):
+    teachers = [random_weights(name, tmp_path) for name in ("aliked", "disk")]
+    command = [
+        photos,
+        "--preset",
+        "compact",
+        "--teacher",
+        teachers[0],
+        "--disk-teacher",
+        teachers[1],
+    ]
+    command += ["--crop", 64, "--batch-size", 2, "--copies", 1, "--device", "cpu", "-o"]
+    assert run(main, *command, tmp_path / "run", "--steps", 40, "--report-every", 10) == 0
+    log = [json.loads(line) for line in (tmp_path / "run/log.jsonl").read_text().splitlines()]
+    assert log[-1]["held_back_loss"] < log[0]["held_back_loss"] < 0.8
+    mine = Extractor("compact", tmp_path / "run", device="cpu", weights="refined")
+    assert mine.descriptor.network.trunk is mine.detector.network
+    geometry = match(photo, photo[16:, 32:], "homography", extractor=mine)
+    np.testing.assert_allclose(geometry.matrix[:2, 2], [-32, -16], atol=0.1)
+
+    (photos / "pairs.txt").write_text("a.png b.png 1 0 -12 0 1 0 0 0 1")
+    shutil.copytree(tmp_path / "run/teacher", tmp_path / "tuned/teacher")
+    tuning = (
+        "--weights",
+        "compact",
+        "--steps",
+        1,
+        "--learning-rate",
+        1e-6,
+        "--validate",
+        photos / "pairs.txt",
+    )
+    assert run(main, *command, tmp_path / "tuned", *tuning) == 0
+    assert json.loads((tmp_path / "tuned/log.jsonl").read_text())["pose_maa"] == 100
+    bundled = Extractor("compact").descriptor.network.state_dict()
+    torch.testing.assert_close(tensors(tmp_path / "tuned"), bundled, atol=1e-4, rtol=0)
+    for flags, cause in ((["--beta", 2], "no use for labels"), (["--weights", "paper"], "refined")):
+        assert run(main, *command, tmp_path / "other", *flags) == 1
+        assert cause in capsys.readouterr().err
+
+
 def test_the_refined_preset_follows_its_teacher(photos, tmp_path, monkeypatch):
     """This teacher marks every dark spot, 2 px to its right, where no corner is."""
 
-    def score_map(_, image):
-        return (1 - image[0]).roll(2, 1).clamp(0, 1) ** 4
+    def heatmap(_, raster):
+        return (1 - raster.window()[0]).roll(2, 1).clamp(0, 1) ** 4
 
     def spots(seed):
         image = np.ones((96, 96), np.float32)
@@ -296,7 +339,8 @@ def test_the_refined_preset_follows_its_teacher(photos, tmp_path, monkeypatch):
     for seed in range(4):
         Image.fromarray(spots(seed)[0]).save(tmp_path / f"{seed}.tif")
     torch.save(kf.ALIKED("aliked-n16").state_dict(), tmp_path / "aliked.pth")
-    monkeypatch.setattr(AlikedDetector, "score_map", score_map)
+    monkeypatch.setattr(Aliked, "prepare", lambda _, raster: raster)
+    monkeypatch.setattr(Aliked, "heatmap", heatmap)
     teacher = "--teacher", tmp_path / "aliked.pth"
     flags = "--preset", "refined", *teacher, "--copies", 1, "--steps", 200
     assert run(main, *tmp_path.glob("*.tif"), "-o", tmp_path / "run", *FLAGS, *flags) == 0

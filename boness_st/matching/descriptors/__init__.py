@@ -11,6 +11,8 @@ from .disk import MAX_SIZE, DiskDescriptor
 from .patches import PatchDescriptor
 from .pretrained import load_into
 
+__all__ = ["DESCRIPTORS", "CompactDescriptor", "Descriptor", "PatchDescriptor", "load_descriptor"]
+
 DESCRIPTORS = ("compact", "disk", *patches.NAMED)
 Descriptor = CompactDescriptor | DiskDescriptor | PatchDescriptor
 

@@ -1,26 +1,50 @@
 """Descriptors of upright 32x32 patches: HardNet, TFeat, or any module that takes them."""
 
 from functools import partial
+from itertools import pairwise
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..._support.extras import require
-from ...checkpoints.tensors import Weights
+from ...checkpoints.tensors import Weights, read_tensors
 from ...image import Raster
 from ...method.shi_tomasi import to_gray
 from .pretrained import AS_DESCRIPTOR, with_weights
 from .sampling import square
 
 SIZE = 32
+KEYPOINT_SIZE = SIZE / 2 / 6
+"""A patch as LightGlue's `scales` have it: OpenCV's size, a sixth of the patch's radius."""
 AT_ONCE = 256
 BLOCK = 1024
 NAMED = {"hardnet": "HardNet", "tfeat": "TFeat"}
 
 
+class HardNetPS(nn.Module):
+    """HardNet as trained on the PS data set (Mitra et al., 2018), which the paper used.
+
+    Unlike kornia's, it has biases and affine batch norms, and none after the last layer.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.features = nn.Sequential()
+        for inputs, outputs in pairwise([1, 32, 32, 64, 64, 128, 128]):
+            convolution = nn.Conv2d(inputs, outputs, 3, 2 if outputs == 2 * inputs else 1, 1)
+            self.features += nn.Sequential(convolution, nn.BatchNorm2d(outputs), nn.ReLU())
+        self.features.append(nn.Conv2d(128, 128, 8))
+
+    def forward(self, patches: Tensor) -> Tensor:
+        mean, spread = (f(patches, (1, 2, 3), keepdim=True) for f in (torch.mean, torch.std))
+        return self.features((patches - mean) / (spread + 1e-7))
+
+
 def named_module(name: str, weights: Weights | None) -> nn.Module:
-    """kornia's HardNet or TFeat."""
+    """kornia's HardNet or TFeat; or HardNetPS, for a file of its weights."""
+    if name == "hardnet" and weights and "features.0.bias" in read_tensors(weights)[0]:
+        return with_weights(HardNetPS, HardNetPS, weights, AS_DESCRIPTOR)
     kind = getattr(require("kornia.feature", "descriptors"), NAMED[name])
     return with_weights(
         partial(kind, pretrained=False), partial(kind, pretrained=True), weights, AS_DESCRIPTOR

@@ -1,17 +1,16 @@
-"""Feature files, runs that resume, and matches for hloc and COLMAP."""
+"""Feature files, and runs that resume."""
 
 import csv
 import shutil
 
 import h5py
 import numpy as np
-import pycolmap
 import pytest
 from PIL import Image
 
 from boness_st import Extractor
 from boness_st.cli.main import main
-from boness_st.collection import detect_collection, match_collection, name_images, open_features
+from boness_st.collection import detect_collection, name_images, open_features
 from helpers import Thumbnail, encode, kill_when, run, two_ranks
 
 SUFFIXES = [".h5", ".npz", ".csv"]
@@ -151,53 +150,3 @@ def test_colmaps_masks_are_in_the_stored_frame(detector, photo, tmp_path):
     )
     with np.load(tmp_path / "f.npz") as file:
         assert 50 < file["keypoints"][:, 0].max() <= 59.5
-
-
-def test_hlocs_matches(extractor, photos, tmp_path):
-    Image.new("L", (30, 20)).save(photos / "blank.png")
-    detect_collection(extractor, name_images([photos]), tmp_path / "f.h5")
-    pairs = (
-        "\ufeff# a comment\r\ne.png\tmore/f.png\r\n\r\nmore\\f.png e.png\r\nblank.png a.png # none"
-    )
-    (tmp_path / "pairs.txt").write_bytes(pairs.encode())
-    command = "match", tmp_path / "f.h5", "--pairs", tmp_path / "pairs.txt", "-o"
-    assert run(main, *command, tmp_path / "m.h5") == 0
-    features = everything(tmp_path / "f.h5")
-    with h5py.File(tmp_path / "m.h5") as file:
-        assert set(file) == {"e.png", "blank.png"}
-        assert file["blank.png/a.png/matches0"].shape == (0,)
-        partners, scores = (
-            file[f"e.png/more-f.png/{key}"][()] for key in ("matches0", "matching_scores0")
-        )
-    shifts = features["e.png"]["keypoints"] - features["more/f.png"]["keypoints"][partners]
-    assert (np.abs(shifts[partners >= 0] - [12, 0]).max(1) < 0.01).mean() > 0.95
-    assert np.array_equal(scores > 0, partners >= 0)
-    assert run(main, *command, tmp_path / "m.h5") == 1
-    assert run(main, *command, tmp_path / "f.h5", "--overwrite") == 1
-    (tmp_path / "pairs.txt").write_text("a.png b.png\na.png z.png\n")
-    with pytest.raises(ValueError, match=r"line 2.*z\.png"):
-        match_collection(tmp_path / "f.h5", tmp_path / "n.h5", pairs=tmp_path / "pairs.txt")
-
-
-def test_colmap_gets_its_own_pixel_centres_in_the_stored_frame(extractor, photos, tmp_path):
-    spot = np.zeros((60, 90), np.uint8)
-    spot[13, 71] = 255
-    (photos / "turned spot.jpg").write_bytes(encode(spot, "JPEG", 6, quality=100))
-    Image.new("L", (30, 20)).save(photos / "blank.png")
-    detect_collection(extractor, name_images([photos]), tmp_path / "f.h5")
-    assert (
-        run(main, "match", tmp_path / "f.h5", "--images", photos, "-o", tmp_path / "colmap.db") == 0
-    )
-    with pycolmap.Database.open(tmp_path / "colmap.db") as database:
-        images = {image.name: image for image in database.read_all_images()}
-        turned, a, b = (images[name] for name in ("turned spot.jpg", "a.png", "b.png"))
-        assert database.read_camera(turned.camera_id).width == 90
-        assert database.read_keypoints(turned.image_id)[0, :2] == pytest.approx(
-            [71.5, 13.5], abs=0.05
-        )
-        first, second = database.read_two_view_geometry(a.image_id, b.image_id).inlier_matches.T
-        shifts = (
-            database.read_keypoints(a.image_id)[first] - database.read_keypoints(b.image_id)[second]
-        )
-    assert len(shifts) > 200
-    assert np.median(shifts[:, :2], 0) == pytest.approx([12, 0], abs=0.01)

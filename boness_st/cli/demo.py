@@ -1,0 +1,58 @@
+"""`boness-st demo`."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+
+from .. import data
+from ..evaluate.metrics import Pose, pose_errors
+from ..matching import Extractor, match
+from ..options import Options
+from ..pictures.draw import check_picture_path, draw_matches, save_picture
+from . import detect
+from .flags import check_not_an_input, given_options
+from .match import print_counts
+from .models import add_detector, named_weights
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    detect.add_outputs(parser, picture=Path("demo.png"))
+    parser.add_argument(
+        "--matches",
+        type=Path,
+        metavar="PICTURE",
+        help="draw the matches (default: beside the other picture, as demo-matches.png)",
+    )
+    add_detector(parser, weights="default for the keypoints, refined for the pose")
+    parser.set_defaults(
+        images=[data.LEFT], root=None, mask=None, descriptor=None, descriptor_weights=None
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    """Detect on a bundled photograph, match it to its pair, and compare the pose with the truth."""
+    picture = arguments.matches or arguments.picture.with_stem(f"{arguments.picture.stem}-matches")
+    check_picture_path(picture)
+    check_not_an_input(picture, data.LEFT, data.RIGHT)
+    print(f"photographs: {data.CREDIT}")
+    if status := detect.run(arguments):
+        return status
+    weights = named_weights(arguments.weights) if "--weights" in arguments.given else "refined"
+    options = given_options(Options, arguments) | {"top_k": arguments.top_k}
+    extractor = Extractor("compact", device=arguments.device, weights=weights, **options)
+    geometry = match(
+        data.LEFT, data.RIGHT, "essential", intrinsics=data.INTRINSICS, extractor=extractor
+    )
+    print_counts(geometry)
+    if geometry.rotation is not None and geometry.translation is not None:
+        truth = Pose(np.eye(3), np.array(data.TRANSLATION), *np.array(data.INTRINSICS))
+        turn, off = pose_errors(geometry.rotation, geometry.translation, truth)
+        found, true = (
+            " ".join(f"{x:.3f}" for x in t) for t in (geometry.translation, truth.translation)
+        )
+        print(f"rotation: {turn:.2f} degrees; true: 0")
+        print(f"translation: {found}; true: {true}; {off:.2f} degrees apart")
+    save_picture(draw_matches(data.LEFT, data.RIGHT, geometry), picture)
+    print(f"picture: {picture}")
+    return 0

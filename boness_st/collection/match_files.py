@@ -1,0 +1,113 @@
+"""What the outputs of matching share, and hloc's file of matches."""
+
+import json
+import shutil
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._support.extras import require
+from .._support.hdf5 import writing_hdf5
+from ..checkpoints.tensors import check_format
+from .formats import RECORD, Arrays
+
+FORMAT = "boness-st-matches"
+VERSION = 1
+
+Has = Callable[[str, str], bool]
+Readers = Mapping[str, Callable[[str], Arrays]]
+
+
+class PairMatches(NamedTuple):
+    """The matches of two images. A pair without a geometry has none."""
+
+    first: str
+    second: str
+    first_keypoints: int
+    indices: np.ndarray  # (M, 2)
+    similarities: np.ndarray  # (M,) cosines
+
+
+Finished = Callable[[], Iterable[PairMatches]]
+
+
+def make_record(settings: dict[str, Any], images: dict[str, str]) -> str:
+    """All that decides a file's matches. `images` has a digest of each image's features."""
+    record = {"format": FORMAT, "format_version": VERSION, "settings": settings, "images": images}
+    return json.dumps(record, sort_keys=True)
+
+
+def parse_record(path: Path, text: str) -> dict[str, Any]:
+    record = json.loads(text)
+    check_format(path, record, FORMAT, VERSION)
+    return dict(record)
+
+
+def not_ours(path: Path) -> FileExistsError:
+    return FileExistsError(
+        f"{path} exists, and has no record of how it was matched: choose another output, "
+        "or pass --overwrite"
+    )
+
+
+class HlocMatches:
+    """`matches0`, with -1 for none, and `matching_scores0`, in the group `name0/name1`."""
+
+    def __init__(self, path: Path, *, ordered: bool) -> None:
+        """Unless pairs are `ordered`, one counts as done in either order, as hloc reads it so."""
+        self.path, self.ordered, self.h5py = path, ordered, require("h5py", "hdf5")
+        self.settings: dict[str, Any] = {}
+
+    def check(self, readers: Readers, *, fresh: bool) -> None:
+        """Raise now what would otherwise be found after all the matching."""
+        keys: dict[str, str] = {}
+        for name in readers:
+            if keys.setdefault(_key(name), name) != name:
+                raise ValueError(
+                    f"hloc would confuse {name} with {keys[_key(name)]}, as it writes / as -: "
+                    "rename one"
+                )
+        if any(len(name.split()) > 1 for name in readers):
+            warnings.warn("hloc's pair files cannot express names with spaces", stacklevel=2)
+
+    @contextmanager
+    def done_before(self) -> Iterator[tuple[dict[str, Any] | None, Has]]:
+        """The existing file's record, and whether it has a pair."""
+        if not self.h5py.is_hdf5(self.path):
+            raise not_ours(self.path)
+        with self.h5py.File(self.path, "r") as file:
+            if RECORD not in file.attrs:
+                raise not_ours(self.path)
+
+            def has(first: str, second: str) -> bool:
+                return _key(first, second) in file or (
+                    not self.ordered and _key(second, first) in file
+                )
+
+            yield parse_record(self.path, file.attrs[RECORD]), has
+
+    def write(
+        self, draft: Path, new: Finished, record: str, readers: Readers, *, fresh: bool
+    ) -> None:
+        if not fresh:
+            shutil.copy(self.path, draft)
+        with writing_hdf5(draft) as (file, check):
+            file.attrs[RECORD] = record
+            for pair in new():
+                key = _key(pair.first, pair.second)
+                if key in file:  # a kill came between writing the file and clearing the journal
+                    continue
+                partners = np.full(pair.first_keypoints, -1, np.int32)
+                scores = np.zeros(pair.first_keypoints, np.float32)
+                partners[pair.indices[:, 0]] = pair.indices[:, 1]
+                scores[pair.indices[:, 0]] = (pair.similarities + 1) / 2
+                file[f"{key}/matches0"], file[f"{key}/matching_scores0"] = partners, scores
+                check()
+
+
+def _key(*names: str) -> str:
+    return "/".join(name.replace("/", "-") for name in names)

@@ -1,0 +1,78 @@
+"""Match pairs of named images, from one feature file or from two."""
+
+import json
+import zlib
+from dataclasses import asdict, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..matching import MatchOptions
+from ..matching.pipeline import solve
+from ..matching.views import View
+from .formats import Arrays, FeatureFile
+
+IMAGES_KEPT = 64
+LENIENT_THRESHOLD = 3.0
+"""Lenses distort, and hloc and COLMAP verify again with their cameras. So unless the user chooses
+a model or a threshold, a pair that has a geometry keeps all that the filter kept, too."""
+
+
+class Matcher:
+    """A pair's first image is from the first of `files`, and its second from the last."""
+
+    def __init__(
+        self,
+        files: list[FeatureFile],
+        options: MatchOptions,
+        top_k: int | None,
+        camera: np.ndarray | None,
+        device: torch.device,
+    ) -> None:
+        self.files, self.top_k, self.device = files, top_k, device
+        self.lenient = options.model == "fundamental" and options.threshold is None
+        self.options = replace(options, threshold=LENIENT_THRESHOLD) if self.lenient else options
+        self.intrinsics = None if camera is None else (camera, camera)
+        self.view = lru_cache(IMAGES_KEPT)(self._view)
+        written_by = {(file.settings or {}).get("descriptor") for file in files} - {None}
+        if len(written_by) > 1:
+            raise ValueError(
+                f"{files[0].path} and {files[1].path} are from different descriptor weights, "
+                "which cannot be matched: detect both with the same"
+            )
+        self.settings: dict[str, Any] = asdict(options) | {"top_k": top_k}
+        self.settings["intrinsics"] = None if camera is None else json.dumps(camera.tolist())
+        self.readers = {name: file.read for file in files for name in sorted(file.sources)}
+        self.digests: dict[str, str] = {}
+        for file in files:
+            for name in file.sources:
+                digest = _digest(file, file.read(name))
+                if self.digests.setdefault(name, digest) != digest:
+                    raise ValueError(f"both files have an image {name}, with different features")
+
+    def _view(self, file: int, name: str) -> View:
+        arrays = self.files[file].read(name)
+        descriptors = torch.tensor(arrays["descriptors"][: self.top_k], device=self.device)
+        size = tuple(arrays["image_size"].tolist()) if "image_size" in arrays else None
+        return View(arrays["keypoints"].astype(float), descriptors, size)
+
+    def match(self, first: str, second: str) -> Arrays:
+        """`indices` (M, 2), their `similarities`, and the first image's `count` of keypoints."""
+        views = self.view(0, first), self.view(len(self.files) - 1, second)
+        geometry, similarities, kept, *_ = solve(*views, self.options, self.intrinsics)
+        kept = geometry.inliers | kept if self.lenient else geometry.inliers
+        if self.options.verdict and geometry.matrix is None:
+            kept = geometry.inliers
+        return {
+            "indices": geometry.matches[kept].astype(np.int32),
+            "similarities": similarities[kept],
+            "count": np.array([len(views[0].keypoints)]),
+        }
+
+
+def _digest(file: FeatureFile, arrays: Arrays) -> str:
+    if "descriptors" not in arrays:
+        raise ValueError(f"{file.path} has no descriptors: detect with --descriptor compact")
+    return f"{zlib.crc32(arrays['keypoints'].tobytes() + arrays['descriptors'].tobytes()):08x}"

@@ -1,0 +1,57 @@
+"""Which images of a collection to match."""
+
+import re
+from collections.abc import Iterator, Sequence
+from itertools import combinations, product
+from pathlib import Path
+
+from .._support.textfile import read_lines, resolve_name, split_fields
+
+NamePair = tuple[str, str]
+
+
+def in_natural_order(names: Sequence[str]) -> list[str]:
+    """As a file manager sorts them: frame2 comes before frame10."""
+    return sorted(names, key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(32), name), name))
+
+
+def choose_pairs(
+    names: Sequence[str],
+    map_names: Sequence[str] | None,
+    listed: Path | None,
+    following: int | None,
+) -> Iterator[NamePair]:
+    """Those `listed`; each image with the `following` few; each with the map's; or else all."""
+    if following and (listed or map_names is not None):
+        raise ValueError("--next makes the pairs within one file, so it excludes --pairs and --map")
+    if listed:
+        return _read_pairs(listed, names, map_names)
+    if following:
+        frames = in_natural_order(names)
+        return ((a, b) for i, a in enumerate(frames, 1) for b in frames[i : i + following])
+    return combinations(names, 2) if map_names is None else product(names, map_names)
+
+
+def _read_pairs(
+    path: Path, names: Sequence[str], map_names: Sequence[str] | None
+) -> Iterator[NamePair]:
+    """Two names on each line. A pair counts once, in the order in which it first stands."""
+    known = [{name: n for n, name in enumerate(own)} for own in (names, map_names or names)]
+    seen = set()
+    for place, line in read_lines(path):
+        fields = split_fields(place, line)
+        if len(fields) != 2:
+            raise ValueError(
+                f"{place}: expected two image names, parted by a space or a tab, but found "
+                f"{len(fields)} fields. Put a name with spaces in double quotes"
+            )
+        pair = [resolve_name(f, own.__contains__) for f, own in zip(fields, known, strict=True)]
+        for name, own in zip(pair, known, strict=True):
+            if name not in own:
+                order = "" if map_names is None else "; a line has a query, and then a map's image"
+                raise ValueError(f"{place}: there are no features for {name!r}{order}")
+        numbers = [known[0][pair[0]], known[1][pair[1]]]
+        first, second = sorted(numbers) if map_names is None else numbers
+        if (key := first << 32 | second) not in seen:
+            seen.add(key)
+            yield pair[0], pair[1]

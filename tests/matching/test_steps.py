@@ -1,0 +1,142 @@
+"""Each step between the matches and the model, on geometry that is known."""
+
+import sys
+
+import cv2
+import numpy as np
+import pytest
+import torch
+from scipy.spatial import KDTree
+
+from boness_st.evaluate.metrics import Pose, pose_errors
+from boness_st.image import load_image
+from boness_st.matching import MatchOptions, estimate
+from boness_st.matching.alignment import align, smooth_gray
+from boness_st.matching.filter import local_agreement, nearest, unrivalled
+from boness_st.matching.projective import cross_matrix, decompose, rays, to_fundamental, transfer
+from boness_st.matching.refinement import refine
+
+WARP = np.array([[0.9, -0.25, 40], [0.2, 1.1, -15], [1e-4, -1e-4, 1]])
+ESTIMATORS = ["poselib", "opencv", "degensac"]
+
+
+@pytest.fixture
+def random():
+    return np.random.default_rng(0)
+
+
+def test_neighbours_are_the_nearest(random):
+    points, queries = random.random((500, 4)) * 600, random.random((40, 4)) * 600
+    assert np.array_equal(nearest(points, queries, 9), KDTree(points).query(queries, 9)[1])
+
+
+@pytest.mark.parametrize("count", [40, 1500])
+def test_the_filter_keeps_what_moves_together(random, count):
+    first, second = random.random((2, 2 * count, 2)) * 800
+    second[:count] = transfer(WARP, first[:count]) + random.normal(0, 0.5, (count, 2))
+    agreement = local_agreement(first, second)
+    assert agreement.kept[:count].mean() > 0.95
+    assert agreement.kept[count:].mean() < 0.05
+    true = np.stack([transfer(WARP, first + step) - transfer(WARP, first) for step in np.eye(2)], 2)
+    assert np.median(np.abs(agreement.affines - true)[agreement.kept]) < 0.03
+
+
+def test_the_filter_keeps_nothing_of_chance_of_a_mirror_or_of_a_few(random):
+    first, second = random.random((2, 600, 2)) * 800
+    for a, b in (
+        (first, second),
+        (first, first * [-1, 1]),
+        (first[:7], first[:7]),
+        (first * 0,) * 2,
+    ):
+        assert not local_agreement(a, b).firm.any()
+
+
+def test_a_window_matched_to_the_next_window_is_outvoted(random):
+    first = random.random((900, 2)) * 600
+    window = np.abs(first - 300).max(1) < 45
+    second = transfer(WARP, first + window[:, None] * [120, 0])
+    agreement = local_agreement(first, second)
+    assert agreement.kept[window].mean() > 0.8
+    trusted = unrivalled(first, second, agreement)
+    assert not trusted[window].any()
+    assert trusted[~window].mean() > 0.98
+
+
+@pytest.mark.parametrize("zoom", [0.7, 1, 1.5])
+def test_alignment_measures_the_error_away(detector, stereo, random, zoom):
+    warp = np.diag([zoom, zoom, 1]) @ WARP
+    image = stereo[0][100:400, 200:600]
+    other = cv2.warpPerspective(image, warp, (700, 600), flags=cv2.INTER_CUBIC) * 0.6 / 255 + 0.2
+    first = detector.detect(image, 200, border=40).keypoints.double().numpy()
+    true, affines = transfer(warp, first), np.tile(warp[:2, :2], (200, 1, 1))
+    start = true + random.normal(0, 0.6, true.shape)
+    start[:20] = true[20:40] + 9  # wrong matches
+    result = align(*(smooth_gray(load_image(x)) for x in (image, other)), first, start, affines)
+    assert result.aligned[20:].mean() > 0.97
+    assert np.median(np.linalg.norm(result.points - true, axis=1)[20:]) < 0.1
+    assert result.aligned[:20].mean() < 0.25
+    assert np.array_equal(result.points[~result.aligned], start[~result.aligned])
+
+
+def test_flat_patches_do_not_align():
+    flat, points = torch.full((40, 40), 0.5), np.array([[20.0, 20.0]])
+    assert not align(flat, flat, points, points, np.eye(2)[None]).aligned.any()
+
+
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_the_refinement_finds_the_truth_by_the_precise_matches(scene, random, calibrated):
+    truth = Pose(scene.motion[:3, :3], scene.motion[:3, 3], *scene.intrinsics)
+    first, second = scene.project(scene.world)
+    deviations = np.repeat([0.01, 1.0], 75)
+    second = second + random.normal(0, deviations[:, None], second.shape)
+    second[:4] += 3  # outliers that claim to be precise
+    off = cv2.Rodrigues(np.array([0.002, 0.004, 0]))[0]
+    start = cross_matrix(truth.translation + 0.03) @ off @ truth.rotation
+    start = start if calibrated else to_fundamental(start, scene.intrinsics)
+    covariances = deviations[:, None, None] ** 2 * np.eye(2)
+    matrix = refine(start, first, second, covariances, scene.intrinsics if calibrated else None)
+    matrix = matrix if calibrated else scene.intrinsics[1].T @ matrix @ scene.intrinsics[0]
+    pose = decompose(matrix, *map(rays, (first, second), scene.intrinsics))
+    assert max(pose_errors(*pose, truth)) < 0.15  # it started 2 degrees off
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_homographys_threshold_and_scale_mean_the_same_for_all(random, estimator):
+    first, angles = random.random((300, 2)) * 600, random.random(300) * 7
+    errors = np.repeat([0, 1.7, 2.4], [260, 20, 20])
+    second = transfer(WARP, first) + (errors * [np.cos(angles), np.sin(angles)]).T
+    found = estimate(first, second, MatchOptions(model="homography", estimator=estimator))
+    assert found.matrix[2, 2] == 1
+    assert (found.inliers == (errors < 2)).mean() > 0.99
+
+
+@pytest.mark.parametrize("estimator", ["poselib", "opencv", "absent"])
+def test_an_essential_matrix_gives_the_pose(scene, random, monkeypatch, estimator):
+    if estimator == "absent":
+        monkeypatch.setitem(sys.modules, "poselib", None)
+    first, second = scene.project(scene.world)
+    second[:40] = random.random((40, 2)) * 300
+    options = MatchOptions(
+        model="essential", **{} if estimator == "absent" else {"estimator": estimator}
+    )
+    found = estimate(first, second, options, scene.intrinsics)
+    direction = scene.motion[:3, 3] / np.linalg.norm(scene.motion[:3, 3])
+    np.testing.assert_allclose(found.rotation, scene.motion[:3, :3], atol=3e-3)
+    np.testing.assert_allclose(found.translation, direction, atol=2e-2)
+    assert found.inliers[40:].all()
+
+
+def test_what_would_go_wrong_silently_is_refused(scene, monkeypatch):
+    points, options = scene.project(scene.world), MatchOptions(model="essential")
+    for cameras, cause in (
+        (scene.intrinsics / [[320], [240], [1]], "normalised"),
+        (scene.intrinsics.swapaxes(1, 2), "transposed"),
+    ):
+        with pytest.raises(ValueError, match=cause):
+            estimate(*points, options, cameras)
+    with pytest.raises(ValueError, match="max_iterations"):
+        MatchOptions(max_iterations=2**64)
+    monkeypatch.setattr("poselib.__version__", "3.0.0")
+    with pytest.raises(ImportError, match="poselib<3"):
+        estimate(*points, MatchOptions())
