@@ -9,10 +9,20 @@ from boness_st.evaluate import PairSet, Result, peer, read_pairs
 from boness_st.evaluate.methods import Method
 from boness_st.evaluate.metrics import paired_difference
 from boness_st.evaluate.report import markdown_table
+from boness_st.matching.options import PLAIN
 
 DOCS = Path(__file__).parents[1] / "docs"
 BUDGETS = 2048, 512
 PEER_FILES = {"disk": "disk", "aliked": "aliked-n16", "keynet": "keynet", "xfeat": "xfeat"}
+FULL = dict.fromkeys(PLAIN, True)
+STEPS = {
+    "mutual matches": PLAIN,
+    "filtered": PLAIN | {"filter": True},
+    "aligned": PLAIN | {"filter": True, "align": True},
+    "readmitted, refined": FULL | {"verdict": False, "search": False},
+    "with the verdict": FULL | {"search": False},
+    "with the search": FULL,
+}
 Sets = tuple[str, ...]
 
 

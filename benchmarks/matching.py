@@ -16,6 +16,8 @@ from boness_st.evaluate.report import markdown_table
 from boness_st.matching.options import PLAIN
 from common import (
     BUDGETS,
+    FULL,
+    STEPS,
     Results,
     columns_of,
     comparisons,
@@ -28,15 +30,6 @@ from common import (
 SETS = "imcpt", "strecha", "multiview", "kitti", "indoor", "oxford"
 TUNED_ON = "reichstag", "sacre_coeur", "castle", "entry", "temple", "kitti"
 """These scenes had a say in the pipeline's constants."""
-FULL = dict.fromkeys(PLAIN, True)
-STEPS = {
-    "mutual matches": PLAIN,
-    "filtered": PLAIN | {"filter": True},
-    "aligned": PLAIN | {"filter": True, "align": True},
-    "readmitted, refined": FULL | {"verdict": False, "search": False},
-    "with the verdict": FULL | {"search": False},
-    "with the search": FULL,
-}
 RUNS = {
     "ours": ("ours", PLAIN),
     **{name: (name, PLAIN) for name in ("aliked", "disk", "xfeat", "sift")},

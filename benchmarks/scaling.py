@@ -8,7 +8,7 @@ import subprocess
 import sys
 import time
 
-SIZES = (640, 480), (2000, 1500), (6000, 4000), (10_000, 10_000)
+SIZES = (640, 480), (2000, 1500), (10_000, 10_000)
 
 
 def measure(weights: str, width: int, height: int) -> dict[str, float]:
@@ -20,17 +20,20 @@ def measure(weights: str, width: int, height: int) -> dict[str, float]:
     import numpy as np
     from PIL import Image
 
-    from boness_st import BoNeSSST, data
+    from boness_st import BoNeSSST, Extractor, data
 
-    detector = BoNeSSST("cpu", weights)
+    if weights == "compact":  # with refined's keypoints
+        detect = Extractor(weights, device="cpu", weights="refined").extract
+    else:
+        detect = BoNeSSST("cpu", weights).detect
     photograph = np.asarray(Image.open(data.LEFT).convert("L"))[:480, :640]
-    detector.detect(photograph)
+    detect(photograph)
     ready = time.perf_counter()
     image = np.pad(photograph, ((0, height - 480), (0, width - 640)), mode="symmetric")
     times = []
-    while not times or (sum(times) < 3 and len(times) < 100):
+    while not times or (sum(times) < 2 and len(times) < 100):
         began = time.perf_counter()
-        detector.detect(image)
+        detect(image)
         times.append(time.perf_counter() - began)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
         2**20 if sys.platform == "darwin" else 2**10
@@ -45,7 +48,7 @@ def measure(weights: str, width: int, height: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--weights", nargs="+", default=["default", "refined"])
+    parser.add_argument("--weights", nargs="+", default=["default", "refined", "compact"])
     parser.add_argument("--size", nargs=2, type=int, help="measure only this size, in this process")
     arguments = parser.parse_args()
     if arguments.size:

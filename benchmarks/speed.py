@@ -1,4 +1,4 @@
-"""Time `detect` beside a plain pass of the paper's U-Net and the peers, all in one run.
+"""Time detectors alone, whole features, and two images to a pose, each beside the peers.
 
 Run it on an otherwise idle machine. Only the ratios carry over to another one.
 """
@@ -9,28 +9,35 @@ import statistics
 import time
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
 import torch
 from PIL import Image
 
-from boness_st import BoNeSSST, Extractor, data
+from boness_st import BoNeSSST, Extractor, data, match
 from boness_st.checkpoints.weights import BUNDLED, load_network
+from boness_st.evaluate.methods import Picture
 from boness_st.evaluate.report import markdown_table
+from boness_st.image import load_image
 from boness_st.matching.descriptors.pretrained import load_into
+from boness_st.matching.options import PLAIN
 from boness_st.method.measurement import has_kernel
 from boness_st.train import beta_eme
+from common import PEER_FILES, STEPS, load_peer
 
-PLAIN = "plain pass of the paper's U-Net"
+UNET = "plain pass of the paper's U-Net"
 TOP_K = 2048
+CPU = torch.device("cpu")
 Job = Callable[[], object]
 
 
-def photograph(width: int, height: int) -> np.ndarray:
-    """The demo's photograph, cropped or mirrored to a size, so that its corners stay as dense."""
-    pixels = np.asarray(Image.open(data.LEFT))[:height, :width]
+def photograph(width: int, height: int, path: Path = data.LEFT) -> np.ndarray:
+    """A photograph of the demo, cropped or mirrored to a size, so its corners stay as dense."""
+    pixels = np.asarray(Image.open(path))[:height, :width]
     more = (0, height - pixels.shape[0]), (0, width - pixels.shape[1]), (0, 0)
     return np.pad(pixels, more, mode="symmetric")
 
@@ -46,43 +53,95 @@ def milliseconds(jobs: dict[str, Job], rounds: int = 3) -> dict[str, float]:
                 job()
                 if turn:  # the first round only warms up
                     times[name].append(1000 * (time.perf_counter() - start))
-                if time.perf_counter() - began > 0.4:
+                if time.perf_counter() - began > 0.3:
                     break
     return {name: statistics.median(own) for name, own in times.items()}
 
 
-def jobs_for(image: np.ndarray, weights: Path | None) -> dict[str, Job]:
-    """Ours start from the uint8 array. The others get their input ready made."""
-    tensor = torch.from_numpy(image).permute(2, 0, 1)[None].contiguous() / 255
-    gray = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
-    jobs: dict[str, Job] = {PLAIN: partial(load_network("paper")[0].dense, tensor)}
-    for name in BUNDLED:
-        detect = partial(BoNeSSST("cpu", name).detect, image, TOP_K)
-        jobs |= {name: detect, f"{name}, bfloat16": partial(detect, precision="bfloat16")}
-    jobs["shi-tomasi"] = partial(cv2.goodFeaturesToTrack, gray, TOP_K, 1e-4, 3)
-    jobs["sift"] = partial(cv2.SIFT.create(TOP_K).detect, gray)
-    return jobs | (learned_peers(tensor, weights) if weights else {})
+def as_tensor(image: np.ndarray) -> torch.Tensor:
+    return torch.from_numpy(image).permute(2, 0, 1)[None].contiguous() / 255
 
 
-def learned_peers(tensor: torch.Tensor, weights: Path) -> dict[str, Job]:
-    """kornia's, as their users call them. All but Key.Net also give descriptors."""
+def is_small(image: np.ndarray) -> bool:
+    """On a larger one, the slow peers need many seconds and gigabytes."""
+    return image.shape[0] * image.shape[1] < 10**6
+
+
+def kornias(name: str, weights: Path) -> Any:
     import kornia.feature as kf
 
-    xfeat, keynet = kf.XFeat(TOP_K).eval(), kf.KeyNetDetector(False, TOP_K).eval()
-    load_into(xfeat.net, weights / "xfeat.safetensors", optional="fine_matcher.")
-    jobs: dict[str, Job] = {"xfeat": partial(xfeat.detectAndCompute, tensor)}
-    if tensor[0, 0].numel() > 10**6:  # the others need many seconds and gigabytes there
-        return jobs
-    load_into(keynet.model, weights / "keynet.safetensors")
-    aliked = load_into(kf.ALIKED("aliked-n16", TOP_K, 0), weights / "aliked-n16.safetensors")
-    disk = load_into(kf.DISK(), weights / "disk.safetensors")
-    ours = Extractor("disk", weights / "disk.safetensors", device="cpu")
-    return jobs | {
-        "keynet": partial(keynet, tensor.mean(1, keepdim=True)),
-        "aliked": partial(aliked, tensor),
-        "disk": partial(disk, tensor, TOP_K),
-        "default with DISK's descriptors": partial(ours.extract, tensor),
+    make = {"xfeat": partial(kf.XFeat, TOP_K), "aliked": partial(kf.ALIKED, "aliked-n16", TOP_K, 0)}
+    model = make.get(name, kf.DISK)().eval()
+    path = weights / f"{PEER_FILES[name]}.safetensors"
+    load_into(model.net if name == "xfeat" else model, path, optional="fine_matcher.")
+    return model
+
+
+def detectors(image: np.ndarray, weights: Path | None) -> dict[str, Job]:
+    """No descriptor is computed. Ours start from the uint8 array, and so do the slow peers."""
+    tensor, gray = as_tensor(image), cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+    jobs: dict[str, Job] = {UNET: partial(load_network("paper")[0].dense, tensor)}
+    jobs |= {name: partial(BoNeSSST("cpu", name).detect, image, TOP_K) for name in BUNDLED}
+    jobs["shi-tomasi"] = partial(cv2.goodFeaturesToTrack, gray, TOP_K, 1e-4, 3)
+    jobs["sift"] = partial(cv2.SIFT.create(TOP_K).detect, gray)
+    if weights:
+        xfeat = kornias("xfeat", weights)
+        xfeat.interpolator.forward = lambda _, points, **__: points.float()  # reads no descriptors
+        jobs["xfeat"] = partial(xfeat.detectAndCompute, tensor)
+    for name in ("keynet", "aliked", "disk") if weights and is_small(image) else ():
+        detect = load_peer(weights, name).detect
+        jobs[name] = lambda detect=detect: detect(Picture(load_image(image), CPU), TOP_K)
+    return jobs
+
+
+def features(image: np.ndarray, weights: Path | None) -> dict[str, Job]:
+    """Keypoints and descriptors. The learned peers are kornia's, as their users call them."""
+    tensor, gray = as_tensor(image), cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+    jobs: dict[str, Job] = {
+        "ours": partial(Extractor("compact", device=CPU, weights="refined").extract, image),
+        "sift": partial(cv2.SIFT.create(TOP_K).detectAndCompute, gray, None),
     }
+    if weights:
+        jobs["xfeat"] = partial(kornias("xfeat", weights).detectAndCompute, tensor)
+    if weights and is_small(image):
+        jobs["aliked"] = partial(kornias("aliked", weights), tensor)
+        jobs["disk"] = partial(kornias("disk", weights), tensor, TOP_K)
+    return jobs
+
+
+def poses(weights: Path | None) -> dict[str, Job]:
+    """Two images to a fundamental matrix. The peers get our mutual matching, and PoseLib."""
+    images = [photograph(640, 480, path) for path in (data.LEFT, data.RIGHT)]
+
+    def plainly(extract: Callable[[np.ndarray], Any]) -> object:
+        found = (dict(zip(("keypoints", "descriptors"), extract(x), strict=True)) for x in images)
+        return match(*found, **PLAIN)
+
+    def sift(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points, descriptors = cv2.SIFT.create(TOP_K).detectAndCompute(image[..., ::-1], None)
+        return cv2.KeyPoint.convert(points), descriptors
+
+    jobs: dict[str, Job] = {k: partial(match, *images, device=CPU, **v) for k, v in STEPS.items()}
+    jobs["sift"] = partial(plainly, sift)
+    if weights:
+        aliked = kornias("aliked", weights)
+        pick = attrgetter("keypoints", "descriptors")
+        jobs["aliked"] = partial(plainly, lambda image: pick(aliked(as_tensor(image))[0]))
+    return jobs
+
+
+def table(title: str, columns: dict[str, dict[str, float]], unit: str) -> str:
+    """Times, and each as a multiple of the row `unit`."""
+    rows = [[title, *(cell for size in columns for cell in (f"ms at {size}", "ratio"))]]
+    for name in next(iter(columns.values())):
+        rows.append([name])
+        for times in columns.values():
+            rows[-1] += (
+                [f"{times[name]:.1f}", f"{times[name] / times[unit]:.2f}"]
+                if name in times
+                else ["", ""]
+            )
+    return markdown_table(rows) + "\n"
 
 
 def labels_a_second() -> float:
@@ -98,26 +157,19 @@ def main() -> None:
     parser.add_argument("--peers", type=Path, help="the folder of the peers' weights")
     parser.add_argument("--json", type=Path, help="also write the times at 640x480 here")
     arguments = parser.parse_args()
-    small, large = (
-        milliseconds(jobs_for(photograph(*size), arguments.peers), rounds)
-        for size, rounds in (((640, 480), 9), ((1600, 1200), 3))
-    )
-    rows = [["detector", "ms at 640x480", "times faster", "ms at 1600x1200", "times faster"]]
-    for name in small:
-        cells = [
-            (f"{t[name]:.1f}", f"{t[PLAIN] / t[name]:.1f}") if name in t else ("", "")
-            for t in (small, large)
-        ]
-        rows.append([name, *cells[0], *cells[1]])
-    print(markdown_table(rows))
+    weights, small = arguments.peers, {}
+    for jobs, unit in ((detectors, "default"), (features, "xfeat" if weights else "sift")):
+        times = {
+            f"{width}x{height}": milliseconds(jobs(photograph(width, height), weights), rounds)
+            for width, height, rounds in ((640, 480, 5), (1600, 1200, 2))
+        }
+        small[jobs.__name__] = {name: round(time, 1) for name, time in times["640x480"].items()}
+        print(table(jobs.__name__, times, unit), flush=True)
+    print(table("two images to a pose", {"640x480": milliseconds(poses(weights), 5)}, "sift"))
     kernel, threads = "compiled" if has_kernel() else "in torch", torch.get_num_threads()
-    print(
-        f"\n{labels_a_second():,.0f} labels a second at 100 views, {kernel}, on {threads} threads."
-    )
+    print(f"{labels_a_second():,.0f} labels a second at 100 views, {kernel}, on {threads} threads.")
     if arguments.json:
-        arguments.json.write_text(
-            json.dumps({k: round(v, 1) for k, v in small.items()}, indent=1) + "\n"
-        )
+        arguments.json.write_text(json.dumps(small, indent=1) + "\n")
 
 
 if __name__ == "__main__":

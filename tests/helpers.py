@@ -6,12 +6,16 @@ import sys
 import time
 
 import numpy as np
+import pytest
 import tifffile
 import torch
 from PIL import Image
 
 from boness_st.detection import FIELDS
 from boness_st.image import ImageOptions, load_image
+
+needs_new_kornia = pytest.mark.skipif(sys.version_info < (3, 11), reason="needs a newer kornia")
+needs_export = pytest.mark.skipif(torch.__version__ < "2.13", reason="needs a newer torch")
 
 
 def assert_identical(found, expected):

@@ -43,16 +43,19 @@ def decode_tiff(stream: IO[bytes], name: str, max_pixels: int) -> tuple[Raster, 
 @contextmanager
 def _without_log() -> Iterator[None]:
     """tifffile logs every oddity of a file. Other threads' reading is still logged."""
-    log, thread = logging.getLogger("tifffile"), threading.get_ident()
+    logs = [logging.getLogger(name) for name in ("tifffile", "tifffile.tifffile")]  # new and old
+    thread = threading.get_ident()
 
     def of_others(record: logging.LogRecord) -> bool:
         return record.thread != thread
 
-    log.addFilter(of_others)
+    for log in logs:
+        log.addFilter(of_others)
     try:
         yield
     finally:
-        log.removeFilter(of_others)
+        for log in logs:
+            log.removeFilter(of_others)
 
 
 def _choose_pages(file: Any) -> tuple[Any, Any, bool]:
@@ -80,6 +83,8 @@ def _orientation(page: Any) -> int:
 def _raster(stream: IO[bytes], page: Any) -> Raster:
     colours, alpha = _bands(page)
     if not colours:  # Pillow knows CMYK, Lab and the like
+        if page.photometric == YCBCR and page.compression == 1:  # older ones fail to open this
+            return pillow.held_pixels(Image.merge("YCbCr", Image.fromarray(_samples(page)).split()))
         return _with_pillow(stream, page)
     try:
         samples = _samples(page)

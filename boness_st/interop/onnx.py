@@ -16,7 +16,7 @@ from ..matching import Extractor
 from ..matching.descriptors import CompactDescriptor
 
 OUTPUTS = ("keypoints", "scores", "errors", "valid")
-LEAST_TORCH = "2.9"
+LEAST_TORCH = "2.13"
 
 
 class _Exported(nn.Module):

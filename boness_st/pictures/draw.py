@@ -78,10 +78,7 @@ def save_picture(picture: np.ndarray, path: str | os.PathLike[str]) -> None:
     """Write an RGB picture in the format of the path's suffix."""
     check_picture_path(path)
     with atomic_path(path) as draft:
-        if draft.suffix.lower() == ".png":  # Pillow's PNG writer crashes if pycolmap came first
-            draft.write_bytes(cv2.imencode(".png", picture[..., ::-1])[1].tobytes())
-        else:
-            Image.fromarray(picture).save(draft, quality=88)
+        Image.fromarray(picture).save(draft, quality=88)
 
 
 def _canvas(raster: Raster) -> tuple[np.ndarray, np.ndarray]:

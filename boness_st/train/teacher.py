@@ -33,8 +33,6 @@ PIXELS_A_KEYPOINT = 160, 640
 """The teachers describe keypoints of the trunk's weights and of `default`, at these densities."""
 AXES_FROM = 200
 """So many photographs give the descriptors' principal axes."""
-DISK_WEIGHT = 1.0
-"""Of DISK's descriptor beside ALIKED's, in those axes."""
 
 HOW_TO_PASS = "teacher= (--teacher)"
 
@@ -155,10 +153,8 @@ class DescribedCrops(TaughtCrops):
 
 
 def principal_axes(targets: Tensor, count: int) -> Tensor:
-    """The (count, D) projection that best keeps the weighted similarities of (N, D) targets."""
-    weights = torch.tensor([DISK_WEIGHT, 1]).double().repeat_interleave(targets.shape[1] // 2)
-    weighted = targets * weights
-    return torch.linalg.eigh(weighted.T @ weighted).eigenvectors.T.flip(0)[:count] * weights
+    """The (count, D) projection that best keeps the similarities of (N, D) targets."""
+    return torch.linalg.eigh(targets.double().T @ targets.double()).eigenvectors.T.flip(0)[:count]
 
 
 def _to_bytes(values: Tensor) -> Tensor:

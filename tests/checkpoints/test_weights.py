@@ -24,6 +24,7 @@ def test_the_folded_network_equals_the_published_one_with_its_gradients():
     network, image = PaperNetwork(), torch.rand(2, 3, 48, 64)
     assert sum(parameter.numel() for parameter in network.parameters()) == 926_001
     candidates = propose(image)
+    candidates = candidates[candidates.valid]
     folded, plain = network(candidates).errors, candidates.read(network.dense(image))[:, 0]
     torch.testing.assert_close(folded, plain, atol=1e-4, rtol=1e-4)
     last = list(network.up_layers[-1].parameters())

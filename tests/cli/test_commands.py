@@ -154,6 +154,13 @@ def test_the_lightglue_example(disk_weights):
     )
 
 
+def test_a_png_can_be_saved_after_the_reconstruction_examples_imports():
+    """pycolmap brings its own zlib, which breaks the system's unless that is loaded first."""
+    imports = (EXAMPLES / "reconstruct.py").read_text().partition("\ndef ")[0]
+    python("-c", f"{imports}\nfrom PIL import Image\nImage.new('RGB', (50, 60)).save('a.png')")
+    assert Image.open("a.png").size == (50, 60)
+
+
 def test_the_reconstruction_example_registers_every_image(data):
     assert "11 of 11 images" in python(
         EXAMPLES / "reconstruct.py", data / "pairs/strecha/fountain-P11", "out"

@@ -12,7 +12,7 @@ from boness_st import BoNeSSST
 from boness_st.cli import train
 from boness_st.cli.main import main
 from boness_st.evaluate import evaluate, load_descriptor, peer, read_pairs, table
-from helpers import Thumbnail, run
+from helpers import Thumbnail, needs_new_kornia, run
 
 THUMBNAIL = load_descriptor(Thumbnail(), None)
 
@@ -145,6 +145,7 @@ def test_training_validates_on_a_pair_list(shifts, tfeat, tmp_path):
     assert json.loads((tmp_path / "run/log.jsonl").read_text())["pose_maa"] == 100
 
 
+@needs_new_kornia
 def test_the_learned_peers_find_a_shift(data, shifts):
     files = {"disk": "disk", "aliked": "aliked-n16", "keynet": "keynet", "xfeat": "xfeat"}
     peers = {

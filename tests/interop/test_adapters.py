@@ -11,7 +11,7 @@ import torch
 
 from boness_st import Extractor
 from boness_st.interop import KorniaDetector, OpenCVDetector, export_onnx, lightglue_input
-from helpers import Thumbnail, distances
+from helpers import Thumbnail, distances, needs_export
 
 
 def test_kornias_local_feature(detector, gray):
@@ -59,6 +59,7 @@ def test_numpy(detector, photo):
 
 
 @pytest.mark.filterwarnings("ignore::boness_st.LowContrastWarning")  # of the smallest crops
+@needs_export
 def test_onnxruntime_gives_torchs_keypoints_at_other_sizes(each_detector, stereo, tmp_path):
     export_onnx(each_detector, tmp_path / "detector.onnx", 300)
     assert [path.name for path in tmp_path.iterdir()] == ["detector.onnx"]
@@ -97,6 +98,7 @@ def test_onnxruntime_gives_torchs_keypoints_at_other_sizes(each_detector, stereo
                 )
 
 
+@needs_export
 def test_onnxruntime_gives_the_compact_descriptors(extractor, photo, tmp_path):
     export_onnx(extractor, tmp_path / "features.onnx", 100)
     onnxruntime.disable_telemetry_events()
@@ -116,6 +118,12 @@ def test_onnxruntime_gives_the_compact_descriptors(extractor, photo, tmp_path):
                 )
     with pytest.raises(ValueError, match="only compact"):
         export_onnx(Extractor(Thumbnail()), tmp_path / "other.onnx")
+
+
+def test_an_old_torch_says_that_it_cannot_export(detector, tmp_path, monkeypatch):
+    monkeypatch.setattr(torch, "__version__", torch.torch_version.TorchVersion("2.6.0+cpu"))
+    with pytest.raises(ImportError, match=r"needs torch 2\.13"):
+        export_onnx(detector, tmp_path / "detector.onnx")
 
 
 def test_a_missing_package_names_its_extra(monkeypatch):

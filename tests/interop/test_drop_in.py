@@ -12,7 +12,7 @@ import torch
 
 from boness_st import Extractor
 from boness_st.interop import OpenCVDetector, lightglue_input, register_with_hloc
-from helpers import Thumbnail, python
+from helpers import Thumbnail
 
 
 @pytest.fixture
@@ -137,14 +137,3 @@ def test_hloc_finds_us_as_it_finds_its_own(image, extractor, monkeypatch):
     assert np.array_equal(found["keypoints"], expected["keypoints"][0])
     assert np.array_equal(found["descriptors"], expected["descriptors"][0].T)
     assert found["scores"].shape == (30,)
-
-
-def test_a_png_is_saved_after_pycolmap_was_imported(tmp_path):
-    script = """
-import pycolmap, numpy
-from boness_st.image import load_image
-from boness_st.pictures.draw import save_picture
-save_picture(numpy.full((50, 60, 3), [255, 9, 0], "uint8"), "red.png")
-print(load_image("red.png").pixels[0, 0])
-"""
-    assert python("-c", script, cwd=tmp_path).split() == ["[255", "9", "0]"]

@@ -13,7 +13,7 @@ from boness_st.matching import MatchOptions, estimate, mutual_matches
 from boness_st.matching.descriptors.aliked import Aliked
 from boness_st.matching.descriptors.disk import DiskDescriptor
 from boness_st.matching.descriptors.patches import cut_patches
-from helpers import Thumbnail, disparity_errors, distances
+from helpers import Thumbnail, disparity_errors, distances, needs_new_kornia
 
 pytestmark = pytest.mark.usefixtures("no_gradients")
 
@@ -56,6 +56,7 @@ def test_disk_describes_a_large_image_at_a_bounded_size(random_disk, photo):
     torch.testing.assert_close(bounded.describe(bounded.prepare(raster), keypoints), expected)
 
 
+@needs_new_kornia
 def test_aliked_equals_kornias(tmp_path, photo):
     torch.manual_seed(0)
     aliked = kf.ALIKED("aliked-n16", 50, detection_threshold=0).eval()
@@ -78,6 +79,7 @@ def test_patches_are_centred_upright_and_one_to_one():
     torch.testing.assert_close(patches, expected, atol=0.01, rtol=0)
 
 
+@needs_new_kornia
 def test_hardnet_equals_kornias_own_pipeline(tmp_path, gray):
     torch.manual_seed(0)
     hardnet = kf.HardNet(pretrained=False).eval()
@@ -120,7 +122,7 @@ def test_wrong_and_missing_descriptor_weights(random_disk, monkeypatch):
     def offline(*_, **__):
         raise RuntimeError("no route")
 
-    monkeypatch.setattr("kornia.feature.disk.disk.load_state_dict_from_url", offline)
+    monkeypatch.setattr(kf.DISK, "from_pretrained", offline)
     with pytest.raises(OSError, match="descriptor_weights="):
         Extractor("disk")
     with pytest.raises(ValueError, match="does not hold HardNet"):

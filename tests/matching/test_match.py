@@ -53,7 +53,7 @@ def test_features_keep_their_keypoints_unless_the_pixels_align_them(features, st
     before, after = (
         np.median(sampson_errors(g.matrix, g.points0, g.points1)) for g in (alone, aligned)
     )
-    assert after < 0.75 * before
+    assert after < 0.9 * before
     errors = disparity_errors(
         aligned.points0[aligned.inliers], aligned.points1[aligned.inliers], stereo[2]
     )

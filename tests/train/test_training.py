@@ -24,7 +24,7 @@ from boness_st.train import PRESETS, LabelOptions, Recipe, RunOptions, loop, tra
 from boness_st.train.crops import SURROUND
 from boness_st.train.loss import covariance_loss, stability_loss
 from boness_st.train.photos import find_photos, split_photos
-from helpers import distances, kill_when, random_weights, run, two_ranks
+from helpers import distances, kill_when, needs_new_kornia, random_weights, run, two_ranks
 
 SMALL = {"crop": 64, "batch_size": 2, "margin": 4}
 FLAGS = ["--crop", 64, "--batch-size", 2, "--margin", 4, "--device", "cpu"]
@@ -125,6 +125,7 @@ def test_float16_learns_what_float32_does(photos, tmp_path):
 
 
 @pytest.mark.parametrize("name", BUNDLED)
+@needs_new_kornia
 def test_fine_tuning_starts_from_the_given_weights(name, photos, tmp_path):
     teacher = tmp_path / "aliked.pth" if name == "refined" else None
     if teacher:
@@ -279,6 +280,7 @@ def test_one_place_stays_on_one_side_of_the_split():
     assert split_photos(frames) == (frames[:95], frames[95:])
 
 
+@needs_new_kornia
 def test_the_compact_preset_learns_its_teachers_and_leaves_the_trunk(
     photos, tmp_path, photo, capsys
 ):
@@ -322,6 +324,7 @@ def test_the_compact_preset_learns_its_teachers_and_leaves_the_trunk(
         assert cause in capsys.readouterr().err
 
 
+@needs_new_kornia
 def test_the_refined_preset_follows_its_teacher(photos, tmp_path, monkeypatch):
     """This teacher marks every dark spot, 2 px to its right, where no corner is."""
 

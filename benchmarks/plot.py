@@ -1,0 +1,44 @@
+"""Draw accuracy against time, from docs/speed.json and the first table of each results page."""
+
+import json
+import re
+
+from boness_st.pictures.plots import new_figure, save_figure
+from common import DOCS
+
+PANELS = {
+    "detectors": ("results.md", "Detectors alone, all described by DISK", "ms without descriptors"),
+    "features": ("matching-results.md", "Whole features, each with its own", "ms with descriptors"),
+}
+OURS = "paper", "default", "refined", "ours"
+LABELS = {"ours": "refined + compact"}
+
+
+def pooled(page: str) -> dict[str, list[float]]:
+    """By row, the mAA at both budgets."""
+    table = re.search(r"(^\|.*\n)+", (DOCS / page).read_text("utf-8"), re.MULTILINE)[0]
+    header, _, *rows = ([cell.strip() for cell in line.split("|")] for line in table.splitlines())
+    column = next(index for index, name in enumerate(header) if name.startswith("pooled"))
+    return {row[1]: [float(part) for part in row[column].split("/")] for row in rows}
+
+
+def main() -> None:
+    times = json.loads((DOCS / "speed.json").read_text())
+    figure, axes = new_figure(2, size=(4.8, 3.8))
+    for panel, (kind, (page, title, label)) in zip(axes, PANELS.items(), strict=True):
+        for name, (many, few) in pooled(page).items():
+            if time := times[kind].get(name):
+                colour, weight = ("tab:orange", "bold") if name in OURS else ("tab:gray", None)
+                panel.plot([time, time], [many, few], color=colour, linewidth=0.6)
+                panel.plot(time, many, "o", color=colour)
+                panel.plot(time, few, "o", color=colour, markerfacecolor="white")
+                text = {"textcoords": "offset points", "ha": "center", "weight": weight}
+                panel.annotate(LABELS.get(name, name), (time, many), (0, 6), **text)
+        panel.set(xscale="log", xlabel=f"{label}, at 640x480 on two cores", title=title)
+        panel.set_ylabel("pose mAA (filled: 2,048 keypoints; open: 512)", fontsize=9)
+        panel.margins(0.14, 0.1)
+    save_figure(figure, DOCS / "figures/accuracy-time.png")
+
+
+if __name__ == "__main__":
+    main()
