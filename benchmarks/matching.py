@@ -33,6 +33,7 @@ TUNED_ON = "reichstag", "sacre_coeur", "castle", "entry", "temple", "kitti"
 RUNS = {
     "ours": ("ours", PLAIN),
     **{name: (name, PLAIN) for name in ("aliked", "disk", "xfeat", "sift")},
+    "sift, ratio 0.85": ("sift", PLAIN | {"ratio": 0.85}),
     "match": ("ours", FULL),
     **{f"{name}, our pipeline": (name, STEPS["with the verdict"]) for name in ("aliked", "disk")},
 }
@@ -111,8 +112,8 @@ def main() -> None:
     print(overview(results, plain | {"with kitti": SETS[:4]}, "features"), end="\n\n")
     if not arguments.only:
         peers = [label for label in RUNS if RUNS[label][0] != "ours"]
-        print(comparisons(results, [("ours", name) for name in peers[:4]], plain), end="\n\n")
-        print(comparisons(results, [("match", name) for name in ("aliked", *peers[4:])], full))
+        print(comparisons(results, [("ours", name) for name in peers[:5]], plain), end="\n\n")
+        print(comparisons(results, [("match", name) for name in ("aliked", *peers[5:])], full))
         print("", on_other_scenes(results, sets, "match", "aliked"), rejections(results), sep="\n")
 
 

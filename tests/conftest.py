@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 import pytest
 import skimage.data
+import torch
 from hypothesis import HealthCheck, settings
 from PIL import Image
 
@@ -14,6 +15,10 @@ from boness_st import BoNeSSST, Extractor
 from boness_st.checkpoints.weights import BUNDLED
 
 os.environ["HF_HUB_OFFLINE"] = "1"
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have a core each
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+    cv2.setNumThreads(1)
 
 settings.register_profile(
     "quick",

@@ -193,6 +193,8 @@ def test_threads_batches_and_single_calls_agree(each_detector, photo):
     singles = [each_detector.detect(image) for image in images]
     with ThreadPoolExecutor(4) as pool:
         threaded = list(pool.map(each_detector.detect, images * 2))
+    if not torch.backends.mkldnn.is_available():
+        pytest.skip("without oneDNN, a batch may round differently")
     for found, expected in zip(
         threaded + each_detector.detect_batch(images), singles * 3, strict=True
     ):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, wraps
+from itertools import accumulate
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -31,6 +32,12 @@ def shortcut(fast: Callable[..., Any]) -> Callable[[Function], Function]:
         return cast(Function, either)
 
     return decorate
+
+
+def is_peak(values: Tensor, earlier: Tensor, later: Tensor) -> Tensor:
+    """NumPy's comparisons are vectorised, and torch's are not."""
+    own, before, after = (x.detach().numpy() for x in (values, earlier, later))
+    return torch.from_numpy((own > before) & (own >= after))
 
 
 def peak_slots(peaks: Tensor, heights: Tensor, slots: int) -> tuple[Tensor, Tensor]:
@@ -66,10 +73,19 @@ def argmax(table: Tensor) -> Tensor:
 def convolve(maps: Tensor, weight: Tensor, bias: Tensor | None, *layout: Any) -> Tensor:
     """torch gives a single small image to other code than a batch, which rounds differently."""
     exact = maps.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    if not (exact and torch.backends.mkldnn.is_available()):
+    if not (exact and torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled):
         return F.conv2d(maps, weight, bias, *layout)
     stride, padding, dilation = layout
     return torch.mkldnn_convolution(maps, weight, bias, padding, stride, dilation, 1)
+
+
+def join(*parts: Tensor) -> Tensor:
+    """`cat` runs on one thread, and a copy on all."""
+    widths = [part.shape[1] for part in parts]
+    joined = parts[-1].new_empty(len(parts[0]), sum(widths))
+    for part, end in zip(parts, accumulate(widths), strict=True):
+        joined[:, end - part.shape[1] : end] = part
+    return joined
 
 
 def linear(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:

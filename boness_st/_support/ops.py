@@ -11,6 +11,12 @@ from torch import Tensor
 from . import cpu
 
 
+@cpu.shortcut(cpu.is_peak)
+def is_peak(values: Tensor, earlier: Tensor, later: Tensor) -> Tensor:
+    """Above the neighbours that come earlier, and not below those that come later."""
+    return (values > earlier) & (values >= later)
+
+
 @cpu.shortcut(cpu.peak_slots)
 def peak_slots(peaks: Tensor, heights: Tensor, slots: int) -> tuple[Tensor, Tensor]:
     """(B, S) rising indices of (B, N) boolean peaks, and whether each slot holds one.
@@ -45,6 +51,12 @@ def argmax(table: Tensor) -> Tensor:
 def convolve(maps: Tensor, weight: Tensor, bias: Tensor | None, *layout: Any) -> Tensor:
     """A convolution. `layout` is its stride, padding and dilation, each a pair."""
     return F.conv2d(maps, weight, bias, *layout)
+
+
+@cpu.shortcut(cpu.join)
+def join(*parts: Tensor) -> Tensor:
+    """(M, C) parts side by side, in the type of the last."""
+    return torch.cat([part.to(parts[-1].dtype) for part in parts], 1)
 
 
 @cpu.shortcut(cpu.linear)

@@ -46,6 +46,9 @@ class FeatureFile:
     def read(self, name: str) -> Arrays:
         raise NotImplementedError
 
+    def keypoints(self, name: str) -> np.ndarray:
+        return self.read(name)["keypoints"]
+
     def write(
         self, draft: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str]
     ) -> None:
@@ -86,6 +89,9 @@ class Hdf5File(FeatureFile):
 
     def read(self, name: str) -> Arrays:
         return {k: v[()].T if k == "descriptors" else v[()] for k, v in self.file[name].items()}
+
+    def keypoints(self, name: str) -> np.ndarray:
+        return np.asarray(self.file[name]["keypoints"])  # without reading the descriptors
 
     def write(
         self, draft: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str]

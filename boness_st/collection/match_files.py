@@ -36,7 +36,7 @@ Finished = Callable[[], Iterable[PairMatches]]
 
 
 def make_record(settings: dict[str, Any], images: dict[str, str]) -> str:
-    """All that decides a file's matches. `images` has a digest of each image's features."""
+    """All that decides a file's matches. `images` has a digest of each image's keypoints."""
     record = {"format": FORMAT, "format_version": VERSION, "settings": settings, "images": images}
     return json.dumps(record, sort_keys=True)
 

@@ -43,12 +43,17 @@ class Matcher:
                 "which cannot be matched: detect both with the same"
             )
         self.settings: dict[str, Any] = asdict(options) | {"top_k": top_k}
+        self.settings["descriptor"] = next(iter(written_by), None)
         self.settings["intrinsics"] = None if camera is None else json.dumps(camera.tolist())
         self.readers = {name: file.read for file in files for name in sorted(file.sources)}
         self.digests: dict[str, str] = {}
         for file in files:
+            if file.sources and "descriptors" not in file.read(min(file.sources)):
+                raise ValueError(
+                    f"{file.path} has no descriptors: detect with --descriptor compact"
+                )
             for name in file.sources:
-                digest = _digest(file, file.read(name))
+                digest = f"{zlib.crc32(file.keypoints(name).tobytes()):08x}"
                 if self.digests.setdefault(name, digest) != digest:
                     raise ValueError(f"both files have an image {name}, with different features")
 
@@ -70,9 +75,3 @@ class Matcher:
             "similarities": similarities[kept],
             "count": np.array([len(views[0].keypoints)]),
         }
-
-
-def _digest(file: FeatureFile, arrays: Arrays) -> str:
-    if "descriptors" not in arrays:
-        raise ValueError(f"{file.path} has no descriptors: detect with --descriptor compact")
-    return f"{zlib.crc32(arrays['keypoints'].tobytes() + arrays['descriptors'].tobytes()):08x}"

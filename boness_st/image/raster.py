@@ -94,8 +94,10 @@ def _to_planes(pixels: Pixels, device: torch.device | str) -> Tensor:
     """
     wide = pixels.dtype.itemsize > 4 or "int32" in getattr(pixels.dtype, "name", str(pixels.dtype))
     if isinstance(pixels, np.ndarray):
-        kind = np.dtype(np.float64) if wide else pixels.dtype.newbyteorder("=")
-        pixels = torch.from_numpy(np.array(pixels.transpose(2, 0, 1), kind, order="C"))
+        planes = pixels.transpose(2, 0, 1)
+        if wide or torch.device(device).type == "cpu":
+            return torch.from_numpy(np.array(planes, np.float64 if wide else np.float32, order="C"))
+        pixels = torch.from_numpy(np.array(planes, planes.dtype.newbyteorder("="), order="C"))
     else:
         pixels = pixels.permute(2, 0, 1)
     if pixels.dtype == torch.uint16:  # which MPS lacks too

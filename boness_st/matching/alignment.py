@@ -104,5 +104,6 @@ def _sample(gray: Tensor, centres: Tensor, shapes: Tensor, radius: int) -> Tenso
     side, to_unit = 2 * radius + 1, 2 / centres.new_tensor(gray.shape[::-1])
     steps = F.pad((square(side, centres) - radius).flatten(0, 1), (0, 1), value=1)
     maps = torch.cat([shapes, centres[..., None] + 0.5], 2) * to_unit[:, None]
-    grid = (maps @ steps.T - 1).mT[None]
-    return F.grid_sample(gray[None, None], grid, "bilinear", "border", False).view(-1, side, side)
+    grid = (maps @ steps.T - 1).mT[:, None]
+    each = gray.expand(len(grid), 1, -1, -1)  # torch's threads share out a batch, and not a grid
+    return F.grid_sample(each, grid, "bilinear", "border", False).view(-1, side, side)

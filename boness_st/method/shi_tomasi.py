@@ -10,6 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._support import ops
+
 RADIUS = 2
 """The response at a pixel depends on the image this far away."""
 
@@ -74,8 +76,7 @@ def maxima(response: Tensor, radius: int = 2, floor: float = 0.0, border: int = 
     earlier = torch.maximum(run[..., :height, :], left[..., radius:-radius, :])
     later = torch.maximum(run[..., radius + 1 :, :], right[..., radius:-radius, :])
     least_x, least_y = (_least(size, floor, border, response) for size in (width, height))
-    earlier = earlier.clamp_min_(least_x).clamp_min_(least_y[:, None])
-    return (response > earlier) & (response >= later)
+    return ops.is_peak(response, earlier.clamp_min_(least_x).clamp_min_(least_y[:, None]), later)
 
 
 def _least(size: int, floor: float, border: int, like: Tensor) -> Tensor:
@@ -101,7 +102,7 @@ def newton_step(around: Tensor) -> tuple[Tensor, Tensor]:
 
     The step is zero and unusable where the Hessian is singular or a component reaches 0.5 px.
     """
-    s = around.flatten(-2).unbind(-1)
+    s = around.flatten(-2).movedim(-1, 0).contiguous()
     dx, dy = (s[5] - s[3]) / 2, (s[7] - s[1]) / 2
     dxx, dyy = (s[5] - s[4]) + (s[3] - s[4]), (s[7] - s[4]) + (s[1] - s[4])
     dxy = ((s[8] - s[6]) - (s[2] - s[0])) / 4

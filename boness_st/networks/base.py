@@ -57,7 +57,7 @@ def autocast(device: torch.device, precision: str = "float32") -> AbstractContex
 
 def standardise(x: Tensor, mean: float, spread: float) -> Tensor:
     """Bring an input to about zero mean and unit spread, as layers learn best from."""
-    return (x - mean).mul_(1 / spread)
+    return torch.rsub(x, -mean / spread, alpha=-1 / spread)  # (x - mean) / spread, in one pass
 
 
 def pad_to_stride(maps: Tensor, mode: str = "replicate") -> Tensor:

@@ -94,7 +94,7 @@ class CompactNetwork(nn.Module):
     def _hidden(self, images: Tensor, gray: Tensor, given: Features, keypoints: Tensor) -> Tensor:
         maps = zip(self._maps(images, given), (4, 8, 16), TAPS, strict=True)
         parts = [_cells(own, (keypoints - FIRST_CELL) / stride, side) for own, stride, side in maps]
-        x = torch.cat([_gray_patches(gray, keypoints).to(parts[0].dtype), *parts], 1)
+        x = ops.join(_gray_patches(gray, keypoints), *parts)
         return ops.linear(x, self.hidden.weight, self.hidden.bias).relu_()
 
     def _maps(self, images: Tensor, given: Features) -> tuple[Tensor, Tensor, Tensor]:

@@ -42,7 +42,7 @@ class Head(nn.Module):
         self.output = nn.Linear(hidden[-1], 4 + extra)
 
     def forward(self, parts: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        x = torch.cat([part.to(parts[-1].dtype) for part in parts], 1)
+        x = ops.join(*parts)
         layer: Any
         for layer in self.hidden:
             x = ops.linear(x, layer.weight, layer.bias).relu_()

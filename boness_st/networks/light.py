@@ -71,7 +71,7 @@ class LightNetwork(Network):
             standardise(contrast.log(), *LOG_CONTRAST),
         )
         facts = [standardise(steps, *STEP), usable[:, None] * 2 - 1, *strength, mean]
-        local = [patch, rivals, *facts]
+        local = [patch, rivals, torch.cat(facts, 1)]
         context = [candidates.read(fine, 4), candidates.read(middle, 8)]
         errors, covariances, _ = self.head(local + context)
         return Prediction.from_errors(errors, covariances)._replace(offsets=steps)

@@ -85,7 +85,7 @@ def test_a_narrow_range_warns_and_the_flag_mends_it(gray, capsys):
         ("match photos/a.png", "two images"),
         ("match photos/a.png photos/b.png --model essential", "--intrinsics"),
         ("match photos/a.png photos/b.png --next 2", "--next"),
-        ("match photos/a.png photos/b.png --descriptor-weights compact", "DISK"),
+        ("match photos/a.png photos/b.png --descriptor-weights photos/c.png", "as weights"),
         ("export -o x.onnx --descriptor disk", "only compact"),
         ("evaluate photos", "no pairs.txt"),
     ],

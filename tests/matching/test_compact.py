@@ -80,6 +80,11 @@ def test_under_max_size_it_describes_what_it_detected_on(photo, tmp_path, name):
     torch.testing.assert_close(found["descriptors"], expected["descriptors"], atol=2e-3, rtol=0)
 
 
+def test_bfloat16_changes_little(extractor, photo):
+    found, descriptors = extractor.detect_and_describe(photo, top_k=50, precision="bfloat16")
+    assert (descriptors * extractor.describe(photo, found.keypoints)).sum(1).min() > 0.99
+
+
 def test_cells_are_read_bilinearly():
     y, x = np.mgrid[:9, :11]
     maps = torch.tensor(np.stack([x + 100 * y, -x])).float().expand(2, -1, -1, -1)

@@ -16,10 +16,12 @@ RANKS = torch.cat(
     [(rand(3, 500) * 40).round() - 20, torch.tensor([[-0.0, 0.0, -torch.inf]] * 3)], 1
 )
 CASES = {
+    "is_peak": [(RANKS[0], RANKS[1], RANKS[2])],
     "windows": [(rand(30 * 40), torch.tensor([0, 7, 25 * 40 + 35]), 5, 40)],
     "best_first": [(RANKS,), (RANKS[0],)],
     "argmax": [(rand(50, 9),)],
     "convolve": [(rand(1, 4, 9, 12), rand(5, 4, 3, 3), rand(5), (2, 2), (1, 1), (1, 1))],
+    "join": [(rand(9, 4), rand(9, 1), rand(9, 3).half())],
     "linear": [(rand(count, 7), rand(5, 7), rand(5)) for count in (0, 3, 128, 300)],
     "blend_rows": [(rand(20, 6), (rand(9, 4) * 20).long(), rand(9, 4))],
     "shrink": [(rand(3, 61, 83), size) for size in ((20, 31), (61, 50), (1, 1), (60, 82))],
