@@ -1,4 +1,4 @@
-"""Draw accuracy against time, from docs/speed.json and the first table of each results page."""
+"""Draw accuracy against time, from docs/speed.json and the pooled figures of each results page."""
 
 import json
 import re
@@ -11,15 +11,19 @@ PANELS = {
     "features": ("matching-results.md", "Whole features, each with its own", "ms with descriptors"),
 }
 OURS = "paper", "default", "refined", "ours"
+SIDES = {"sift": "right", "xfeat": "left", "keynet": "left"}  # where labels would collide
 LABELS = {"ours": "refined + compact"}
 
 
 def pooled(page: str) -> dict[str, list[float]]:
     """By row, the mAA at both budgets."""
-    table = re.search(r"(^\|.*\n)+", (DOCS / page).read_text("utf-8"), re.MULTILINE)[0]
+    table = re.search(r"^\|.*pooled.*\n(\|.*\n)+", (DOCS / page).read_text("utf-8"), re.MULTILINE)[
+        0
+    ]
     header, _, *rows = ([cell.strip() for cell in line.split("|")] for line in table.splitlines())
     column = next(index for index, name in enumerate(header) if name.startswith("pooled"))
-    return {row[1]: [float(part) for part in row[column].split("/")] for row in rows}
+    figures = {row[1]: [float(part) for part in row[column].split("/")] for row in rows}
+    return figures | {"sift": figures.get("sift, ratio 0.85", figures["sift"])}
 
 
 def main() -> None:
@@ -32,7 +36,11 @@ def main() -> None:
                 panel.plot([time, time], [many, few], color=colour, linewidth=0.6)
                 panel.plot(time, many, "o", color=colour)
                 panel.plot(time, few, "o", color=colour, markerfacecolor="white")
-                text = {"textcoords": "offset points", "ha": "center", "weight": weight}
+                text = {
+                    "textcoords": "offset points",
+                    "ha": SIDES.get(name, "center"),
+                    "weight": weight,
+                }
                 panel.annotate(LABELS.get(name, name), (time, many), (0, 6), **text)
         panel.set(xscale="log", xlabel=f"{label}, at 640x480 on two cores", title=title)
         panel.set_ylabel("pose mAA (filled: 2,048 keypoints; open: 512)", fontsize=9)

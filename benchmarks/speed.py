@@ -113,16 +113,16 @@ def poses(weights: Path | None) -> dict[str, Job]:
     """Two images to a fundamental matrix. The peers get our mutual matching, and PoseLib."""
     images = [photograph(640, 480, path) for path in (data.LEFT, data.RIGHT)]
 
-    def plainly(extract: Callable[[np.ndarray], Any]) -> object:
+    def plainly(extract: Callable[[np.ndarray], Any], **options: float) -> object:
         found = (dict(zip(("keypoints", "descriptors"), extract(x), strict=True)) for x in images)
-        return match(*found, **PLAIN)
+        return match(*found, **PLAIN | options)
 
     def sift(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         points, descriptors = cv2.SIFT.create(TOP_K).detectAndCompute(image[..., ::-1], None)
         return cv2.KeyPoint.convert(points), descriptors
 
     jobs: dict[str, Job] = {k: partial(match, *images, device=CPU, **v) for k, v in STEPS.items()}
-    jobs["sift"] = partial(plainly, sift)
+    jobs["sift"] = partial(plainly, sift, ratio=0.85)
     if weights:
         aliked = kornias("aliked", weights)
         pick = attrgetter("keypoints", "descriptors")

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import torch
 
+from .._support import ops
 from .._support.devices import Readback
 from ..method.shi_tomasi import to_gray
 from . import arrays
@@ -76,6 +77,6 @@ def check_contrast(raster: Raster, name: str, readback: Readback) -> None:
             )
 
     rows, columns = (slice(None, None, side // SAMPLE_SIDE | 1) for side in raster.pixels.shape[:2])
-    sample = to_gray(raster.window(rows, columns, raster.device)).flatten().sort().values
-    few = len(sample) // 1000
-    readback.ask(torch.stack([sample[i] for i in (few, 50 * few, ~(50 * few), ~few)]), warn)
+    sample = to_gray(raster.window(rows, columns, raster.device)).flatten()
+    few, order = len(sample) // 1000, ops.best_first(sample)
+    readback.ask(sample[torch.stack([order[i] for i in (~few, ~(50 * few), 50 * few, few)])], warn)

@@ -12,9 +12,8 @@ import torch
 from numpy import float32, ndarray
 from torch import Tensor
 
-from .measurement import FAILURE
 from .shi_tomasi import RESPONSE_SCALE, ROUNDING_FLOOR, ROUNDING_SHARE, WINDOW_CENTRE
-from .views import HORIZON, Views
+from .views import FAILURE, HORIZON, Views
 
 LANES = 64
 SIDE = 2 * HORIZON + 3

@@ -8,10 +8,7 @@ from torch import Tensor
 
 from .._support import cpu
 from . import shi_tomasi
-from .views import PATCH, Views
-
-FAILURE = -2.0
-"""Both coordinates of the paper's c, the measurement where there is no usable corner."""
+from .views import FAILURE, PATCH, Views
 
 
 def warp_patches(gray: Tensor, keypoints: Tensor, views: Views) -> Tensor:

@@ -102,7 +102,7 @@ def newton_step(around: Tensor) -> tuple[Tensor, Tensor]:
 
     The step is zero and unusable where the Hessian is singular or a component reaches 0.5 px.
     """
-    s = around.flatten(-2).movedim(-1, 0).contiguous()
+    s = around.flatten(-2).unbind(-1)
     dx, dy = (s[5] - s[3]) / 2, (s[7] - s[1]) / 2
     dxx, dyy = (s[5] - s[4]) + (s[3] - s[4]), (s[7] - s[4]) + (s[1] - s[4])
     dxy = ((s[8] - s[6]) - (s[2] - s[0])) / 4

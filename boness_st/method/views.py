@@ -12,6 +12,9 @@ Draws = Literal["boness", "ness"]
 PATCH = 13
 """The side of a warped patch: a 5x5 search, its 5x5 NMS window, and the response's reach."""
 
+FAILURE = -2.0
+"""Both coordinates of the paper's c, the measurement in a view that has no usable corner."""
+
 HORIZON = 96
 """A patch's corner can come close to the view's horizon. No sample is taken further off."""
 

@@ -1,16 +1,19 @@
 """The metrics, on synthetic cameras with known errors."""
 
+from types import SimpleNamespace
+
 import cv2
 import numpy as np
 import pytest
 import torch
 
 from boness_st.evaluate import metrics
-from boness_st.evaluate.features import Features
 from boness_st.evaluate.metrics import Pose
 from boness_st.evaluate.pairs import Pair
 from boness_st.evaluate.scoring import score_pairs, tune
 from boness_st.matching import MatchOptions
+from boness_st.matching.options import PLAIN
+from boness_st.matching.views import View
 
 SHIFT = np.array([[1, 0, 10], [0, 1, 0], [0, 0, 1.0]])
 
@@ -21,8 +24,9 @@ def turn(axis, degrees):
 
 def score(points, truth, **options):
     descriptors = torch.randn(len(points[0]), 32, generator=torch.Generator().manual_seed(0))
-    features = [Features(torch.tensor(p), descriptors, torch.tensor([320, 240])) for p in points]
-    scores = score_pairs([Pair(0, 1, truth)], features.__getitem__, 999, MatchOptions(**options), 1)
+    views = [View(own, descriptors, (320, 240)) for own in points]
+    cache = SimpleNamespace(view=lambda _, shot, *__, **___: views[shot], extract=pytest.fail)
+    scores = score_pairs([Pair(0, 1, truth)], cache, "", 999, MatchOptions(**PLAIN | options), 1)
     return {name: value.item() for name, value in scores.items()}
 
 
