@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ._support.devices import Readback
-from .image.batches import Frame
+from .image.batches import Header
 from .image.orientation import TO_UPRIGHT, Turn
 from .method.selection import Points
 
@@ -97,18 +97,18 @@ class PaddedDetection(NamedTuple):
 
 
 def to_detections(
-    batches: Sequence[tuple[dict[int, Frame], Points]], readback: Readback
+    batches: Sequence[tuple[dict[int, Header], Points]], readback: Readback
 ) -> list[tuple[Detection, Tensor | None]]:
-    """Each image's valid points and their descriptors, by the frames' keys. Here the host waits."""
+    """Each image's valid points and their descriptors, in the headers' order. The host waits."""
     counts: list[list[int]] = [[] for _ in batches]
     for own, (_, points) in zip(counts, batches, strict=True):
         readback.ask(points.valid.sum(1), lambda *numbers, own=own: own.extend(map(int, numbers)))
     readback.wait()
     found = {}
-    for own, (frames, points) in zip(counts, batches, strict=True):
+    for own, (headers, points) in zip(counts, batches, strict=True):
         fields = (_parted(getattr(points, name), own) for name in (*FIELDS, "descriptors"))
-        for (number, frame), *tensors, descriptors in zip(frames.items(), *fields, strict=True):
-            found[number] = Detection(*tensors, *frame), descriptors
+        for (number, header), *tensors, descriptors in zip(headers.items(), *fields, strict=True):
+            found[number] = Detection(*tensors, *header), descriptors
     return [found[number] for number in sorted(found)]
 
 

@@ -1,4 +1,4 @@
-"""The detector: what a user holds. `search` has the method."""
+"""The detector: what a user holds. `finder` has the method."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -13,13 +13,13 @@ from .checkpoints.hub import HubMixin
 from .checkpoints.tensors import Weights
 from .checkpoints.weights import load_network
 from .detection import Detection, PaddedDetection, to_detections
+from .finder import Finder
 from .image import ImageLike, Raster
 from .image.batches import as_batch, load_batches, split_batch
 from .method.masks import with_margin
 from .method.selection import Points
 from .networks import CompactNetwork, Network
 from .options import Options
-from .search import Search
 
 TOP_K = 2048
 MOST_SLOTS = 2**22
@@ -125,8 +125,8 @@ class BoNeSSST(HubMixin, nn.Module):
         with memory_remedy(f"pass a tile_size below {options.tile_size}, or a max_size"):
             for batch in batches:
                 masks = batch.masks(options.mask_margin, options.max_size)
-                search = Search(self.network, options, top_k, batch.size, masks, descriptor)
-                found.append((batch.frames, search.in_tiles(batch)))
+                finder = Finder(self.network, options, top_k, batch.size, masks, descriptor)
+                found.append((batch.headers, finder.in_tiles(batch)))
         return to_detections(found, readback)
 
     def run_padded(
@@ -141,5 +141,5 @@ class BoNeSSST(HubMixin, nn.Module):
         top_k = check_number("top_k", top_k, int, least=1, most=MOST_SLOTS)
         mask = None if mask is None else with_margin(mask, self.options.mask_margin)
         size = image.shape[3], image.shape[2]
-        search = Search(self.network, self.options, top_k, size, mask, descriptor)
-        return search(image.flip(1) if self.options.bgr else image, fill=True).zeroed()
+        finder = Finder(self.network, self.options, top_k, size, mask, descriptor)
+        return finder(image.flip(1) if self.options.bgr else image, fill=True).zeroed()

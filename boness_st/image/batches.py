@@ -17,7 +17,7 @@ from ..method.masks import with_margin
 from .load import ImageOptions, load_image, load_mask
 from .raster import Raster
 
-Frame = tuple[tuple[int, int], int, bool]
+Header = tuple[tuple[int, int], int, bool]
 """An image's size, its EXIF orientation, and whether it is upright."""
 
 TILES_ON_A_GPU = 4
@@ -38,7 +38,7 @@ class Batch:
     given_masks: dict[int, Tensor] = field(default_factory=dict)
 
     @property
-    def frames(self) -> dict[int, Frame]:
+    def headers(self) -> dict[int, Header]:
         return {n: (r.size, r.exif_orientation, r.upright) for n, r in self.rasters.items()}
 
     def masks(self, margin: float, max_size: int | None) -> Tensor | None:

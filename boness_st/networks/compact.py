@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from .._support import ops
 from ..method.shi_tomasi import to_gray
 from .base import GRAY, Conv, autocast, pad_to_stride, standardise
-from .refined import Features, RefinedNetwork
+from .refined import RefinedNetwork, TrunkMaps
 
 TAUGHT = 256
 """The head learns DISK's and ALIKED's descriptors, side by side."""
@@ -81,7 +81,7 @@ class CompactNetwork(nn.Module):
             self.trunk = cast(RefinedNetwork, network)
 
     def describe(
-        self, images: Tensor, gray: Tensor, features: Features | None, keypoints: Tensor
+        self, images: Tensor, gray: Tensor, features: TrunkMaps | None, keypoints: Tensor
     ) -> Tensor:
         """(B, K, 2) keypoints to (B, K, LENGTH). `features` are the trunk's, if it has run."""
         hidden = self._hidden(images, gray, features or self.trunk.features(gray), keypoints)
@@ -91,13 +91,13 @@ class CompactNetwork(nn.Module):
             descriptors = F.normalize(ops.linear(hidden.float(), weight, bias))
         return descriptors.unflatten(0, keypoints.shape[:2])
 
-    def _hidden(self, images: Tensor, gray: Tensor, given: Features, keypoints: Tensor) -> Tensor:
+    def _hidden(self, images: Tensor, gray: Tensor, given: TrunkMaps, keypoints: Tensor) -> Tensor:
         maps = zip(self._maps(images, given), (4, 8, 16), TAPS, strict=True)
         parts = [_cells(own, (keypoints - FIRST_CELL) / stride, side) for own, stride, side in maps]
         x = ops.join(_gray_patches(gray, keypoints), *parts)
         return ops.linear(x, self.hidden.weight, self.hidden.bias).relu_()
 
-    def _maps(self, images: Tensor, given: Features) -> tuple[Tensor, Tensor, Tensor]:
+    def _maps(self, images: Tensor, given: TrunkMaps) -> tuple[Tensor, Tensor, Tensor]:
         colour = pad_to_stride(standardise(images, *GRAY), "constant").expand(-1, 3, -1, -1)
         colour = self.from_colour(colour.to(self.from_colour.weight.dtype))
         fine = _gate(self.from_fine(given.fine).add_(self.from_local(given.local)).add_(colour))

@@ -23,7 +23,7 @@ LEAST_CONTRAST = 0.02
 MOST_STEP = 2  # pixels that the head may add on each axis
 
 
-class Features(NamedTuple):
+class TrunkMaps(NamedTuple):
     """Channels-last maps at strides 2, 4, 8 and 16."""
 
     local: Tensor
@@ -84,14 +84,14 @@ class RefinedNetwork(Network):
         offsets = peaks.pixels() - candidates.pixels() + steps
         return Prediction(errors, covariances, ranks, ranks.exp(), offsets, logits, merits, shared)
 
-    def features(self, gray: Tensor) -> Features:
+    def features(self, gray: Tensor) -> TrunkMaps:
         """The dense part of the work on (B, H, W) images, which `compact` reads too."""
         # Zeros look like the convolutions' own padding; repeated rows would look like lines.
         gray = pad_to_stride(standardise(gray[:, None], *GRAY), "constant").to(self.stem.weight)
         # One channel fits both layouts: these strides choose channels-last for all that follows.
         x = self.detail(self.stem(gray[:, 0, :, :, None].permute(0, 3, 1, 2)).relu_()).relu_()
         local = self.mix(x).add_(x).relu_()
-        return Features(local, *self.context(local))
+        return TrunkMaps(local, *self.context(local))
 
     def _climb(self, candidates: Candidates, logits: Tensor) -> Candidates:
         """The heatmap's highest pixel near each candidate."""

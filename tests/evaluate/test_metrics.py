@@ -48,7 +48,7 @@ def test_a_truth_that_is_off_by_known_angles(scene, model, estimator):
     truth = Pose(turn([1, 2, 3], 2.5) @ rotation, -7 * tilted, *scene.intrinsics)
     found = score(points, truth, model=model, estimator=estimator, threshold=0.2)
     assert found == pytest.approx(
-        {"rotation": 2.5, "translation": 4.5, "error": 4.5, "inliers": 120}, abs=0.05
+        {"rotation": 2.5, "translation": 4.5, "error": 4.5, "inliers": 120, "rejected": 0}, abs=0.05
     )
 
 
@@ -62,7 +62,13 @@ def test_a_homography_that_is_off_by_known_pixels():
     first = np.mgrid[20:300:20, 20:220:20].reshape(2, -1).T * 1.0
     for off, within in (((1.2, 1.6), 1), ((3, 4), 0)):
         found = score([first, first + np.add(off, [10, 0])], SHIFT, model="homography")
-        expected = {"error": np.hypot(*off), "repeatability": within, "mma": within, "inliers": 140}
+        expected = {
+            "error": np.hypot(*off),
+            "repeatability": within,
+            "mma": within,
+            "inliers": 140,
+            "rejected": 0,
+        }
         assert found == pytest.approx(expected, abs=1e-4)
 
 

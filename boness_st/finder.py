@@ -16,8 +16,8 @@ from .options import Options
 
 
 @dataclass(frozen=True)
-class Search:
-    """For the best `top_k` points of images of one `size`, on their (B, H, W) `masks`."""
+class Finder:
+    """Finds the best `top_k` points of images of one `size`, on their (B, H, W) `masks`."""
 
     network: Network
     options: Options
@@ -34,7 +34,7 @@ class Search:
         *,
         fill: bool = False,
     ) -> Points:
-        """Search (B, C, H, W) images, which may be a `tile` of images shrunk by `scale`."""
+        """In (B, C, H, W) images, which may be a `tile` of images shrunk by `scale`."""
         network, options = self.network, self.options
         # Only `refined` moves points, so only it needs a second NMS.
         radius = max(2, options.nms_radius) if network.reach else 0
@@ -61,7 +61,7 @@ class Search:
 
     @torch.inference_mode()
     def in_tiles(self, batch: Batch) -> Points:
-        """Shrink the images if the options say so, and search them a tile at a time."""
+        """Shrink the images if the options say so, and take them a tile at a time."""
         (width, height), small = self.size, batch.shrunk(self.options.max_size)
         scale = None if small.size == self.size else (width / small.size[0], height / small.size[1])
         halo = self.network.halo + max(0, self.options.nms_radius - 2)
