@@ -35,6 +35,7 @@ RUNS = {
     **{name: (name, PLAIN) for name in ("aliked", "disk", "xfeat", "sift")},
     "sift, ratio 0.85": ("sift", PLAIN | {"ratio": 0.85}),
     "match": ("ours", FULL),
+    "match, no search": ("ours", STEPS["with the verdict"]),
     **{f"{name}, our pipeline": (name, STEPS["with the verdict"]) for name in ("aliked", "disk")},
 }
 
@@ -113,7 +114,8 @@ def main() -> None:
     if not arguments.only:
         peers = [label for label in RUNS if RUNS[label][0] != "ours"]
         print(comparisons(results, [("ours", name) for name in peers[:5]], plain), end="\n\n")
-        print(comparisons(results, [("match", name) for name in ("aliked", *peers[5:])], full))
+        rivals = [("match", "aliked"), *(("match, no search", n) for n in ("aliked", *peers[5:]))]
+        print(comparisons(results, rivals, full))
         print("", on_other_scenes(results, sets, "match", "aliked"), rejections(results), sep="\n")
 
 
