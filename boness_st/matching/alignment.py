@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..image import Raster
 from ..method.shi_tomasi import to_gray
+from ..networks import autocast
 from .descriptors.sampling import square
 
 BLUR = 0.6
@@ -52,7 +53,8 @@ def align(
 ) -> Alignment:
     """Move `points1` to where the patches agree best, starting from (M, 2, 2) local `affines`."""
     columns = (torch.from_numpy(x).float().split(AT_ONCE) for x in (points0, points1, affines))
-    parts = [_align(gray0, gray1, *part) for part in zip(*columns, strict=True)]
+    with autocast(gray0.device):
+        parts = [_align(gray0, gray1, *part) for part in zip(*columns, strict=True)]
     points, aligned, covariances = (torch.cat(own).numpy() for own in zip(*parts, strict=True))
     result = Alignment.skipped(points1.copy())
     result.points[aligned] = points[aligned]

@@ -68,6 +68,12 @@ def test_each_step_can_be_switched_off(features, stereo, step):
     assert not np.array_equal(without.matrix, match(*features, "essential", **options).matrix)
 
 
+def test_the_callers_autocast_changes_nothing(image):
+    with torch.autocast("cpu", torch.bfloat16):
+        geometry = match(image, image[7:, 12:], top_k=200)
+    assert np.array_equal(geometry.points1, match(image, image[7:, 12:], top_k=200).points1)
+
+
 def test_keypoints_in_camera_coordinates(features):
     unit = [
         {
