@@ -13,6 +13,7 @@ from PIL import Image
 from .._support.extras import require
 from .._support.textfile import read_lines, split_fields
 from ..image.folders import walk_images
+from ..matching.projective import resizing
 from .npz import read_npz
 from .pairs import (
     Pair,
@@ -193,8 +194,7 @@ def _scannet_intrinsics(scene: Path, image: Path, of_loftr: Path) -> np.ndarray:
     if own.exists() or not of_loftr.exists():
         return _matrix(own).reshape(4, 4)[:3, :3]
     with Image.open(image) as opened:
-        x, y = np.divide(opened.size, SCANNET_DEPTH_SIZE)
-    enlarging = [[x, 0, (x - 1) / 2], [0, y, (y - 1) / 2], [0, 0, 1]]
+        enlarging = resizing(SCANNET_DEPTH_SIZE, opened.size)
     return np.asarray(enlarging @ read_npz(of_loftr)[scene.name].reshape(3, 3))
 
 

@@ -36,11 +36,9 @@ def register_with_hloc() -> dict[str, Any]:
             budget = options.pop("max_keypoints")
             self.extractor = Extractor(**{"device": "cpu", "max_num_keypoints": budget} | options)
 
-        def _forward(self, data: dict[str, Tensor]) -> dict[str, list[Tensor]]:
-            found = self.extractor.extract_batch(data["image"])
-            result = {
-                key: [own[key][0] for own in found] for key in found[0] if key != "image_size"
-            }
+        def _forward(self, data: dict[str, Tensor]) -> dict[str, Any]:
+            result = self.extractor(data)
+            del result["image_size"]  # hloc writes its own, from before it resized the image
             descriptors = [own.T for own in result["descriptors"]]
             return result | {"descriptors": descriptors, "scores": result["keypoint_scores"]}
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from numpy import ndarray
+from numpy.typing import ArrayLike
 
 
 def homogeneous(points: ndarray) -> ndarray:
@@ -13,6 +14,12 @@ def transfer(homography: ndarray, points: ndarray) -> ndarray:
     mapped = homogeneous(points) @ homography.T
     with np.errstate(divide="ignore", invalid="ignore"):
         return mapped[:, :2] / mapped[:, 2:]
+
+
+def resizing(old: ArrayLike, new: ArrayLike) -> ndarray:
+    """The homography of a resize between two (width, height), with pixel centres at 0."""
+    x, y = np.divide(new, old)
+    return np.array([[x, 0, (x - 1) / 2], [0, y, (y - 1) / 2], [0, 0, 1]])
 
 
 def transfer_errors(homography: ndarray, points0: ndarray, points1: ndarray) -> ndarray:

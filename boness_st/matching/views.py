@@ -10,6 +10,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..image import Raster
+from .projective import resizing
 
 Extract = Callable[[Raster], tuple[Any, Tensor]]
 """Gives an image's (N, 2) keypoints and (N, D) descriptors."""
@@ -56,8 +57,7 @@ def _resized(raster: Raster, side: int) -> tuple[Raster, ndarray]:
             raster.missing * np.uint8(255), resized.size, interpolation=cv2.INTER_AREA
         )
         resized = Raster(resized.pixels, 0, 1, missing=share > 0)
-    x, y = np.divide(resized.size, raster.size)
-    return resized, np.array([[x, 0, (x - 1) / 2], [0, y, (y - 1) / 2], [0, 0, 1]])
+    return resized, resizing(raster.size, resized.size)
 
 
 def _turned(raster: Raster, angle: float) -> tuple[Raster, ndarray]:

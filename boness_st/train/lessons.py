@@ -10,10 +10,11 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..matching.projective import homogeneous
 from .crops import degrade
 from .loss import Outcome
 
-PIXELS_A_KEYPOINT = 170
+PIXELS_A_SLOT = 170
 TURN, ZOOM, STRETCH, TILT = math.radians(8), 0.18, 0.12, 4e-4
 """The standard deviations of a view's angle, log scale, log aspect ratio and perspective."""
 GRAY_SHARE = 0.12
@@ -43,9 +44,9 @@ def make_lesson(
     crop = cv2.warpPerspective(image, view, (side, side), borderMode=cv2.BORDER_REFLECT_101)
     crop = crop / np.float32(255)
     crop = degrade(relight(crop, random), random) if augment else crop
-    mapped = np.column_stack([keypoints, np.ones(len(keypoints))]) @ view.T
+    mapped = homogeneous(keypoints) @ view.T
     moved = mapped[:, :2] / mapped[:, 2:]
-    slots = side**2 // PIXELS_A_KEYPOINT
+    slots = side**2 // PIXELS_A_SLOT
     shown = np.flatnonzero(((moved >= 0) & (moved <= side - 1)).all(1) & (mapped[:, 2] > 0))
     shown = random.permutation(shown)[:slots]
     filled = (np.pad(x[shown], ((0, slots - len(shown)), (0, 0))) for x in (moved, targets))

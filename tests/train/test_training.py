@@ -1,29 +1,22 @@
-"""The loss and the trainer."""
+"""The trainer, in whole runs."""
 
 import json
 import shutil
 from dataclasses import replace
-from pathlib import Path
 
 import kornia.feature as kf
 import numpy as np
 import pytest
 import torch
 from PIL import Image
-from scipy.stats import spearmanr
 
 from boness_st import BoNeSSST, Extractor, match
-from boness_st._support.statistics import rank_correlation
 from boness_st.checkpoints.tensors import fingerprint, read_tensors, write_tensors
 from boness_st.checkpoints.weights import BUNDLED
 from boness_st.cli.train import main
 from boness_st.matching.descriptors.aliked import Aliked
-from boness_st.method.beta_eme import Labels, seeded
-from boness_st.networks import LightNetwork, Prediction
-from boness_st.train import PRESETS, LabelOptions, Recipe, RunOptions, loop, train
-from boness_st.train.crops import SURROUND
-from boness_st.train.loss import covariance_loss, stability_loss
-from boness_st.train.photos import find_photos, split_photos
+from boness_st.networks import LightNetwork
+from boness_st.train import PRESETS, RunOptions, loop, train
 from helpers import distances, kill_when, needs_new_kornia, random_weights, run, two_ranks
 
 SMALL = {"crop": 64, "batch_size": 2, "margin": 4}
@@ -36,41 +29,6 @@ def quick(**changes):
 
 def tensors(folder):
     return read_tensors(folder / "model.safetensors")[0]
-
-
-def test_the_loss_is_the_papers():
-    """With β = 1 a lone spot's label is 0, and a noise corner's is 2.5·√2."""
-    crops = torch.zeros(3, 1, 64 + 2 * SURROUND, 64 + 2 * SURROUND)
-    inner = crops[:, 0, SURROUND:, SURROUND:]
-    inner[0, 20, 20], inner[0, 20, 40], inner[0, 40, 20], inner[0, 3, 30] = 1, 0.01, 0.06, 1
-    inner[1, 30, 50] = 1  # the first has a salient, a noise, an in-between and an edge corner
-
-    def network(candidates):
-        return Prediction.from_errors(candidates.x / 10)
-
-    recipe = Recipe(crop=64, margin=8, labels=LabelOptions(beta=1))
-    outcome = stability_loss(network, crops, recipe, seeded(0))
-    assert outcome.images == 2
-    assert outcome.total.item() == pytest.approx(
-        (2**2 + (4 - 2.5 * 2**0.5) ** 2) / 2 + 5**2, abs=1e-2
-    )
-    for changes in ({"best": 1}, {"noise": 0}):
-        total = stability_loss(network, crops, replace(recipe, **changes), seeded(0)).total
-        assert total.item() == pytest.approx(2**2 + 5**2, abs=1e-2)
-
-
-def test_the_covariance_loss_is_least_at_the_true_covariance():
-    truth = torch.tensor([[[2.0, 0.7], [0.7, 1.0]]])
-    labels = Labels(torch.zeros(1), truth, torch.ones(1))
-    for other in (truth * 1.2, truth * 0.8, truth * torch.eye(2), truth.flip(1, 2)):
-        assert covariance_loss(truth, labels) < covariance_loss(other, labels)
-
-
-def test_rank_correlation_with_ties():
-    a, b = np.random.default_rng(0).integers(0, 9, (2, 50))
-    assert rank_correlation(torch.tensor(a), torch.tensor(a + b)) == pytest.approx(
-        spearmanr(a, a + b).statistic
-    )
 
 
 def test_training_learns_and_names_what_it_skips(photos, tmp_path, capsys, photo):
@@ -259,25 +217,6 @@ def test_validation_keeps_the_best_weights(photos, tmp_path):
 
     train(photos, tmp_path / "run", quick(steps=3), RunOptions(report_every=1), judge=judge)
     assert fingerprint(BoNeSSST("cpu", tmp_path / "run").network) == seen[1] != seen[2]
-
-
-def test_lists_and_megadepths_layout(photos, tmp_path):
-    (tmp_path / "list.txt").write_bytes(
-        "# mine\r\nphotos\\a.png\r\n\r\nphotos/more/f.png".encode("utf-16")
-    )
-    assert find_photos([tmp_path / "list.txt"]) == [photos / "a.png", photos / "more/f.png"]
-    for name in ("imgs", "depths"):
-        shutil.copytree(photos / "more", tmp_path / "megadepth/0001/dense0" / name)
-    assert find_photos([tmp_path / "megadepth"]) == [tmp_path / "megadepth/0001/dense0/imgs/f.png"]
-
-
-def test_one_place_stays_on_one_side_of_the_split():
-    places = [Path(f"place{n}x_{i:02d}.jpg") for n in range(50) for i in range(4)]
-    training, held = split_photos(places)
-    assert (len(training), len(held)) == (192, 8)
-    assert not {path.stem[:-3] for path in training} & {path.stem[:-3] for path in held}
-    frames = [Path(f"frame_{n:03d}.png") for n in range(100)]
-    assert split_photos(frames) == (frames[:95], frames[95:])
 
 
 @needs_new_kornia
