@@ -23,8 +23,24 @@ def peak_slots(peaks: Tensor, heights: Tensor, slots: int) -> tuple[Tensor, Tens
 
     If there are more peaks than `slots`, the highest take them.
     """
+    if torch.onnx.is_in_onnx_export():
+        return counted_slots(peaks)
     index = torch.where(peaks, heights, 0.0).topk(slots, sorted=False).indices.sort().values
     return index, peaks.gather(1, index)
+
+
+def counted_slots(peaks: Tensor) -> tuple[Tensor, Tensor]:
+    """`peak_slots` with just the slots that are needed, as ONNX lets shapes depend on values."""
+    batches, pixels = peaks.shape
+    places = peaks.flatten().nonzero()[:, 0]
+    starts = torch.arange(batches, device=peaks.device)[:, None] * pixels
+    first, last = ((places < end).sum(1, keepdim=True) for end in (starts, starts + pixels))
+    most: Any = (last - first).max().item()
+    torch._check(most >= 0)
+    # Tracing would take a size of 0 or 1 for a special case.
+    slots = first + torch.arange(most + 2, device=peaks.device)
+    index = F.pad(places, (0, 1))[torch.minimum(slots, last)] - starts
+    return torch.where(slots < last, index, 0), slots < last
 
 
 @cpu.shortcut(cpu.windows)
@@ -32,7 +48,7 @@ def windows(flat: Tensor, first: Tensor, size: int, width: int) -> Tensor:
     """(M, size, size) windows of flattened rows of `width`, given their (M,) top-left indices."""
     steps = torch.arange(size, device=flat.device)
     cells = first[:, None] + (steps[:, None] * width + steps).flatten()
-    return flat.detach().index_select(0, cells.flatten()).view(-1, size, size)
+    return flat.detach().gather(0, cells.flatten()).view(-1, size, size)
 
 
 @cpu.shortcut(cpu.best_first)

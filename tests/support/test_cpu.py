@@ -35,11 +35,12 @@ def test_a_short_cut_equals_its_twin(name):
         torch.testing.assert_close(either(*arguments), either.__wrapped__(*arguments))
 
 
-def test_both_kinds_of_slots_hold_the_same_peaks():
+def test_all_kinds_of_slots_hold_the_same_peaks():
     heights = rand(3, 900)
     peaks = heights > torch.tensor([[0.8], [2], [0.95]])
-    for either in (ops.peak_slots, ops.peak_slots.__wrapped__):
-        for index, valid, own in zip(*either(peaks, heights, 300), peaks, strict=True):
+    kinds = [either(peaks, heights, 300) for either in (ops.peak_slots, ops.peak_slots.__wrapped__)]
+    for slots in (*kinds, ops.counted_slots(peaks)):
+        for index, valid, own in zip(*slots, peaks, strict=True):
             assert index[valid].tolist() == own.nonzero()[:, 0].tolist()
 
 
