@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -48,11 +49,12 @@ class Results(list[Result]):
         )
 
     def lead(
-        self, first: str, second: str, sets: Sets, what: str = "error"
+        self, first: str, second: str, sets: Sets, what: str = "error", among: Any = ...
     ) -> list[tuple[float, float]]:
-        """The paired difference and its standard error, at each budget."""
+        """The paired difference and its standard error, at each budget. `among` selects pairs."""
+        both = first, second
         return [
-            paired_difference(*(self.values(name, sets, k, what) for name in (first, second)))
+            paired_difference(*(self.values(name, sets, k, what)[among] for name in both))
             for k in BUDGETS
         ]
 

@@ -62,10 +62,7 @@ def on_other_scenes(results: Results, sets: list[PairSet], first: str, second: s
     """The lead on the pairs that had no say in the pipeline's constants."""
     pairs = [pair for own in sets[:4] for pair in own.pairs]
     other = np.array([not any(s in str(pair.first.path) for s in TUNED_ON) for pair in pairs])
-    leads = [
-        paired_difference(*(results.values(name, SETS[:4], k)[other] for name in (first, second)))
-        for k in BUDGETS
-    ]
+    leads = results.lead(first, second, SETS[:4], among=other)
     return f"{first} − {second} on the {other.sum()} pairs of other scenes: {shown(leads)}"
 
 

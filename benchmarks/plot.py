@@ -1,8 +1,13 @@
-"""Draw accuracy against time, from docs/speed.json and the pooled figures of each results page."""
+"""Draw the README's pictures: the demo, and the results pages' accuracy against docs/speed.json."""
 
 import json
 import re
 
+import cv2
+import numpy as np
+
+from boness_st import BoNeSSST, data, match
+from boness_st.pictures.draw import draw_keypoints, draw_matches, save_picture
 from boness_st.pictures.plots import new_figure, save_figure
 from common import DOCS
 
@@ -26,7 +31,17 @@ def pooled(page: str) -> dict[str, list[float]]:
     return figures | {"sift": figures.get("sift, ratio 0.85", figures["sift"])}
 
 
-def main() -> None:
+def draw_demo() -> None:
+    """Keypoints on the left, matches on the right."""
+    keypoints = draw_keypoints(data.LEFT, BoNeSSST().detect(data.LEFT, 1024))
+    matches = draw_matches(data.LEFT, data.RIGHT, match(data.LEFT, data.RIGHT, top_k=256))
+    gap = np.full((len(matches), 24, 3), 255, np.uint8)
+    picture = np.hstack([keypoints[-len(matches) :], gap, matches])
+    picture = cv2.resize(picture, None, None, 0.75, 0.75, cv2.INTER_AREA)
+    save_picture(picture, DOCS / "figures/demo.jpg")
+
+
+def draw_accuracy() -> None:
     times = json.loads((DOCS / "speed.json").read_text())
     figure, axes = new_figure(2, size=(4.8, 3.8))
     for panel, (kind, (page, title, label)) in zip(axes, PANELS.items(), strict=True):
@@ -49,4 +64,5 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    draw_demo()
+    draw_accuracy()

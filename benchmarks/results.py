@@ -7,6 +7,8 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from boness_st import BoNeSSST
 from boness_st.evaluate import Result, draw_curves, evaluate, load_descriptor
 from boness_st.evaluate.report import markdown_table, table
@@ -29,12 +31,18 @@ POOLED = SETS[:3]
 OURS = "paper", "default", "refined"
 HALVED = "refined, bfloat16"
 WITH_TFEAT = "shi-tomasi", "disk", "aliked", "default", "refined"
+WITH_CURVES = "shi-tomasi", "ness-st", "default", "refined"
 RIVALS = [("refined", "disk"), ("refined", "aliked")]
+HALF_A = "reichstag", "sacre_coeur", "castle", "temple", "lund_door", "buddha"
+"""These scenes are one half of the pooled sets, and the rest the other."""
 COMPARED = {name: (name,) for name in POOLED} | {"pooled": POOLED}
 
 # The light network on the paper's labels and loss; its best n shrinks with the crop's area.
 SHORT = replace(
     PRESETS["default"],
+    network="light",
+    invert=0.0,
+    consistency=0.0,
     steps=600,
     batch_size=6,
     salient=0.005,
@@ -68,6 +76,20 @@ def claims(results: Results) -> str:
         )
         figure = f"{'mAA' if what == 'error' else what} on {sets[0]}"
         rows.append([claim, variant, figure, shown(leads), " / ".join(verdicts)])
+    return markdown_table(rows)
+
+
+def halves(results: Results, data: Path) -> str:
+    """The lead of `default` over NeSS-ST on each half of the pooled scenes."""
+    scenes = [pair.first.path.parent.name for name in POOLED for pair in read_set(data, name).pairs]
+    in_a = np.array([scene.startswith(HALF_A) for scene in scenes])
+    rows = [["scenes", "pairs", "default − ness-st"]]
+    for label, own in (("half A", in_a), ("half B", ~in_a)):
+        leads = results.lead("default", "ness-st", POOLED, among=own)
+        rows.append([label, f"{own.sum():,}", shown(leads)])
+    for name in SETS[3:]:
+        count = len(read_set(data, name).pairs)
+        rows.append([name, str(count), shown(results.lead("default", "ness-st", (name,)))])
     return markdown_table(rows)
 
 
@@ -118,13 +140,15 @@ def main() -> None:
             [("default", "ness-st"), ("paper", "shi-tomasi"), *RIVALS, (HALVED, "refined")],
             COMPARED,
         ),
+        halves=halves(results, arguments.data),
         tfeat_overview=overview(tfeat, COMPARED),
         tfeat_comparisons=comparisons(tfeat, [("default", "shi-tomasi"), *RIVALS], COMPARED),
         claims=claims(results),
         details=table(r for r in shown_in_full if r.top_k == BUDGETS[0]),
     )
     (DOCS / "results.md").write_text(page, "utf-8")
-    draw_curves([r for r in shown_in_full if r.dataset in SETS[:2]], DOCS / "figures/curves.png")
+    drawn = [r for r in results if r.dataset in SETS[:2] and r.detector in WITH_CURVES]
+    draw_curves(drawn, DOCS / "figures/curves.png")
 
 
 if __name__ == "__main__":

@@ -4,13 +4,16 @@ Run it on an otherwise idle machine. Only the ratios carry over to another one.
 """
 
 import argparse
+import importlib.util
 import json
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
 from operator import attrgetter
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import cv2
@@ -23,6 +26,7 @@ from boness_st.checkpoints.weights import BUNDLED, load_network
 from boness_st.evaluate.methods import Picture
 from boness_st.evaluate.report import markdown_table
 from boness_st.image import load_image
+from boness_st.interop import export_onnx
 from boness_st.matching.descriptors.pretrained import load_into
 from boness_st.matching.options import PLAIN
 from boness_st.method.measurement import has_kernel
@@ -94,6 +98,27 @@ def detectors(image: np.ndarray, weights: Path | None) -> dict[str, Job]:
     return jobs
 
 
+def ways_to_run(image: np.ndarray, checkout: Path | None) -> dict[str, Job]:
+    """`default` by `detect`, as an ONNX file, and by the `detect` of another checkout."""
+    import onnxruntime
+
+    detector, options = BoNeSSST("cpu"), onnxruntime.SessionOptions()
+    options.intra_op_num_threads = torch.get_num_threads()
+    with TemporaryDirectory() as folder:
+        export_onnx(detector, f"{folder}/default.onnx", TOP_K)
+        session = onnxruntime.InferenceSession(f"{folder}/default.onnx", options)
+    jobs: dict[str, Job] = {
+        "detect": partial(detector.detect, image, TOP_K),
+        "onnxruntime": partial(session.run, None, {"image": as_tensor(image).numpy()}),
+    }
+    if checkout:
+        spec = importlib.util.spec_from_file_location("other", checkout / "boness_st/__init__.py")
+        other = sys.modules["other"] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(other)
+        jobs[f"detect in {other.__version__}"] = partial(other.BoNeSSST("cpu").detect, image, TOP_K)
+    return jobs
+
+
 def features(image: np.ndarray, weights: Path | None) -> dict[str, Job]:
     """Keypoints and descriptors. The learned peers are kornia's, as their users call them."""
     tensor, gray = as_tensor(image), cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
@@ -156,6 +181,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peers", type=Path, help="the folder of the peers' weights")
     parser.add_argument("--json", type=Path, help="also write the times at 640x480 here")
+    parser.add_argument("--against", type=Path, help="a checkout of another release")
     arguments = parser.parse_args()
     weights, small = arguments.peers, {}
     for jobs, unit in ((detectors, "default"), (features, "xfeat" if weights else "sift")):
@@ -165,6 +191,8 @@ def main() -> None:
         }
         small[jobs.__name__] = {name: round(time, 1) for name, time in times["640x480"].items()}
         print(table(jobs.__name__, times, unit), flush=True)
+    ways = milliseconds(ways_to_run(photograph(640, 480), arguments.against), 10)
+    print(table("default", {"640x480": ways}, "detect"))
     print(table("two images to a pose", {"640x480": milliseconds(poses(weights), 5)}, "sift"))
     kernel, threads = "compiled" if has_kernel() else "in torch", torch.get_num_threads()
     print(f"{labels_a_second():,.0f} labels a second at 100 views, {kernel}, on {threads} threads.")

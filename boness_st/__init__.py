@@ -6,7 +6,7 @@ from .image import LowContrastWarning
 from .matching import Extractor, TwoViewGeometry, match
 from .options import Options
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BoNeSSST",

@@ -51,11 +51,9 @@ def peak_slots(peaks: Tensor, heights: Tensor, slots: int) -> tuple[Tensor, Tens
 
 
 def windows(flat: Tensor, first: Tensor, size: int, width: int) -> Tensor:
-    """A view of all windows, with each row as one opaque item, needs no index for each pixel."""
-    values, item = flat.detach().numpy(), flat.element_size()
-    count = len(flat) - (size - 1) * (width + 1)
-    rows = np.ndarray((count, size), f"V{size * item}", values, 0, (item, width * item))
-    return torch.from_numpy(rows[first.numpy()].view(values.dtype).reshape(-1, size, size))
+    """A view of every run of `size` pixels needs an index for each row, not for each pixel."""
+    rows = first[:, None] + torch.arange(0, size * width, width)
+    return flat.detach().unfold(0, size, 1).index_select(0, rows.flatten()).view(-1, size, size)
 
 
 def best_first(ranks: Tensor) -> Tensor:

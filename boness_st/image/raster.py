@@ -95,7 +95,7 @@ def _to_planes(pixels: Pixels, device: torch.device | str) -> Tensor:
     wide = pixels.dtype.itemsize > 4 or "int32" in getattr(pixels.dtype, "name", str(pixels.dtype))
     if isinstance(pixels, np.ndarray):
         planes = pixels.transpose(2, 0, 1)
-        if wide or torch.device(device).type == "cpu":
+        if wide or (planes.itemsize > 1 and torch.device(device).type == "cpu"):
             return torch.from_numpy(np.array(planes, np.float64 if wide else np.float32, order="C"))
         pixels = torch.from_numpy(np.array(planes, planes.dtype.newbyteorder("="), order="C"))
     else:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import torch
 import torch.nn.functional as F
@@ -56,14 +56,6 @@ class LabelOptions:
         )
 
 
-class Labels(NamedTuple):
-    """The targets of N keypoints."""
-
-    errors: Tensor  # (N,) the bound on β-EME
-    moments: Tensor  # (N, 2, 2) the mean of ddᵀ over the measurements that succeeded
-    successes: Tensor  # (N,) the share of those
-
-
 def bound_of(projections: Tensor, bound: Bound) -> Tensor:
     """(N, V, 2) projections, less their keypoints, to an (N,) bound on β-EME (Eq. 8 to 10)."""
     x, y = projections.unbind(-1)
@@ -104,19 +96,11 @@ def measure_views(
     return measured, found
 
 
-def make_labels(gray: Tensor, keypoints: Tensor, views: Views, options: LabelOptions) -> Labels:
-    """Label (N, 2) keypoints of an (H, W) image. Memory does not grow with N."""
-    parts = []
-    for part in keypoints.split(max(1, 2**20 // len(views))):
-        measured, found = measure_views(gray, part, views, options)
-        projections = views.project(measured)
-        weights = found.float()
-        x, y = projections[..., 0] * weights, projections[..., 1] * weights
-        xx, xy, yy, count = (x * x).sum(1), (x * y).sum(1), (y * y).sum(1), weights.sum(1)
-        moments = torch.stack([xx, xy, xy, yy], 1) / count.clamp_min(1)[:, None]
-        errors = bound_of(projections, options.bound)
-        parts.append((errors, moments.view(-1, 2, 2), count / len(views)))
-    return Labels(*map(torch.cat, zip(*parts, strict=True)))
+def make_labels(gray: Tensor, keypoints: Tensor, views: Views, options: LabelOptions) -> Tensor:
+    """The (N,) labels of (N, 2) keypoints of an (H, W) image. Memory does not grow with N."""
+    parts = keypoints.split(max(1, 2**20 // len(views)))
+    measured = (measure_views(gray, part, views, options)[0] for part in parts)
+    return torch.cat([bound_of(views.project(own), options.bound) for own in measured])
 
 
 def seeded(seed: int | None) -> torch.Generator | None:
@@ -139,7 +123,7 @@ def beta_eme(
     Args:
         gray: (H, W) floats in [0, 1], on any device. Beyond the edge, edge pixels are repeated.
         keypoints: (N, 2) as (x, y), with the centre of the top-left pixel at (0, 0).
-        unlit: the share of views that lose small highlights; 0.5 for the default weights.
+        unlit: the share of views that lose small highlights.
 
     Returns:
         (N,) in pixels, or in px² for the bounds `trace` and `spectral`.
@@ -148,7 +132,7 @@ def beta_eme(
     _check_inputs(gray, keypoints)
     gray = gray.detach().float()
     drawn = options.draw(seeded(seed), gray.device)
-    return make_labels(gray, keypoints.detach().to(gray), drawn, options).errors
+    return make_labels(gray, keypoints.detach().to(gray), drawn, options)
 
 
 def _check_inputs(gray: Tensor, keypoints: Tensor) -> None:

@@ -102,12 +102,12 @@ def newton_step(around: Tensor) -> tuple[Tensor, Tensor]:
 
     The step is zero and unusable where the Hessian is singular or a component reaches 0.5 px.
     """
-    s = around.flatten(-2).unbind(-1)
-    dx, dy = (s[5] - s[3]) / 2, (s[7] - s[1]) / 2
-    dxx, dyy = (s[5] - s[4]) + (s[3] - s[4]), (s[7] - s[4]) + (s[1] - s[4])
-    dxy = ((s[8] - s[6]) - (s[2] - s[0])) / 4
-    determinant = (dxx * dyy - dxy * dxy)[..., None]
-    scaled = torch.stack([dxy * dy - dyy * dx, dxy * dx - dxx * dy], -1)
+    s = around.movedim((-2, -1), (0, 1)).flatten(0, 1).contiguous().unbind()  # nine dense rows
+    dx, dy = (s[5] - s[3]).mul_(0.5), (s[7] - s[1]).mul_(0.5)
+    dxx, dyy = (s[5] - s[4]).add_(s[3] - s[4]), (s[7] - s[4]).add_(s[1] - s[4])
+    dxy = (s[8] - s[6]).sub_(s[2] - s[0]).mul_(0.25)
+    determinant = dxx * dyy - dxy * dxy
+    scaled = torch.stack([dxy * dy - dyy * dx, dxy * dx - dxx * dy])
     small = 2 * scaled.abs() < determinant.abs()
-    usable = small[..., 0] & small[..., 1]
-    return torch.where(usable[..., None], scaled / determinant, 0.0), usable
+    usable = small[0] & small[1]
+    return torch.where(usable, scaled / determinant, 0.0).movedim(0, -1), usable

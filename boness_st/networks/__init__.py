@@ -5,12 +5,13 @@ from ..method.tiles import STRIDE
 from .base import Network, autocast
 from .baseline import ResponseRanking
 from .compact import CompactNetwork
+from .lean import LeanNetwork
 from .light import LightNetwork
 from .paper import PaperNetwork
 from .refined import RefinedNetwork
 
 NETWORKS: dict[str, type[Network]] = {
-    kind.name: kind for kind in (LightNetwork, PaperNetwork, RefinedNetwork)
+    kind.name: kind for kind in (LeanNetwork, LightNetwork, PaperNetwork, RefinedNetwork)
 }
 
 Trainable = Network | CompactNetwork
@@ -21,6 +22,7 @@ __all__ = [
     "STRIDE",
     "TRAINABLE",
     "CompactNetwork",
+    "LeanNetwork",
     "LightNetwork",
     "Network",
     "PaperNetwork",

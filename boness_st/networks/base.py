@@ -60,6 +60,13 @@ def standardise(x: Tensor, mean: float, spread: float) -> Tensor:
     return torch.rsub(x, -mean / spread, alpha=-1 / spread)  # (x - mean) / spread, in one pass
 
 
+def gray_input(gray: Tensor, padding: str) -> Tensor:
+    """(B, H, W) images as a first layer takes them: standardised, padded, (B, 1, H, W)."""
+    padded = pad_to_stride(standardise(gray[:, None], *GRAY), padding)
+    # One channel fits both layouts: these strides choose channels-last for all that follows.
+    return padded[:, 0, :, :, None].permute(0, 3, 1, 2)
+
+
 def pad_to_stride(maps: Tensor, mode: str = "replicate") -> Tensor:
     """Pad the right and the bottom of (B, C, H, W) up to multiples of `STRIDE`."""
     height, width = maps.shape[-2:]

@@ -48,8 +48,9 @@ class Head(nn.Module):
             x = ops.linear(x, layer.weight, layer.bias).relu_()
         with autocast(x.device):  # half precision would make many candidates tie
             raw = ops.linear(x.float(), self.output.weight.float(), self.output.bias.float())
+        raw = raw.T.contiguous()  # arithmetic is several times faster on rows
         # Any two deviations and a correlation make a positive definite matrix.
-        sx, sy = raw[:, 1:3].clamp(*LOG_DEVIATIONS).exp().unbind(1)
-        xy = MOST_CORRELATION * raw[:, 3].tanh() * sx * sy
+        sx, sy = raw[1:3].clamp(*LOG_DEVIATIONS).exp().unbind()
+        xy = MOST_CORRELATION * raw[3].tanh() * sx * sy
         covariances = torch.stack([sx * sx, xy, xy, sy * sy], 1).reshape(-1, 2, 2)
-        return F.softplus(raw[:, 0] * ERROR_SPREAD + FIRST_ERROR), covariances, raw[:, 4:]
+        return F.softplus(raw[0] * ERROR_SPREAD + FIRST_ERROR), covariances, raw[4:].T

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._support import ops
 from ..method.candidates import Candidates
 from ..method.prediction import Prediction
-from .base import GRAY, Conv, Network, pad_to_stride, standardise
+from .base import Conv, Network, gray_input
 from .context import Context
 from .head import Head, gray_patches
 
@@ -87,9 +87,8 @@ class RefinedNetwork(Network):
     def features(self, gray: Tensor) -> TrunkMaps:
         """The dense part of the work on (B, H, W) images, which `compact` reads too."""
         # Zeros look like the convolutions' own padding; repeated rows would look like lines.
-        gray = pad_to_stride(standardise(gray[:, None], *GRAY), "constant").to(self.stem.weight)
-        # One channel fits both layouts: these strides choose channels-last for all that follows.
-        x = self.detail(self.stem(gray[:, 0, :, :, None].permute(0, 3, 1, 2)).relu_()).relu_()
+        x = self.stem(gray_input(gray, "constant").to(self.stem.weight)).relu_()
+        x = self.detail(x).relu_()
         local = self.mix(x).add_(x).relu_()
         return TrunkMaps(local, *self.context(local))
 

@@ -38,7 +38,7 @@ def explain(
             "the image has too few salient corners to explain: take one with more detail"
         )
     gray, views = to_gray(raster.window()), labels.draw(seeded(0))
-    measured = make_labels(gray, found.keypoints, views, labels).errors
+    measured = make_labels(gray, found.keypoints, views, labels)
     correlation = rank_correlation(found.errors, measured)
 
     figure, axes = new_figure(3, 2, (3.6, 3.3))

@@ -44,6 +44,8 @@ class Crops(torch.utils.data.Dataset[Any]):
         if len(image) != side:
             method = cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
             image = cv2.resize(image, (side, side), interpolation=method)
+        if self.recipe.invert and random.random() < self.recipe.invert:
+            image = 1 - image
         crop = torch.from_numpy(np.atleast_3d(degrade(image, random) if augment else image))
         crop = crop.permute(2, 0, 1).expand(3, -1, -1)
         if augment:

@@ -2,6 +2,7 @@
 
 import math
 import time
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -68,6 +69,8 @@ class Trainer:
         network: Any = now.network
         if self.processes.count > 1:
             network = DistributedDataParallel(network)
+            # They differ only on axes of length one, as in 1x1 convolutions.
+            warnings.filterwarnings("ignore", "Grad strides do not match bucket view strides")
         steps = range(now.step, self.recipe.steps)
         loader = DataLoader(
             self.crops,
@@ -139,7 +142,10 @@ class Trainer:
         # A process without keypoints still joins in, with zero gradients. DDP averages them.
         now.scaler.scale(outcome.total * self.processes.count / max(images, 1)).backward()
         now.optimizers.set_learning_rate(learning_rate(self.recipe, progress))
-        now.scaler.step(now.optimizers)  # type: ignore[arg-type]
+        # Muon's products are a sixth of a step on a CPU. They need bfloat16's range, not float16's.
+        precision = "bfloat16" if self.options.precision == "bfloat16" else "float32"
+        with autocast(self.processes.device, precision):
+            now.scaler.step(now.optimizers)  # type: ignore[arg-type]
         network.zero_grad()
         now.scaler.update()
         return total / max(images, 1)

@@ -7,13 +7,17 @@ import torch
 from torch import Tensor
 
 from ..method import shi_tomasi
-from ..method.beta_eme import SALIENT, Labels, make_labels
+from ..method.beta_eme import SALIENT, make_labels
 from ..method.candidates import Candidates, propose
+from ..method.views import Views
 from ..networks import Prediction
 from .crops import SURROUND
 from .recipe import Recipe
+from .second_view import Labels, measure_again, second_views, shaded
 
 COVARIANCE_WEIGHT = 0.05
+SECOND_BETA = 2.0  # as for `refined`
+SAME_CORNER = 1.5  # pixels
 LOG_WEIGHT = 16  # gives both losses about the same size
 
 
@@ -33,38 +37,72 @@ def stability_loss(
     generator: torch.Generator,
 ) -> Outcome:
     """Label the corners of (B, 3, S, S) crops with their surround, and compare."""
-    candidates = _eligible(crops[..., SURROUND:-SURROUND, SURROUND:-SURROUND], recipe)
+    count, images, views = len(crops), crops[..., SURROUND:-SURROUND, SURROUND:-SURROUND], None
+    if recipe.network != "paper" or recipe.consistency:
+        views, warped = second_views(shi_tomasi.to_gray(crops)[:, None], SECOND_BETA, generator)
+        images = torch.cat([images, shaded(warped, generator).expand(-1, crops.shape[1], -1, -1)])
+    candidates = _eligible(images, recipe)
     prediction = network(candidates)
-    errors, covariances = prediction.errors, prediction.covariances
+    across = _across_views(candidates, prediction, views, count, recipe) if views else 0
+
+    own = candidates.batch < count
+    candidates, errors = candidates[own], prediction.errors[own]
     if recipe.best:
         chosen = _lowest(errors.detach(), candidates.batch, recipe.best)
-        candidates, errors, covariances = candidates[chosen], errors[chosen], covariances[chosen]
+        candidates, errors = candidates[chosen], errors[chosen]
 
     responses = candidates.responses()
     salient, maximum = responses > recipe.salient, recipe.labels.max_error
     labels = _label(crops, candidates[salient], recipe, generator)
-    targets = torch.full_like(errors, maximum).masked_scatter(salient, labels.errors)
+    targets = torch.full_like(errors, maximum).masked_scatter(salient, labels)
     # The paper's two thresholds as a slope: the weaker a corner, the likelier a real view loses it.
     targets = targets + recipe.fade / (recipe.fade + responses) * (maximum - targets)
-    losses = error_loss(errors, targets, recipe)
-    if recipe.network == "light":  # the paper's network has no output for it
-        spread = COVARIANCE_WEIGHT * covariance_loss(covariances[salient], labels)
-        losses = losses + torch.zeros_like(losses).masked_scatter(salient, spread)
-    total, images = mean_by_image(losses, candidates.batch, len(crops))
+    total, labelled = mean_by_image(error_loss(errors, targets, recipe), candidates.batch, count)
     # Reports keep to the paper's salient corners, as telling the weak ones apart is no feat.
     reported = salient & (responses > SALIENT)
-    return Outcome(total, images, errors.detach()[reported], targets[reported])
+    return Outcome(
+        total + labelled * across, labelled, errors.detach()[reported], targets[reported]
+    )
 
 
 def _label(
     crops: Tensor, candidates: Candidates, recipe: Recipe, generator: torch.Generator
-) -> Labels:
+) -> Tensor:
     """Label in one call, with the crops stacked as one tall image; the surround parts them."""
     keypoints = candidates.pixels() + SURROUND
     keypoints[:, 1] += candidates.batch * crops.shape[-2]
     views = recipe.labels.draw(generator, crops.device)
     tall = shi_tomasi.to_gray(crops).flatten(0, 1)
     return make_labels(tall, keypoints + candidates.steps(), views, recipe.labels)
+
+
+def _across_views(
+    candidates: Candidates, prediction: Prediction, views: Views, first_view: int, recipe: Recipe
+) -> Tensor:
+    """The losses that compare a crop's corners with their twins in its second view."""
+    corners = candidates.pixels() + candidates.steps()
+    strengths = candidates.responses().sqrt()  # these grow as the contrast does
+    which, again = measure_again(
+        corners, strengths, candidates.batch, views, first_view, recipe.crop
+    )
+    same = again.errors < SAME_CORNER
+    pairs = prediction.errors[which[same]], prediction.errors[again.twins[same]]
+    loss = recipe.consistency * consistency_loss(*pairs)
+    if recipe.network != "paper":  # the paper's network has no output for covariances
+        spread = covariance_loss(prediction.covariances[which], again).sum() / max(len(which), 1)
+        loss = loss + COVARIANCE_WEIGHT * spread
+    return loss
+
+
+def consistency_loss(errors: Tensor, of_twins: Tensor) -> Tensor:
+    """How differently two views rank the better half of their corners.
+
+    A corner is of use only if both images pick it. A factor common to all errors changes no rank.
+    """
+    first, second = errors.clamp_min(0).log1p(), of_twins.clamp_min(0).log1p()
+    differences = (first - second)[torch.minimum(first, second).argsort()[: len(first) // 2]]
+    count = max(len(differences), 1)
+    return LOG_WEIGHT * (differences - differences.sum() / count).square().sum() / count
 
 
 def error_loss(errors: Tensor, targets: Tensor, recipe: Recipe) -> Tensor:

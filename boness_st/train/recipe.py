@@ -1,25 +1,28 @@
 """What a run learns and how: everything that decides its weights, and the named presets."""
 
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 from .._support.options import check_options, option
 from ..method.beta_eme import SALIENT, LabelOptions
 
-FOR_DETECTORS = "salient", "noise", "fade", "margin", "best", "loss", "labels"
+SELF_SUPERVISED: dict[str, Any] = {"invert": 0.5, "consistency": 0.4}
+"""The preset `default` has these values, and they do not apply to a network with a teacher."""
+FOR_DETECTORS = "salient", "noise", "fade", "margin", "best", "loss", "labels", *SELF_SUPERVISED
 
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
     """The defaults are the paper's training, as published."""
 
-    network: Literal["light", "paper", "refined", "compact"] = option(
+    network: Literal["lean", "light", "paper", "refined", "compact"] = option(
         "paper", "the last two need teachers"
     )
     steps: int = option(61_600, "optimiser steps", least=1)
     batch_size: int = option(6, "crops in a step, for each process", least=1)
     crop: int = option(560, "the side of a crop, in pixels", least=32)
     augment: bool = option(False, "rescale, turn and degrade the crops before labelling them")
+    invert: float = option(0.0, "the share of crops that become negatives", least=0, most=1)
     optimizer: Literal["adam", "muon"] = option("adam", "Adam, or Muon for the hidden layers")
     learning_rate: float = option(1e-4, "the largest learning rate", least=0)
     schedule: Literal["constant", "linear"] = option("constant", "linear warms up, then falls to 0")
@@ -31,6 +34,9 @@ class Recipe:
     margin: int = option(37, "corners nearer to a crop's edge are left out", least=0)
     best: int = option(1024, "learn from the network's best n corners a crop; 0 for all", least=0)
     loss: Literal["squared", "log"] = option("squared", "squared error of β-EME, or of its log")
+    consistency: float = option(
+        0.0, "the weight of ranking a corner alike in a second view; 0 for none", least=0
+    )
     copies: int = option(3, "rescaled copies of each photograph that a teacher labels", least=1)
     seed: int = option(0, "decides the first weights, the crops and the views", least=0, most=2**31)
     labels: LabelOptions = field(default_factory=LabelOptions)
@@ -47,6 +53,10 @@ class Recipe:
                 )
         elif 2 * self.margin >= self.crop:
             raise ValueError(f"a margin of {self.margin} leaves nothing of a {self.crop} px crop")
+        if self.network == "refined":
+            for name, of_default in SELF_SUPERVISED.items():
+                if getattr(self, name) not in (0, of_default):
+                    raise ValueError(f"refined follows its teacher, and has no use for {name}")
         if self.noise > self.salient:
             raise ValueError(f"noise ({self.noise}) must not exceed salient ({self.salient})")
 
@@ -55,9 +65,9 @@ _PAPER = Recipe()
 _NESS_LABELS = LabelOptions(
     beta=2.0, draws="ness", patch=9, bound="spectral", subpixel=False, failure=False
 )
-_DEFAULT = Recipe(
-    network="light",
-    steps=6000,
+_QUICK = Recipe(
+    network="lean",
+    steps=8_000,
     batch_size=4,
     crop=256,
     augment=True,
@@ -69,14 +79,13 @@ _DEFAULT = Recipe(
     margin=0,
     best=450,
     loss="log",
-    labels=LabelOptions(views=16, unlit=0.5),
 )
 
 PRESETS = {
-    "default": _DEFAULT,
+    "default": replace(_QUICK, labels=LabelOptions(views=16), **SELF_SUPERVISED),
     "paper": _PAPER,
     "refined": replace(
-        _DEFAULT,
+        _QUICK,
         network="refined",
         steps=20_000,
         learning_rate=1.5e-3,

@@ -17,11 +17,12 @@ from ..image import ImageOptions
 from ..method.measurement import has_kernel
 from ..networks import NETWORKS, CompactNetwork, RefinedNetwork, Trainable
 from .crops import Crops
+from .earlier import as_begun
 from .loop import Judge, RunOptions, Trainer
 from .optimizers import Optimizers
 from .photos import find_photos, split_photos, usable_photos
 from .recipe import PRESETS, Recipe
-from .state import CHECKPOINT, State, saved_network
+from .state import CHECKPOINT, State, saved_identity, saved_network
 from .teacher import DescribedCrops, HeatmapCrops
 
 PathLike = str | os.PathLike[str]
@@ -68,9 +69,12 @@ def train(
             raise ValueError("only the presets refined and compact learn from a teacher")
         if disk_teacher is not None and recipe.network != "compact":
             raise ValueError("only the preset compact learns from DISK")
-        identity = _identity(recipe, reading, processes)
-        identity["first_weights"] = None if weights is None else fingerprint(network)
         resuming = run.resume and (folder / CHECKPOINT).exists()
+        origin = {"first_weights": None if weights is None else fingerprint(network)}
+        if resuming:
+            recipe, kept = as_begun(saved_identity(folder / CHECKPOINT), recipe, weights)
+            origin |= kept
+        identity = _identity(recipe, reading, processes) | origin
         if resuming:  # before the photographs are read, which can take long
             network = saved_network(folder / CHECKPOINT, identity)
         network.to(processes.device)

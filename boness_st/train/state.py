@@ -53,6 +53,10 @@ class State:
         self.step, self.seconds, self.history = run["step"], run["seconds"], run["history"]
 
 
+def saved_identity(path: Path) -> dict[str, Any]:
+    return dict(_read(path, {})[2]["identity"])
+
+
 def saved_network(path: Path, identity: dict[str, Any]) -> Trainable:
     """A checkpoint's network, in its own widths, if its run agrees with this part of `identity`."""
     tensors, metadata, _ = _read(path, identity)

@@ -37,5 +37,5 @@ class SyntheticStability(Network):
         corners = candidates.pixels() + candidates.steps()
         for index, gray in enumerate(candidates.gray):
             here = candidates.valid & (candidates.batch == index) & (responses > self.salient)
-            errors[here] = make_labels(gray, corners[here], views, self.labels).errors
+            errors[here] = make_labels(gray, corners[here], views, self.labels)
         return Prediction.from_errors(errors)

@@ -102,7 +102,7 @@ def test_a_cached_repository_loads_offline_by_revision(tmp_path):
         (repository / "snapshots" / commit).mkdir(parents=True)
         shutil.copy(find_weights(name), repository / "snapshots" / commit / "model.safetensors")
     offline = {"cache_dir": tmp_path, "local_files_only": True}
-    assert BoNeSSST.from_pretrained("owner/weights", **offline).network.name == "light"
+    assert BoNeSSST.from_pretrained("owner/weights", **offline).network.name == "lean"
     assert (
         BoNeSSST.from_pretrained("owner/weights", revision="v2", **offline).network.name == "paper"
     )

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from boness_st import BoNeSSST, Extractor
+from boness_st.checkpoints.tensors import read_tensors, write_tensors
 from boness_st.collection import detect_collection, name_images, open_features
 from boness_st.evaluate import evaluate, load_descriptor, read_pairs, to_json
 from boness_st.train import PRESETS, RunOptions, train
@@ -49,10 +50,25 @@ def test_weights_give_the_keypoints_that_they_gave(weights):
 def test_a_training_checkpoint_resumes(tmp_path):
     shutil.copytree(RELEASED / "run", tmp_path / "run")
     recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=5)
-    history = train(
-        RELEASED / "photos", tmp_path / "run", recipe, RunOptions(resume=True), device="cpu"
-    )
-    assert [row["step"] for row in history] == [3, 5]
+    for steps in (5, 6):
+        given = RELEASED / "photos", tmp_path / "run", replace(recipe, steps=steps)
+        history = train(*given, RunOptions(resume=True), device="cpu")
+    assert [row["step"] for row in history] == [3, 5, 6]
+    then = {"network": "light", "unlit": 0.5, "invert": 0, "consistency": 0}
+    assert BoNeSSST("cpu", tmp_path / "run").provenance["recipe"].items() >= then.items()
+
+
+def test_a_run_that_adapted_that_releases_default_weights_resumes(tmp_path):
+    path = shutil.copytree(RELEASED / "run", tmp_path / "run") / "checkpoint.safetensors"
+    tensors, metadata = read_tensors(path)
+    state = json.loads(metadata["run"])
+    state["identity"]["first_weights"] = "the fingerprint of weights that are no longer bundled"
+    write_tensors(path, tensors, metadata | {"run": json.dumps(state)})
+    recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=4)
+    given = RELEASED / "photos", path.parent, recipe, RunOptions(resume=True)
+    assert train(*given, weights="default", device="cpu")[-1]["step"] == 4
+    with pytest.raises(ValueError, match="first_weights"):
+        train(*given, device="cpu")
 
 
 @pytest.mark.parametrize("suffix", [".h5", ".npz", ".csv"])

@@ -8,11 +8,12 @@ import torch
 from scipy.stats import spearmanr
 
 from boness_st._support.statistics import rank_correlation
-from boness_st.method.beta_eme import Labels, seeded
+from boness_st.method.beta_eme import seeded
 from boness_st.networks import Prediction
 from boness_st.train import LabelOptions, Recipe
 from boness_st.train.crops import SURROUND
-from boness_st.train.loss import covariance_loss, stability_loss
+from boness_st.train.loss import consistency_loss, covariance_loss, stability_loss
+from boness_st.train.second_view import Labels
 
 
 def test_the_loss_is_the_papers():
@@ -38,9 +39,18 @@ def test_the_loss_is_the_papers():
 
 def test_the_covariance_loss_is_least_at_the_true_covariance():
     truth = torch.tensor([[[2.0, 0.7], [0.7, 1.0]]])
-    labels = Labels(torch.zeros(1), truth, torch.ones(1))
+    labels = Labels(torch.zeros(1), truth, torch.ones(1), torch.zeros(1))
     for other in (truth * 1.2, truth * 0.8, truth * torch.eye(2), truth.flip(1, 2)):
         assert covariance_loss(truth, labels) < covariance_loss(other, labels)
+
+
+def test_consistency_counts_changes_of_rank_among_the_better_half():
+    errors = torch.tensor([1.0, 2, 3, 4, 8, 8, 9, 9])
+    assert consistency_loss(errors, 2 * (1 + errors) - 1) == pytest.approx(0, abs=1e-9)
+    assert consistency_loss(errors, errors[[0, 1, 2, 3, 7, 6, 5, 4]]) == 0
+    swapped = consistency_loss(errors, errors[[2, 1, 0, 3, 4, 5, 6, 7]])
+    assert swapped == pytest.approx(16 * 2 * np.log(4 / 2) ** 2 / 4)
+    assert consistency_loss(errors[:0], errors[:0]) == 0
 
 
 def test_rank_correlation_with_ties():

@@ -2,6 +2,7 @@
 
 import io
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,8 +14,8 @@ from boness_st.image import ImageOptions
 from boness_st.method.beta_eme import seeded
 from boness_st.method.views import Views
 from boness_st.networks import Prediction
-from boness_st.train import PRESETS, LabelOptions, Recipe, distillation, photos
-from boness_st.train.crops import SURROUND, degrade
+from boness_st.train import PRESETS, LabelOptions, Recipe, photos, second_view
+from boness_st.train.crops import SURROUND, Crops, degrade
 from boness_st.train.lessons import make_lesson
 from boness_st.train.loss import error_loss, stability_loss
 from boness_st.train.optimizers import Muon, Optimizers
@@ -114,29 +115,43 @@ def test_each_degradation(gray):
     np.testing.assert_allclose(compressed * 255, jpeg, atol=2)
 
 
-def test_the_refined_error_labels_are_distances_back_in_the_crop():
+@pytest.mark.parametrize("share", [0, 0.5, 1])
+def test_a_share_of_the_crops_is_inverted(tmp_path, share):
+    Image.new("L", (200, 200), 51).save(tmp_path / "dark.png")
+    recipe = Recipe(crop=32, margin=0, batch_size=200, invert=share)
+    means = Crops([tmp_path / "dark.png"], recipe, ImageOptions())[0].mean((1, 2, 3))
+    assert means.mean().item() == pytest.approx(0.2 + 0.6 * share, abs=0.05)
+
+
+@pytest.mark.parametrize("preset", ["refined", "compact"])
+@pytest.mark.parametrize("name", ["invert", "consistency"])
+def test_a_network_with_a_teacher_refuses_what_it_would_ignore(preset, name):
+    with pytest.raises(ValueError, match=f"no use for {name}"):
+        replace(PRESETS[preset], **{name: 0.9})
+
+
+def test_a_second_views_labels_are_distances_back_in_the_crop():
     """The view halves the crop about its centre, at (32, 32)."""
     crop = [[42, 32], [32, 12], [10, 10], [50, 50]]
     view = [[37.5, 32], [32, 21], [21, 21]]  # 1 px right; 2 px up; exact, but scored too low
     keypoints = torch.tensor(crop + view)
     scores = torch.tensor([0.9, 0.9, 0.9, 0.9, 0.9, 0.5, 0.1])
-    points = distillation.Points(*[scores] * len(distillation.Points._fields))
     halving = Views(*torch.tensor([[0.5], [0.0], [0.5], [0.0]]))
-    which, labels = distillation._measure_again(
-        points._replace(keypoints=keypoints), torch.tensor([0] * 4 + [1] * 3), halving, 1, 65
-    )
+    batch = torch.tensor([0] * 4 + [1] * 3)
+    which, labels = second_view.measure_again(keypoints, scores, batch, halving, 1, 65)
     assert which.tolist() == [0, 1, 2, 3]
     assert labels.errors.tolist() == pytest.approx([1, 2, 4, 4])
     assert labels.successes.tolist() == [1, 1, 0, 0]
+    assert labels.twins[:2].tolist() == [4, 5]
     torch.testing.assert_close(
         labels.moments[1], torch.tensor([[0, 0], [0, 4.0]]), atol=2e-3, rtol=0
     )
 
 
-def test_the_refined_view_shows_the_crop_where_its_homography_says():
+def test_a_second_view_shows_the_crop_where_its_homography_says():
     crops = torch.zeros(1, 1, 65 + 2 * SURROUND, 65 + 2 * SURROUND)
     crops[..., 64 - 20 : 64 - 17, 64 + 9 : 64 + 12] = 1  # centred 10 right and 19 up
-    view = distillation._warp(crops, Views(*torch.tensor([[0.5], [0.0], [0.5], [0.0]])), seeded(0))
+    view = second_view.warp(crops, Views(*torch.tensor([[0.5], [0.0], [0.5], [0.0]])), seeded(0))
     y, x = (view[0, 0] > 0.2).nonzero().float().mean(0).tolist()
     assert (x, y) == pytest.approx((32 + 5, 32 - 9.5), abs=0.1)
 

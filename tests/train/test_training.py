@@ -15,7 +15,7 @@ from boness_st.checkpoints.tensors import fingerprint, read_tensors, write_tenso
 from boness_st.checkpoints.weights import BUNDLED
 from boness_st.cli.train import main
 from boness_st.matching.descriptors.aliked import Aliked
-from boness_st.networks import LightNetwork
+from boness_st.networks import LeanNetwork
 from boness_st.train import PRESETS, RunOptions, loop, train
 from helpers import distances, kill_when, needs_new_kornia, random_weights, run, two_ranks
 
@@ -153,7 +153,7 @@ def test_a_run_that_cannot_resume_says_so_before_reading_photographs(photos, tmp
 
 def test_a_run_resumes_in_its_own_widths_when_the_defaults_change(photos, tmp_path, monkeypatch):
     with monkeypatch.context() as earlier_release:
-        earlier_release.setattr(LightNetwork.__init__, "__defaults__", ((8, 8, 8), (24,), 9))
+        earlier_release.setattr(LeanNetwork.__init__, "__defaults__", ((8, 8, 8), (24,), 9))
         train(photos, tmp_path / "run", quick())
     train(photos, tmp_path / "run", quick(steps=6), RunOptions(resume=True))
     resumed = BoNeSSST("cpu", tmp_path / "run")
