@@ -191,7 +191,7 @@ def main() -> None:
         }
         small[jobs.__name__] = {name: round(time, 1) for name, time in times["640x480"].items()}
         print(table(jobs.__name__, times, unit), flush=True)
-    ways = milliseconds(ways_to_run(photograph(640, 480), arguments.against), 10)
+    ways = milliseconds(ways_to_run(photograph(640, 480), arguments.against), 30)
     print(table("default", {"640x480": ways}, "detect"))
     print(table("two images to a pose", {"640x480": milliseconds(poses(weights), 5)}, "sift"))
     kernel, threads = "compiled" if has_kernel() else "in torch", torch.get_num_threads()

@@ -89,8 +89,9 @@ def _across_views(
     pairs = prediction.errors[which[same]], prediction.errors[again.twins[same]]
     loss = recipe.consistency * consistency_loss(*pairs)
     if recipe.network != "paper":  # the paper's network has no output for covariances
-        spread = covariance_loss(prediction.covariances[which], again).sum() / max(len(which), 1)
-        loss = loss + COVARIANCE_WEIGHT * spread
+        # The distance to a twin holds the errors of both corners.
+        spreads = covariance_loss(2 * prediction.covariances[which], again)
+        loss = loss + COVARIANCE_WEIGHT * spreads.sum() / max(len(which), 1)
     return loss
 
 
