@@ -40,4 +40,4 @@ def test_covariances_have_the_size_of_real_errors(stereo, weights):
     errors = (right.keypoints[:, 1] + 0.5) / scale - 0.5 - left.keypoints[:, 1]
     variances = left.covariances[:, 1, 1] + right.covariances[:, 1, 1] / scale**2
     factor = (errors**2 / variances)[errors.abs() < 4].median() / chi2.median(1)
-    assert 0.2 < factor < 2
+    assert 0.3 < factor < 2

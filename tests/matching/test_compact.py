@@ -1,5 +1,7 @@
 """The bundled descriptor."""
 
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -101,3 +103,11 @@ def test_a_detectors_file_and_a_descriptors_are_told_apart(tmp_path):
         BoNeSSST("cpu", tmp_path)
     with pytest.raises(ValueError, match="is a detector"):
         Extractor("compact", "refined")
+
+
+@pytest.mark.parametrize("descriptor", ["disk", "hardnet"])
+def test_without_kornia_the_error_offers_the_bundled_descriptor(monkeypatch, descriptor):
+    for name in ("kornia", "kornia.feature"):
+        monkeypatch.setitem(sys.modules, name, None)
+    with pytest.raises(ImportError, match=r"extra 'descriptors'.*'compact' needs no extra"):
+        Extractor(descriptor)

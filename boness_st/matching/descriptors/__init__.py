@@ -33,6 +33,9 @@ def load_descriptor(
         )
     if descriptor == "compact":
         return CompactDescriptor(load_compact(weights or descriptor))
-    if descriptor == "disk":
-        return DiskDescriptor(weights, disk_max_size)
-    return PatchDescriptor(patches.named_module(descriptor, weights))
+    try:
+        if descriptor == "disk":
+            return DiskDescriptor(weights, disk_max_size)
+        return PatchDescriptor(patches.named_module(descriptor, weights))
+    except ImportError as error:
+        raise ImportError(f"{error}. The descriptor 'compact' needs no extra") from error
