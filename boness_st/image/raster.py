@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import cv2
 import numpy as np
 import torch
 from torch import Tensor
@@ -98,10 +97,7 @@ def _to_planes(pixels: Pixels, device: torch.device | str) -> Tensor:
         planes = pixels.transpose(2, 0, 1)
         if wide or (planes.itemsize > 1 and torch.device(device).type == "cpu"):
             return torch.from_numpy(np.array(planes, np.float64 if wide else np.float32, order="C"))
-        if pixels.dtype == np.uint8 and pixels.flags.c_contiguous:
-            pixels = torch.from_numpy(np.stack(cv2.split(pixels)))  # many times as fast as NumPy
-        else:
-            pixels = torch.from_numpy(np.array(planes, planes.dtype.newbyteorder("="), order="C"))
+        pixels = torch.from_numpy(np.array(planes, planes.dtype.newbyteorder("="), order="C"))
     else:
         pixels = pixels.permute(2, 0, 1)
     if pixels.dtype == torch.uint16:  # which MPS lacks too
