@@ -1,13 +1,17 @@
-"""What a head is told of a corner itself: its grey patch, its rivals, its step and its strength."""
+"""What `lean` and `light` share: a head that reads each corner itself, and a U-Net's maps at it."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..method.candidates import Candidates
+from ..method.prediction import Prediction
 from ..method.shi_tomasi import newton_step
-from .base import standardise
-from .head import gray_patches
+from .base import Network, standardise
+from .head import Head, gray_patches
 
 FACTS = 6
 """So many numbers follow the two patches."""
@@ -24,7 +28,44 @@ RIVAL = 1 / 3, 1 / 3
 STEP = 0, 0.25
 
 
-def corner_features(
+class CornerNetwork(Network):
+    """Reads each candidate's grey patch, response patch and context. A subclass has the U-Net.
+
+    Args:
+        channels: the U-Net's widths at strides 4, 8 and 16.
+        hidden: the head's widths.
+        patch: the side of the grey patch.
+    """
+
+    response_patch: ClassVar[int]
+
+    def __init__(self, channels: Sequence[int], hidden: Sequence[int], patch: int) -> None:
+        super().__init__()
+        self.channels, self.hidden, self.patch = channels, hidden, patch
+        self._add_layers(*channels)  # before the head: checkpoints keep the parameters' order
+        inputs = patch**2 + self.response_patch**2 + FACTS + channels[0] + channels[1]
+        self.head = Head(inputs, hidden)
+
+    def config(self) -> dict[str, Any]:
+        return {"channels": list(self.channels), "hidden": list(self.hidden), "patch": self.patch}
+
+    def forward(self, candidates: Candidates) -> Prediction:
+        fine, middle = self._maps(candidates)
+        local, steps = _corner_features(candidates, self.patch, self.response_patch)
+        context = [candidates.read(fine, 4), candidates.read(middle, 8)]
+        errors, covariances, _ = self.head(local + context)
+        return Prediction.from_errors(errors, covariances)._replace(offsets=steps)
+
+    def _add_layers(self, fine: int, middle: int, coarse: int) -> None:
+        """Make the U-Net, with these widths."""
+        raise NotImplementedError
+
+    def _maps(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
+        """The U-Net's features at strides 4 and 8."""
+        raise NotImplementedError
+
+
+def _corner_features(
     candidates: Candidates, gray_side: int, response_side: int
 ) -> tuple[list[Tensor], Tensor]:
     """A head's inputs, from patches with these sides; and the (M, 2) sub-pixel steps."""
