@@ -16,12 +16,8 @@ PANELS = {
     "features": ("matching-results.md", "Whole features, each with its own", "ms with descriptors"),
 }
 OURS = "paper", "default", "refined", "ours"
-SIDES = {
-    "sift": "right",
-    "xfeat": "left",
-    "paper": "left",
-    "ours": "left",
-}  # where labels would collide
+# Where labels would collide.
+SIDES = {"sift": "right", "xfeat": "left", "paper": "left", "ours": "left"}
 LABELS = {"ours": "refined + compact"}
 
 
