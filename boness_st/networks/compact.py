@@ -118,15 +118,17 @@ def _gate(maps: Tensor) -> Tensor:
 def _cells(maps: Tensor, centres: Tensor, side: int) -> Tensor:
     """A square of cells around (B, K, 2) places of (B, C, h, w) maps, read bilinearly."""
     batches, channels, height, width = maps.shape
-    first = centres - (side - 1) / 2
+    # Keypoints lie along the last axis until the end, as arithmetic on short axes is slow.
+    first = (centres - (side - 1) / 2).permute(2, 0, 1).contiguous()  # (2, B, K)
     whole, both = first.floor(), torch.arange(2, device=maps.device)
-    cells = whole.long()[..., None, None] + torch.arange(side, device=maps.device)[:, None] + both
-    starts = torch.arange(batches, device=maps.device)[:, None, None, None] * height
-    columns = cells[:, :, 0].clamp(0, width - 1)
-    rows = (cells[:, :, 1].clamp(0, height - 1) + starts) * width
-    index = rows[:, :, :, None, :, None] + columns[:, :, None, :, None]  # (B, K, side, side, 2, 2)
-    x, y = (1 - ((first - whole)[..., None] - both).abs()).unbind(2)
-    weights = (y[..., None] * x[:, :, None])[:, :, None, None].expand_as(index)
+    steps = torch.arange(side, device=maps.device)[:, None] + both
+    x, y = whole.int()[:, None, None] + steps.int()[..., None, None]  # (side, 2, B, K)
+    starts = torch.arange(batches, device=maps.device).int()[:, None] * height
+    rows = (y.clamp(0, height - 1) + starts) * width
+    index = rows[:, None, :, None] + x.clamp(0, width - 1)[:, None]  # (side, side, 2, 2, B, K)
+    across, down = torch.stack([1 - (first - whole), first - whole], 1)
+    weights = (down[:, None] * across).reshape(4, -1).T.repeat(1, side * side)
+    index = index.reshape(4 * side * side, -1).T
     table = maps.permute(0, 2, 3, 1).reshape(-1, channels)
     read = ops.blend_rows(table, index.reshape(-1, 4), weights.reshape(-1, 4))
     return read.view(-1, side * side * channels)
