@@ -7,12 +7,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from ..checkpoints.weights import load_any
 from ..detector import BoNeSSST
 from ..evaluate import evaluate, load_descriptor, read_pairs
 from ..image import ImageOptions
 from ..matching import Extractor
 from ..networks import CompactNetwork, Trainable
 from ..train import PRESETS, RunOptions, report, train
+from ..train.recipe import SELF_SUPERVISED
 from .flags import add_device, add_options, parse, refuse_flags, run_command, with_flags
 from .models import add_descriptor
 
@@ -57,6 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _train(arguments: argparse.Namespace) -> None:
     preset = PRESETS[arguments.preset]
     recipe = with_flags(replace(preset, labels=with_flags(preset.labels, arguments)), arguments)
+    _refuse_what_refined_ignores(arguments, recipe.network)
     history = train(
         arguments.photos,
         arguments.output,
@@ -73,6 +76,15 @@ def _train(arguments: argparse.Namespace) -> None:
         print(report.describe_row(history[-1]))
         name = "Extractor('compact', {!r})" if recipe.network == "compact" else "weights={!r}"
         print("load the result with", name.format(str(arguments.output)))
+
+
+def _refuse_what_refined_ignores(arguments: argparse.Namespace, network: str) -> None:
+    """The recipe lets the preset's own values pass, as it cannot tell whether they were typed."""
+    typed = [name for name in SELF_SUPERVISED if getattr(arguments, name, 0)]
+    if typed and arguments.weights:
+        network = load_any(arguments.weights)[0].name
+    if typed and network == "refined":
+        raise ValueError(f"refined follows its teacher, and has no use for --{typed[0]}")
 
 
 def _judge(arguments: argparse.Namespace) -> Callable[[Trainable], float]:

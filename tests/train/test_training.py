@@ -263,6 +263,16 @@ def test_the_compact_preset_learns_its_teachers_and_leaves_the_trunk(
         assert cause in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("start", ["--preset", "--weights"])
+@pytest.mark.parametrize(("flag", "value"), [("--invert", 0.5), ("--consistency", 0.4)])
+def test_refined_refuses_even_the_default_value_of_a_flag_that_it_would_ignore(
+    photos, tmp_path, capsys, start, flag, value
+):
+    assert run(main, photos, "-o", tmp_path / "run", start, "refined", flag, value) == 1
+    assert f"no use for {flag}" in capsys.readouterr().err
+    assert not (tmp_path / "run").exists()
+
+
 @needs_new_kornia
 def test_the_refined_preset_follows_its_teacher(photos, tmp_path, monkeypatch):
     """This teacher marks every dark spot, 2 px to its right, where no corner is."""
