@@ -20,7 +20,7 @@ PACKAGES = [
 SHOWN_IN_THE_MANUAL = {
     "boness_st.cli.main": ["main"],
     "boness_st.cli.train": ["main"],
-    "boness_st.data": ["LEFT", "RIGHT"],
+    "boness_st.data": ["LEFT", "RIGHT", "INTRINSICS"],
 }
 
 

@@ -1,28 +1,37 @@
-"""What users of 0.1.0 wrote and stored keeps working. That release made all files in `0.1.0/`."""
+"""What users wrote and stored keeps working. Each release made the files in its folder."""
 
 import json
 import shutil
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
 from boness_st import BoNeSSST, Extractor
 from boness_st.checkpoints.tensors import read_tensors, write_tensors
-from boness_st.collection import detect_collection, name_images, open_features
+from boness_st.collection import detect_collection, match_collection, name_images, open_features
 from boness_st.evaluate import evaluate, load_descriptor, read_pairs, to_json
 from boness_st.train import PRESETS, RunOptions, train
 from helpers import Thumbnail
 from released import surface
 
 RELEASED = Path(__file__).with_name("0.1.0")
-THEN = json.loads((RELEASED / "surface.json").read_text())
+SECOND = RELEASED.with_name("0.2.0")
+each_release = pytest.mark.parametrize("release", [RELEASED, SECOND], ids=lambda path: path.name)
 
 
-def test_names_arguments_and_defaults_stay():
+def pinned(release):
+    return json.loads((release / "surface.json").read_text())
+
+
+@each_release
+def test_names_arguments_and_defaults_stay(release):
     now = surface.names()
-    for name, then in THEN.items():
+    for name, then in pinned(release).items():
         if name.startswith("boness_st"):
             old, new = then.split(), now[name].split()
             in_order = [parameter for parameter in old if not parameter.startswith("*")]
@@ -31,9 +40,10 @@ def test_names_arguments_and_defaults_stay():
             assert all("=" in added or added == "**" for added in set(new) - set(old)), name
 
 
-def test_flags_stay():
+@each_release
+def test_flags_stay(release):
     now = surface.flags()
-    for flag, then in THEN.items():
+    for flag, then in pinned(release).items():
         if not flag.startswith("boness_st"):
             assert now[flag][0] == then[0], flag
             assert set(then[1]) <= set(now[flag][1]), flag
@@ -86,13 +96,16 @@ def test_a_feature_file_opens_whole_and_grows(tmp_path, suffix):
             np.testing.assert_allclose(arrays[key], then[f"run/{key}"][:4], atol=1e-4)
 
 
-def test_results_keep_every_entry(tmp_path):
+@pytest.mark.parametrize(
+    ("release", "shift", "descriptor"), [(RELEASED, 12, Thumbnail()), (SECOND, 16, "compact")]
+)
+def test_results_keep_every_entry(tmp_path, release, shift, descriptor):
     """The package only writes this format, so what counts is that users' readers still work."""
-    (tmp_path / "shift.txt").write_text("a.png b.png 1 0 -12 0 1 0 0 0 1")
+    (tmp_path / "shift.txt").write_text(f"a.png b.png 1 0 -{shift} 0 1 0 0 0 1")
     results = evaluate(
-        [read_pairs(tmp_path / "shift.txt", RELEASED / "photos")],
-        {"ours": BoNeSSST("cpu", RELEASED / "run")},
-        load_descriptor(Thumbnail(), None),
+        [read_pairs(tmp_path / "shift.txt", release / "photos")],
+        {"ours": BoNeSSST("cpu", release / "run")},
+        load_descriptor(descriptor, None),
         top_k=[50],
         seeds=1,
     )
@@ -104,5 +117,60 @@ def test_results_keep_every_entry(tmp_path):
         else:
             assert now == pytest.approx(then, abs=1e-3)
 
-    then = json.loads((RELEASED / "results.json").read_text())
+    then = json.loads((release / "results.json").read_text())
     assert_within(then, json.loads(to_json(results)))
+
+
+@pytest.mark.parametrize(("weights", "key"), [(SECOND / "run", "run"), ("default", "default")])
+def test_weights_of_0_2_give_the_keypoints_that_they_gave(weights, key):
+    found = BoNeSSST("cpu", weights).detect(SECOND / "photos/a.png", 12)
+    with np.load(SECOND / "keypoints.npz") as then:
+        for name, value in found.numpy().items():
+            np.testing.assert_allclose(value, then[f"{key}/{name}"], atol=1e-3)
+
+
+def test_a_training_checkpoint_of_0_2_resumes(tmp_path):
+    run = shutil.copytree(SECOND / "run", tmp_path / "run")
+    for steps in (4, 5):
+        recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=steps)
+        history = train(SECOND / "photos", run, recipe, RunOptions(resume=True), device="cpu")
+    assert [row["step"] for row in history] == [3, 4, 5]
+    then = {"network": "lean", "invert": 0.5, "consistency": 0.4, "best": 450, "fade": 0.0007}
+    assert BoNeSSST("cpu", run).provenance["recipe"].items() >= then.items()
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".csv"])
+def test_keypoints_of_0_2s_default_weights_open_whole_and_grow(tmp_path, detector, suffix):
+    path = shutil.copytree(SECOND, tmp_path / "copy") / f"features{suffix}"
+    assert detect_collection(detector, name_images([SECOND / "photos"]), path, top_k=4)[:3] == (
+        1,
+        2,
+        0,
+    )
+    with open_features(path) as file, np.load(SECOND / "keypoints.npz") as then:
+        assert sorted(file.sources) == ["a.png", "b.png", "c.png"]
+        for key in ("keypoints", "scores", "errors", "responses", "covariances"):
+            np.testing.assert_allclose(
+                file.read("a.png")[key], then[f"default/{key}"][:4], atol=1e-4
+            )
+
+
+def test_features_and_matches_of_0_2_grow(tmp_path, extractor):
+    """The photographs are crops, each 16 px to the right of the last."""
+    copy = shutil.copytree(SECOND, tmp_path / "copy")
+    features, images = copy / "features.h5", copy / "photos"
+    assert detect_collection(extractor, name_images([images]), features, top_k=60)[:3] == (1, 2, 0)
+    assert match_collection(features, copy / "matches.h5") == 3
+    with h5py.File(copy / "matches.h5") as now, h5py.File(SECOND / "matches.h5") as then:
+        assert np.array_equal(now["a.png/b.png/matches0"], then["a.png/b.png/matches0"])
+        partners = now["b.png/c.png/matches0"][()]
+    with open_features(features) as file:
+        shifts = (file.keypoints("b.png") - file.keypoints("c.png")[partners])[partners >= 0]
+    assert len(shifts) > 30
+    assert np.median(shifts, 0) == pytest.approx([16, 0], abs=0.05)
+
+    match_collection(features, copy / "matches.db", images=images, camera_mode="single")
+    with closing(sqlite3.connect(copy / "matches.db")) as database:
+        verified = "SELECT COUNT(*) FROM two_view_geometries WHERE rows > 15"
+        assert database.execute(verified).fetchone() == (3,)
+        assert database.execute("SELECT COUNT(*) FROM cameras").fetchone() == (1,)
