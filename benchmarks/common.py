@@ -43,9 +43,9 @@ class Results(list[Result]):
 
     def values(self, detector: str, sets: Sets, top_k: int, what: str = "error") -> np.ndarray:
         """A figure in per cent for each pair of some sets."""
-        own = [r for r in self if (r.detector, r.top_k) == (detector, top_k) and r.dataset in sets]
+        item = [r for r in self if (r.detector, r.top_k) == (detector, top_k) and r.dataset in sets]
         return np.concatenate(
-            [r.accuracies() if what == "error" else 100 * r.scores[what].mean(1) for r in own]
+            [r.accuracies() if what == "error" else 100 * r.scores[what].mean(1) for r in item]
         )
 
     def lead(

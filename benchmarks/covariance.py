@@ -34,7 +34,7 @@ def matched(pairs: PairSet, disk: Path) -> Iterator[tuple[str, object, Matched]]
             {n: d.detect(raster) for n, d in detectors.items()},
         )
         return {
-            name: (own, descriptor.describe(trunk, own.keypoints)) for name, own in found.items()
+            name: (item, descriptor.describe(trunk, item.keypoints)) for name, item in found.items()
         }
 
     for first, second, truth in pairs.pairs:
@@ -114,8 +114,10 @@ def main() -> None:
         ]
     ]
     for name in WEIGHTS:
-        squared, lengths, traces = np.concatenate([own for n, own in fits if n == name]).T
-        plain, weighted = 100 * metrics.accuracy(np.array([own for n, own in poses if n == name])).T
+        squared, lengths, traces = np.concatenate([item for n, item in fits if n == name]).T
+        plain, weighted = (
+            100 * metrics.accuracy(np.array([item for n, item in poses if n == name])).T
+        )
         shares = (f"{(squared < chi2.ppf(level, 2)).mean():.0%}" for level in (0.5, 0.95))
         figures = np.median(squared) / chi2.median(2), spearmanr(traces, lengths).statistic
         gain = "{:+.1f} ± {:.1f}".format(*metrics.paired_difference(weighted, plain))

@@ -39,13 +39,13 @@ def main() -> None:
     header = ["weights", "same keypoints", "least cosine", "ms on the CPU", f"on {devices[1]}"]
     rows = [[*header, f"an image in batches of {BATCH}"]]
     for weights in BUNDLED:
-        extractors = [Extractor("compact", device=own, weights=weights) for own in devices]
-        (expected, ours), (found, theirs) = (own.detect_and_describe(image) for own in extractors)
+        extractors = [Extractor("compact", device=item, weights=weights) for item in devices]
+        (expected, ours), (found, theirs) = (item.detect_and_describe(image) for item in extractors)
         offsets = found.keypoints.cpu()[:, None] - expected.keypoints
         distances, nearest = offsets.norm(dim=2).min(1)
         same = distances < 0.05
         cosine = (theirs.cpu() * ours[nearest]).sum(1)[same].min()
-        jobs = [partial(own.detector.detect, image) for own in extractors]
+        jobs = [partial(item.detector.detect, image) for item in extractors]
         times = [milliseconds(job, arguments.rounds) for job in jobs]
         batch = partial(extractors[1].detector.detect_batch, [image] * BATCH)
         times.append(milliseconds(batch, arguments.rounds) / BATCH)

@@ -1,4 +1,4 @@
-"""The accuracy of whole features and of `match`, for docs/matching-results.md.
+"""The accuracy of detectors with their descriptors and of `match`, for docs/matching-results.md.
 
 Features and scores are kept in --work, so a second run repeats only what changed.
 """
@@ -29,7 +29,7 @@ from common import (
 
 SETS = "imcpt", "strecha", "multiview", "kitti", "indoor", "oxford"
 TUNED_ON = "reichstag", "sacre_coeur", "castle", "entry", "temple", "kitti"
-"""These scenes had a say in the pipeline's constants."""
+"""These scenes were used to tune the pipeline's constants."""
 RUNS = {
     "ours": ("ours", PLAIN),
     **{name: (name, PLAIN) for name in ("aliked", "disk", "xfeat", "sift")},
@@ -59,8 +59,8 @@ def score(
 
 
 def on_other_scenes(results: Results, sets: list[PairSet], first: str, second: str) -> str:
-    """The lead on the pairs that had no say in the pipeline's constants."""
-    pairs = [pair for own in sets[:4] for pair in own.pairs]
+    """The lead on the pairs that were not used to tune the pipeline's constants."""
+    pairs = [pair for item in sets[:4] for pair in item.pairs]
     other = np.array([not any(s in str(pair.first.path) for s in TUNED_ON) for pair in pairs])
     leads = results.lead(first, second, SETS[:4], among=other)
     return f"{first} − {second} on the {other.sum()} pairs of other scenes: {shown(leads)}"
@@ -79,8 +79,8 @@ def rejections(results: Results) -> str:
 
 def steps(sets: list[PairSet], arguments: argparse.Namespace) -> str:
     """What each step gains, on every third pair."""
-    some = [replace(own, pairs=own.pairs[::3]) for own in sets[:4]]
-    rows, before = [["step", f"mAA ({sum(len(own.pairs) for own in some)} pairs)", "gain"]], None
+    some = [replace(item, pairs=item.pairs[::3]) for item in sets[:4]]
+    rows, before = [["step", f"mAA ({sum(len(item.pairs) for item in some)} pairs)", "gain"]], None
     for label, options in STEPS.items():
         now = score(label, "ours", options, some, arguments, BUDGETS[:1]).values(
             label, SETS, BUDGETS[0]

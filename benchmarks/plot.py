@@ -13,7 +13,7 @@ from common import DOCS
 
 PANELS = {
     "detectors": ("results.md", "Detectors alone, all described by DISK", "ms without descriptors"),
-    "features": ("matching-results.md", "Whole features, each with its own", "ms with descriptors"),
+    "features": ("matching-results.md", "Each with its own descriptor", "ms with descriptors"),
 }
 OURS = "paper", "default", "refined", "ours"
 # Where labels would collide.

@@ -19,7 +19,7 @@ SCENES = {"strecha/castle-P19": "single", "imcpt/sacre_coeur": "per_image"}
 def figures(data: Path, scene: str, output: Path) -> list[str]:
     """Of the largest model. A pair with an image that it lacks counts as failed."""
     models = map(pycolmap.Reconstruction, (output / "sparse").iterdir())
-    model = max(models, key=lambda own: own.num_reg_images())
+    model = max(models, key=lambda item: item.num_reg_images())
     poses = {
         image.name: image.cam_from_world() for image in model.images.values() if image.has_pose
     }

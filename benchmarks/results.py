@@ -11,7 +11,7 @@ import numpy as np
 
 from boness_st import BoNeSSST
 from boness_st.evaluate import Result, draw_curves, evaluate, load_descriptor
-from boness_st.evaluate.report import markdown_table, table
+from boness_st.evaluate.report import markdown_table
 from boness_st.train import PRESETS, LabelOptions, RunOptions, train
 from common import (
     BUDGETS,
@@ -84,9 +84,9 @@ def halves(results: Results, data: Path) -> str:
     scenes = [pair.first.path.parent.name for name in POOLED for pair in read_set(data, name).pairs]
     in_a = np.array([scene.startswith(HALF_A) for scene in scenes])
     rows = [["scenes", "pairs", "default − ness-st"]]
-    for label, own in (("half A", in_a), ("half B", ~in_a)):
-        leads = results.lead("default", "ness-st", POOLED, among=own)
-        rows.append([label, f"{own.sum():,}", shown(leads)])
+    for label, item in (("half A", in_a), ("half B", ~in_a)):
+        leads = results.lead("default", "ness-st", POOLED, among=item)
+        rows.append([label, f"{item.sum():,}", shown(leads)])
     for name in SETS[3:]:
         count = len(read_set(data, name).pairs)
         rows.append([name, str(count), shown(results.lead("default", "ness-st", (name,)))])
@@ -128,7 +128,6 @@ def main() -> None:
     folders = arguments.data, arguments.work
     results = Results(r for name in SETS for r in evaluate_set(name, *folders))
     tfeat = Results(r for name in POOLED for r in evaluate_set(name, *folders, tfeat=True))
-    shown_in_full = Results(r for r in results if r.detector not in (*ABLATIONS, HALVED))
     template = Path(__file__).with_name("results.template.md").read_text("utf-8")
     page = template.format(
         steps=SHORT.steps,
@@ -144,7 +143,6 @@ def main() -> None:
         tfeat_overview=overview(tfeat, COMPARED),
         tfeat_comparisons=comparisons(tfeat, [("default", "shi-tomasi"), *RIVALS], COMPARED),
         claims=claims(results),
-        details=table(r for r in shown_in_full if r.top_k == BUDGETS[0]),
     )
     (DOCS / "results.md").write_text(page, "utf-8")
     drawn = [r for r in results if r.dataset in SETS[:2] and r.detector in WITH_CURVES]

@@ -17,15 +17,15 @@ import torch
 
 from boness_st import Extractor, TwoViewGeometry, match
 from boness_st.evaluate import metrics
-from boness_st.evaluate.methods import Picture
+from boness_st.evaluate.methods import LoadedImage
 from boness_st.evaluate.report import markdown_table
+from boness_st.geometry.projective import transfer
 from boness_st.image import Raster, load_image
 from boness_st.matching import search
 from boness_st.matching.alignment import align
-from boness_st.matching.filter import local_agreement, unrivalled
+from boness_st.matching.api import bundled_extractor
+from boness_st.matching.filter import local_affines, outvoted
 from boness_st.matching.options import PLAIN
-from boness_st.matching.projective import transfer
-from boness_st.matching.two_views import bundled_extractor
 from common import load_peer, read_set, shown
 
 SCENES = "reichstag sacre_coeur colosseum_exterior castle-P19 lund_door buddha sceaux temple fern"
@@ -36,8 +36,8 @@ def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
     results: dict[Any, Any] = {}
 
     def call(*arguments: Any, **options: Any) -> Any:
-        rasters = [own for own in arguments if isinstance(own, Raster)]
-        key = str(options), *(zlib.crc32(np.ascontiguousarray(own.pixels)) for own in rasters)
+        rasters = [item for item in arguments if isinstance(item, Raster)]
+        key = str(options), *(zlib.crc32(np.ascontiguousarray(item.pixels)) for item in rasters)
         if key not in results:
             results[key] = function(*arguments, **options)
         return results[key]
@@ -65,7 +65,7 @@ def unrelated(data: Path, count: int = 1000) -> None:
         name: Extractor(name, data / f"weights/{file}.safetensors", device="cpu", weights="refined")
         for name, file in files.items()
     }
-    with mock.patch.object(search, "find_frame", remembered(search.find_frame)):
+    with mock.patch.object(search, "find_similarity", remembered(search.find_similarity)):
         for name, extractor in extractors.items():
             extractor.detect_and_describe = remembered(extractor.detect_and_describe)
             pairs = islice(combinations(rasters, 2), count)
@@ -102,9 +102,9 @@ def turned(data: Path, every: int = 21) -> None:
     angles = np.random.default_rng(0).uniform(0, 360, len(pairs))
 
     def with_sift(*images: np.ndarray) -> TwoViewGeometry:
-        pictures = (Picture(load_image(image), torch.device("cpu")) for image in images)
+        pictures = (LoadedImage(load_image(image), torch.device("cpu")) for image in images)
         found = (load_peer(data, "sift").extract(picture, 2048) for picture in pictures)
-        features = (dict(zip(("keypoints", "descriptors"), own, strict=True)) for own in found)
+        features = (dict(zip(("keypoints", "descriptors"), item, strict=True)) for item in found)
         return match(*features, **PLAIN | {"ratio": 0.85})
 
     rows = [[f"second image ({len(pairs)} pairs)", "match", "SIFT", "difference"]]
@@ -141,7 +141,7 @@ def growth(_: Path) -> None:
         second[::2] = first[::2] + random.normal(0, 0.5, (count // 2, 2))
         affines = np.tile(np.eye(2), (count, 1, 1))
         jobs = (
-            lambda a=first, b=second: unrivalled(a, b, local_agreement(a, b)),
+            lambda a=first, b=second: outvoted(a, b, local_affines(a, b)[1]),
             lambda a=first, b=second, maps=affines: align(gray, gray, a, b, maps),
         )
         rows.append([f"{count:,}", *(cell for job in jobs for cell in _cost(job))])

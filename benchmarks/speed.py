@@ -1,4 +1,4 @@
-"""Time detectors alone, whole features, and two images to a pose, each beside the peers.
+"""Time detectors alone, with descriptors, and two images to a pose, each beside the peers.
 
 Run it on an otherwise idle machine. Only the ratios carry over to another one.
 """
@@ -23,11 +23,11 @@ from PIL import Image
 
 from boness_st import BoNeSSST, Extractor, data, match
 from boness_st.checkpoints.weights import BUNDLED, load_network
-from boness_st.evaluate.methods import Picture
+from boness_st.evaluate.methods import LoadedImage
 from boness_st.evaluate.report import markdown_table
+from boness_st.features.descriptors.pretrained import load_into
 from boness_st.image import load_image
 from boness_st.interop import export_onnx
-from boness_st.matching.descriptors.pretrained import load_into
 from boness_st.matching.options import PLAIN
 from boness_st.method.measurement import has_kernel
 from boness_st.train import beta_eme
@@ -59,7 +59,7 @@ def milliseconds(jobs: dict[str, Job], rounds: int = 3) -> dict[str, float]:
                     times[name].append(1000 * (time.perf_counter() - start))
                 if time.perf_counter() - began > 0.3:
                     break
-    return {name: statistics.median(own) for name, own in times.items()}
+    return {name: statistics.median(item) for name, item in times.items()}
 
 
 def as_tensor(image: np.ndarray) -> torch.Tensor:
@@ -94,7 +94,7 @@ def detectors(image: np.ndarray, weights: Path | None) -> dict[str, Job]:
         jobs["xfeat"] = partial(xfeat.detectAndCompute, tensor)
     for name in ("keynet", "aliked", "disk") if weights and is_small(image) else ():
         detect = load_peer(weights, name).detect
-        jobs[name] = lambda detect=detect: detect(Picture(load_image(image), CPU), TOP_K)
+        jobs[name] = lambda detect=detect: detect(LoadedImage(load_image(image), CPU), TOP_K)
     return jobs
 
 

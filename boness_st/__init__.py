@@ -2,11 +2,12 @@
 
 from .detection import Detection, PaddedDetection
 from .detector import BoNeSSST
+from .features import Extractor
 from .image import LowContrastWarning
-from .matching import Extractor, TwoViewGeometry, match
+from .matching import TwoViewGeometry, match
 from .options import Options
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BoNeSSST",

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ._support.devices import Readback
 from .image.batches import Header
-from .image.orientation import TO_UPRIGHT, Turn
+from .image.orientation import TO_UPRIGHT, Orientation
 from .method.selection import Points
 
 FIELDS = ("keypoints", "scores", "errors", "responses", "covariances")
@@ -23,7 +23,7 @@ class Detection:
     keypoints: Tensor
     """(N, 2) as (x, y), with the centre of the top-left pixel at (0, 0)."""
     scores: Tensor
-    """(N,) in (0, 1], descending: exp(-errors) for weights that rank by β-EME."""
+    """(N,) in (0, 1], descending: the stability score exp(-errors), except for `refined`."""
     errors: Tensor
     """(N,) the predicted β-EME, in pixels."""
     responses: Tensor
@@ -62,18 +62,20 @@ class Detection:
 
     def to_stored(self) -> "Detection":
         """In the frame in which the file stores its pixels, which hloc and COLMAP use."""
-        return self._turned(TO_UPRIGHT[self.exif_orientation].inverse()) if self.upright else self
+        return (
+            self._reoriented(TO_UPRIGHT[self.exif_orientation].inverse()) if self.upright else self
+        )
 
     def to_upright(self) -> "Detection":
         """In the frame in which a viewer shows the file."""
-        return self if self.upright else self._turned(TO_UPRIGHT[self.exif_orientation])
+        return self if self.upright else self._reoriented(TO_UPRIGHT[self.exif_orientation])
 
-    def _turned(self, turn: Turn) -> "Detection":
+    def _reoriented(self, change: Orientation) -> "Detection":
         return replace(
             self,
-            keypoints=turn.points(self.keypoints, self.image_size),
-            covariances=turn.covariances(self.covariances),
-            image_size=turn.size(self.image_size),
+            keypoints=change.points(self.keypoints, self.image_size),
+            covariances=change.covariances(self.covariances),
+            image_size=change.size(self.image_size),
             upright=not self.upright,
         )
 
@@ -99,20 +101,20 @@ class PaddedDetection(NamedTuple):
 def to_detections(
     batches: Sequence[tuple[dict[int, Header], Points]], readback: Readback
 ) -> list[tuple[Detection, Tensor | None]]:
-    """Each image's valid points and their descriptors, in the headers' order. The host waits."""
+    """Each image's valid points and their descriptors, after one host synchronisation."""
     counts: list[list[int]] = [[] for _ in batches]
-    for own, (_, points) in zip(counts, batches, strict=True):
-        readback.ask(points.valid.sum(1), lambda *numbers, own=own: own.extend(map(int, numbers)))
+    for valid, (_, points) in zip(counts, batches, strict=True):
+        readback.ask(points.valid.sum(1), lambda *numbers, to=valid: to.extend(map(int, numbers)))
     readback.wait()
     found = {}
-    for own, (headers, points) in zip(counts, batches, strict=True):
-        fields = (_parted(getattr(points, name), own) for name in (*FIELDS, "descriptors"))
+    for valid, (headers, points) in zip(counts, batches, strict=True):
+        fields = (_split(getattr(points, name), valid) for name in (*FIELDS, "descriptors"))
         for (number, header), *tensors, descriptors in zip(headers.items(), *fields, strict=True):
             found[number] = Detection(*tensors, *header), descriptors
     return [found[number] for number in sorted(found)]
 
 
-def _parted(slots: Tensor | None, counts: list[int]) -> Sequence[Any]:
+def _split(slots: Tensor | None, counts: list[int]) -> Sequence[Any]:
     """The first `counts` of each image's slots, by one split for all."""
     if slots is None:
         return [None] * len(counts)

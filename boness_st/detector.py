@@ -1,4 +1,4 @@
-"""The detector: what a user holds. `finder` has the method."""
+"""The detector. `finder` has the method itself."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from ._support.devices import Device, Readback, choose_device, memory_remedy
-from ._support.options import check_number
+from ._support.options import check_names, check_number, field_names
 from .checkpoints.hub import HubMixin
 from .checkpoints.tensors import Weights
-from .checkpoints.weights import load_network
+from .checkpoints.weights import load_network, name_of
 from .detection import Detection, PaddedDetection, to_detections
 from .finder import Finder
 from .image import ImageLike, Raster
@@ -21,8 +21,21 @@ from .method.selection import Points
 from .networks import CompactNetwork, Network
 from .options import Options
 
-TOP_K = 2048
-MOST_SLOTS = 2**22
+
+class _DefaultTopK(int):
+    """Lets a function tell its default from the same number given by its caller."""
+
+
+TOP_K: int = _DefaultTopK(2048)
+HINTS = {
+    "top_k": "give it to each call, as in detector.detect(image, top_k=512)",
+    "mask": "give it to each call, as in detector.detect(image, mask=mask)",
+    "weights": "give it to the detector, as in BoNeSSST(weights='refined')",
+    "device": "give it to the detector, as in BoNeSSST(device='cuda')",
+    "descriptor": "use an Extractor, as in Extractor('disk').extract(image)",
+}
+"""What to write in place of an option that belongs elsewhere."""
+MAX_SLOTS = 2**22
 """`forward` fills `top_k` slots whatever it finds, so a larger one would only use up memory."""
 
 
@@ -45,11 +58,13 @@ class BoNeSSST(HubMixin, nn.Module):
         **options: Any,
     ) -> None:
         super().__init__()
+        check_names("BoNeSSST()", options, field_names(Options), HINTS)
         self.options = Options(**options)
         chosen = choose_device(device)
         loaded = (weights, {}) if isinstance(weights, Network) else load_network(weights)
         self.network: Network = loaded[0]
         self.provenance: dict[str, Any] = loaded[1]
+        self.weights_name = name_of(weights)
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
         self.to(chosen).eval()
 
@@ -109,7 +124,10 @@ class BoNeSSST(HubMixin, nn.Module):
     def options_with(self, max_size: int | None = None, **options: Any) -> Options:
         """The detector's options, with those of one call in their place."""
         changes = options if max_size is None else options | {"max_size": max_size}
-        return replace(self.options, **changes) if changes else self.options
+        if not changes:
+            return self.options
+        check_names("detect()", changes, field_names(Options), HINTS)
+        return replace(self.options, **changes)
 
     def run(
         self,
@@ -117,15 +135,18 @@ class BoNeSSST(HubMixin, nn.Module):
         top_k: int | None,
         options: Options,
         descriptor: CompactNetwork | None = None,
+        min_score: float | None = None,
     ) -> list[tuple[Detection, Any]]:
         """`detect_batch`, with each image's descriptors too if there is a `descriptor`."""
-        top_k = None if top_k is None else check_number("top_k", top_k, int, least=0)
+        top_k = None if top_k is None else check_number("top_k", top_k, int, minimum=0)
         readback, found = Readback(), []
         batches = load_batches(images_and_masks, options, options.tile_size, self.device, readback)
         with memory_remedy(f"pass a tile_size below {options.tile_size}, or a max_size"):
             for batch in batches:
                 masks = batch.masks(options.mask_margin, options.max_size)
-                finder = Finder(self.network, options, top_k, batch.size, masks, descriptor)
+                finder = Finder(
+                    self.network, options, top_k, batch.size, masks, descriptor, min_score
+                )
                 found.append((batch.headers, finder.in_tiles(batch)))
         return to_detections(found, readback)
 
@@ -138,7 +159,7 @@ class BoNeSSST(HubMixin, nn.Module):
     ) -> Points:
         """`forward`, with descriptors too if there is a `descriptor`."""
         image, mask = as_batch(image, mask)
-        top_k = check_number("top_k", top_k, int, least=1, most=MOST_SLOTS)
+        top_k = check_number("top_k", top_k, int, minimum=1, maximum=MAX_SLOTS)
         mask = None if mask is None else with_margin(mask, self.options.mask_margin)
         size = image.shape[3], image.shape[2]
         finder = Finder(self.network, self.options, top_k, size, mask, descriptor)

@@ -25,6 +25,7 @@ class Finder:
     size: tuple[int, int]
     masks: Tensor | None
     descriptor: CompactNetwork | None = None
+    min_score: float | None = None
 
     def __call__(
         self,
@@ -37,18 +38,20 @@ class Finder:
         """In (B, C, H, W) images, which may be a `tile` of images shrunk by `scale`."""
         network, options = self.network, self.options
         # Only `refined` moves points, so only it needs a second NMS.
-        radius = max(2, options.nms_radius) if network.reach else 0
-        # Of a tile's overlap, only corners that could meet its own in that NMS matter.
+        radius = max(2, options.nms_radius) if network.moves_keypoints else 0
+        # Of a tile's overlap, only the corners that can suppress one of the tile matter.
         within = tile.region(images, math.ceil(2 * network.reach) + radius) if tile else None
 
         candidates = propose(images, options.nms_radius, options.min_response, within)
         with autocast(images.device, options.precision):
             prediction = network(candidates)
         points = selection.place(candidates, prediction, radius)
+        if self.min_score is not None:  # before a resize is undone, which changes the scores
+            points = points.only(points.scores > self.min_score)
         if tile:
             points = selection.shift(points.only(tile.owns(points.x, points.y)), *tile.origin)
         if scale:
-            points = selection.enlarge(points, scale, rescore=not network.reach)
+            points = selection.enlarge(points, scale, rescore=not network.moves_keypoints)
         points = selection.confine(points, self.size, options.border, self.masks)
         points = selection.best(points, self.top_k, fill=fill)
         if self.descriptor is None:

@@ -11,16 +11,18 @@ from .image import ImageOptions
 class Options(ImageOptions):
     """How to detect. Give them by name to `BoNeSSST`, or to one call of `detect`."""
 
-    max_size: int | None = option(None, "shrink the longer side to this before detecting", least=1)
+    max_size: int | None = option(
+        None, "shrink the longer side to this before detecting", minimum=1
+    )
     nms_radius: int = option(
-        2, "a corner is the strongest within this many pixels", least=1, most=64
+        2, "the radius of non-maximum suppression, in pixels", minimum=1, maximum=64
     )
-    min_response: float = option(3e-5, "weaker corners are not candidates", least=0)
-    border: float = option(0.0, "keep keypoints this many pixels from the edge", least=0)
+    min_response: float = option(3e-5, "weaker corners are not candidates", minimum=0)
+    border: float = option(0.0, "keep keypoints this many pixels from the edge", minimum=0)
     mask_margin: float = option(
-        0.0, "keep keypoints this many pixels from what a mask excludes", least=0, most=1024
+        0.0, "keep keypoints this many pixels from what a mask excludes", minimum=0, maximum=1024
     )
-    tile_size: int = option(1024, "larger images are worked on in tiles of this side", least=64)
+    tile_size: int = option(1024, "larger images are processed in tiles of this side", minimum=64)
     precision: Literal["float32", "bfloat16", "float16"] = option(
         "float32", "the network's arithmetic; corners are always float32"
     )

@@ -4,12 +4,19 @@ import ast
 import importlib
 import inspect
 import re
+import shlex
+from functools import partial
 from operator import attrgetter
 from pathlib import Path
 
+import kornia.feature as kf
+import numpy as np
 import pytest
+import torch
+from PIL import Image
 
 import boness_st
+from boness_st.cli import main, train
 
 ROOT = Path(__file__).parents[1]
 SECTIONS = re.findall(
@@ -44,3 +51,85 @@ def test_links_lead_somewhere(page):
 def test_the_citation_and_the_changelog_name_this_version():
     assert f"\nversion: {boness_st.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
     assert f"\n## {boness_st.__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")
+
+
+def snippets(page, language):
+    """The code blocks of a page, but for those that a comment marks as needing more."""
+    blocks = re.findall(
+        rf"(<!-- needs .* -->\n)?```{language}\n((?s:.*?))```", page.read_text("utf-8")
+    )
+    return [code for needs, code in blocks if not needs]
+
+
+@pytest.fixture
+def snippet_files(photos, tmp_path, monkeypatch, stereo):
+    """The files that snippets name. Untrained networks stand in for kornia's downloads."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    for name, image in zip("ab", stereo, strict=False):
+        Image.fromarray(image[100:340, 200:520]).save(f"{name}.jpg")
+    Path("pairs.txt").write_text("photos/a.png photos/b.png 1 0 -12 0 1 0 0 0 1")
+    hardnet = kf.HardNet
+    monkeypatch.setattr(kf.DISK, "from_pretrained", kf.DISK)
+    monkeypatch.setattr(kf, "HardNet", lambda pretrained: hardnet(pretrained=False))
+
+
+@pytest.mark.usefixtures("snippet_files")
+@pytest.mark.parametrize("page", [p for p in PAGES if snippets(p, "python")], ids=lambda p: p.name)
+def test_python_snippets_run(page, detector, monkeypatch):
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
+    a, b = (np.asarray(Image.open(name)) for name in ("a.jpg", "b.jpg"))
+    images = torch.tensor(np.stack([a, b])).permute(0, 3, 1, 2) / 255
+    camera = np.array([[995, 0, 111], [0, 995, 155], [0, 0, 1]])
+    names = {
+        "a": a,
+        "b": b,
+        "image": a,
+        "bgr": a[..., ::-1],
+        "images": images,
+        "K0": camera,
+        "K1": camera,
+    }
+    names |= {"gray": images[0, 1, :80, :80], "frame": a[..., 0] * np.uint16(16), "device": "cpu"}
+    names |= {"detector": detector, "my_network": torch.nn.Conv2d(1, 1, 1)}
+    names["my_detector"] = lambda image, top_k: detector.detect(image, top_k).keypoints
+    given = set(names)
+    for code in snippets(page, "python"):
+        exec(code, names)
+    assert set(names) > given
+    assert "geometry" not in names or names["geometry"].inliers.sum() > 100
+
+
+def commands(page):
+    lines = "".join(snippets(page, "sh")).replace("\\\n", " ").splitlines()
+    lines = (re.sub(r"^scripts/run |^torchrun .* -m ", "", line) for line in lines)
+    words = (shlex.split(line, comments=True) for line in lines)
+    return [each for each in words if each and each[0].startswith("boness")]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if commands(p)], ids=lambda p: p.name)
+def test_commands_have_the_flags_that_snippets_show(page, monkeypatch):
+    for program, *words in commands(page):
+        module = train if "train" in program else main
+        monkeypatch.setattr(module, "run_command", lambda *_: "parsed")
+        assert module.main(words) == "parsed"
+
+
+@pytest.mark.usefixtures("snippet_files")
+@pytest.mark.parametrize("page", ["README.md", "docs/collections.md"])
+def test_commands_run(page):
+    Path("pairs.txt").write_text("a.png b.png")
+    for program, *words in commands(ROOT / page):
+        if "train" in program:
+            assert train.main([*words, "--steps", "1", "--crop", "64"]) == 0
+        else:
+            assert main.main(words) == 0
+
+
+def test_the_table_of_equations_names_code_that_exists():
+    places = re.findall(r"`([\w.]+)` in `(\S+)\.py`", (ROOT / "docs/method.md").read_text("utf-8"))
+    assert len(places) >= 8
+    for name, path in places:
+        assert callable(
+            attrgetter(name)(importlib.import_module("boness_st." + path.replace("/", ".")))
+        )

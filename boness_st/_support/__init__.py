@@ -1,1 +1,1 @@
-"""The plumbing. Nothing here is public, and nothing here knows the method."""
+"""Private utilities that are independent of the method."""

@@ -1,4 +1,4 @@
-"""Short cuts for the CPU. Tests hold each equal to its plain twin in `ops`."""
+"""Fast paths for the CPU. Tests compare each with its portable version in `ops`."""
 
 from collections.abc import Callable, Sequence
 from functools import cache, wraps
@@ -17,11 +17,11 @@ ROWS = 128
 
 
 def applies(tensor: Tensor) -> bool:
-    """Whether the values are at hand: not on another device, nor in a traced graph."""
+    """Whether NumPy can read the values: not on another device, nor in a traced graph."""
     return tensor.is_cpu and not torch.compiler.is_compiling()
 
 
-def shortcut(fast: Callable[..., Any]) -> Callable[[Function], Function]:
+def fast_path(fast: Callable[..., Any]) -> Callable[[Function], Function]:
     """Call `fast` in the decorated function's place, where that applies to the first argument."""
 
     def decorate(plain: Function) -> Function:
@@ -36,14 +36,14 @@ def shortcut(fast: Callable[..., Any]) -> Callable[[Function], Function]:
 
 def is_peak(values: Tensor, earlier: Tensor, later: Tensor) -> Tensor:
     """NumPy's comparisons are vectorised, and torch's are not."""
-    own, before, after = (x.detach().numpy() for x in (values, earlier, later))
-    return torch.from_numpy((own > before) & (own >= after))
+    centre, before, after = (x.detach().numpy() for x in (values, earlier, later))
+    return torch.from_numpy((centre > before) & (centre >= after))
 
 
 def peak_slots(peaks: Tensor, heights: Tensor, slots: int) -> tuple[Tensor, Tensor]:
     """The peaks can be counted here, so they get just the slots that they need."""
     found = [np.flatnonzero(row) for row in peaks.numpy()]  # skips runs of zeros, unlike torch
-    counts = np.array([len(own) for own in found])
+    counts = np.array([len(indices) for indices in found])
     valid = np.arange((counts.max() // ROWS + 1) * ROWS) < counts[:, None]
     index = np.zeros(valid.shape, np.int64)
     index[valid] = np.concatenate(found)

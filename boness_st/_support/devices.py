@@ -12,31 +12,42 @@ Device = str | torch.device | None
 
 def choose_device(device: Device) -> torch.device:
     """The device asked for, if this machine has it. None is CUDA, else MPS, else the CPU."""
-    has: dict[str, Callable[[], bool]] = {
-        "cuda": torch.cuda.is_available,
-        "mps": torch.backends.mps.is_available,
-    }
     if device is None:
-        return torch.device(next((kind for kind, found in has.items() if found()), "cpu"))
+        return torch.device(next(filter(_works, ("cuda", "mps")), "cpu"))
     try:
         chosen = torch.device(device)
     except RuntimeError:
         raise ValueError(
             f"device must be like 'cpu', 'cuda:0' or 'mps', not {device!r}; weights go in weights="
         ) from None
-    absent = chosen.type in has and not has[chosen.type]()
+    absent = chosen.type in ("cuda", "mps") and not _works(chosen.type)
     if absent or (chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count()):
-        raise ValueError(f"torch finds no device {chosen} here: pass 'cpu', or None for the best")
+        raise ValueError(
+            f"torch finds no working device {chosen} here: pass 'cpu', or None for the best"
+        )
     return chosen
 
 
+def _works(kind: str) -> bool:
+    """Virtual Macs report MPS, and then cannot allocate on it."""
+    if kind == "cuda":
+        return torch.cuda.is_available()
+    if not torch.backends.mps.is_available():
+        return False
+    try:
+        torch.ones(1, device=kind).item()
+    except RuntimeError:
+        return False
+    return True
+
+
 def send(tensor: Tensor, device: torch.device | str) -> Tensor:
-    """To a device. Only on CUDA is it safe not to wait for the copy."""
+    """To a device. Only on CUDA is an asynchronous copy safe."""
     return tensor.to(device, non_blocking=torch.device(device).type == "cuda")
 
 
 class Readback:
-    """Numbers that the host needs from a device. They come together, as each trip is a wait."""
+    """Numbers that the host needs from a device, fetched in one host synchronisation."""
 
     def __init__(self) -> None:
         self._asked: list[tuple[Tensor, Callable[..., object]]] = []

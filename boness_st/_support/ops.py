@@ -1,23 +1,45 @@
-"""Small tensor operations, in torch that any device and ONNX run without the host."""
+"""Small tensor operations, that run on any device and in ONNX without a host synchronisation."""
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import torch
 import torch.nn.functional as F
+from numpy import ndarray
 from torch import Tensor
 
 from . import cpu
 
+Array = TypeVar("Array", Tensor, ndarray)
 
-@cpu.shortcut(cpu.is_peak)
+
+def as_rows(values: Any, name: str, width: int | None = None) -> Tensor:
+    """A user's (N, C) or (1, N, C) tensor, array or list as a tensor."""
+    if not isinstance(values, Tensor):
+        values = torch.from_numpy(np.array(values, order="C"))
+    if values.shape == (0,) and width:
+        values = values.view(0, width)
+    shaped = values.ndim >= 2 and values.shape[:-2] in ((), (1,))
+    if not shaped or values.shape[-1] != (width or values.shape[-1]):
+        wanted = f"(N, {width or 'D'}) or (1, N, {width or 'D'})"
+        raise ValueError(f"{name} must be {wanted}, not {tuple(values.shape)}")
+    return values.detach()
+
+
+def resize_points(points: Array, scale: Any) -> Array:
+    """Where (..., 2) points lie after a resize by (x, y) factors, with pixel centres at 0."""
+    return (points + 0.5) * scale - 0.5
+
+
+@cpu.fast_path(cpu.is_peak)
 def is_peak(values: Tensor, earlier: Tensor, later: Tensor) -> Tensor:
     """Above the neighbours that come earlier, and not below those that come later."""
     return (values > earlier) & (values >= later)
 
 
-@cpu.shortcut(cpu.peak_slots)
+@cpu.fast_path(cpu.peak_slots)
 def peak_slots(peaks: Tensor, heights: Tensor, slots: int) -> tuple[Tensor, Tensor]:
     """(B, S) rising indices of (B, N) boolean peaks, and whether each slot holds one.
 
@@ -35,15 +57,15 @@ def counted_slots(peaks: Tensor) -> tuple[Tensor, Tensor]:
     places = peaks.flatten().nonzero()[:, 0]
     starts = torch.arange(batches, device=peaks.device)[:, None] * pixels
     first, last = ((places < end).sum(1, keepdim=True) for end in (starts, starts + pixels))
-    most: Any = (last - first).max().item()
-    torch._check(most >= 0)
+    needed: Any = (last - first).max().item()
+    torch._check(needed >= 0)
     # Tracing would take a size of 0 or 1 for a special case.
-    slots = first + torch.arange(most + 2, device=peaks.device)
+    slots = first + torch.arange(needed + 2, device=peaks.device)
     index = F.pad(places, (0, 1))[torch.minimum(slots, last)] - starts
     return torch.where(slots < last, index, 0), slots < last
 
 
-@cpu.shortcut(cpu.windows)
+@cpu.fast_path(cpu.windows)
 def windows(flat: Tensor, first: Tensor, size: int, width: int) -> Tensor:
     """(M, size, size) windows of flattened rows of `width`, given their (M,) top-left indices."""
     steps = torch.arange(size, device=flat.device)
@@ -51,44 +73,44 @@ def windows(flat: Tensor, first: Tensor, size: int, width: int) -> Tensor:
     return flat.detach().gather(0, cells.flatten()).view(-1, size, size)
 
 
-@cpu.shortcut(cpu.best_first)
+@cpu.fast_path(cpu.best_first)
 def best_first(ranks: Tensor) -> Tensor:
     """A stable, descending argsort of float32 along the last axis."""
     return torch.sort(ranks, descending=True, stable=True).indices
 
 
-@cpu.shortcut(cpu.argmax)
+@cpu.fast_path(cpu.argmax)
 def argmax(table: Tensor) -> Tensor:
     """The column of each row's largest value."""
     return table.argmax(1)
 
 
-@cpu.shortcut(cpu.convolve)
+@cpu.fast_path(cpu.convolve)
 def convolve(maps: Tensor, weight: Tensor, bias: Tensor | None, *layout: Any) -> Tensor:
     """A convolution. `layout` is its stride, padding and dilation, each a pair."""
     return F.conv2d(maps, weight, bias, *layout)
 
 
-@cpu.shortcut(cpu.join)
+@cpu.fast_path(cpu.join)
 def join(*parts: Tensor) -> Tensor:
     """(M, C) parts side by side, in the type of the last."""
     return torch.cat([part.to(parts[-1].dtype) for part in parts], 1)
 
 
-@cpu.shortcut(cpu.linear)
+@cpu.fast_path(cpu.linear)
 def linear(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """A linear layer on (M, C) rows."""
     return F.linear(rows, weight, bias)
 
 
-@cpu.shortcut(cpu.blend_rows)
+@cpu.fast_path(cpu.blend_rows)
 def blend_rows(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
     """(M, C) weighted sums of an (N, C) table's rows, given (M, T) indices and weights."""
     rows = table.index_select(0, index.flatten()).unflatten(0, index.shape)
     return (rows * weights[..., None].to(table.dtype)).sum(1)
 
 
-@cpu.shortcut(cpu.shrink)
+@cpu.fast_path(cpu.shrink)
 def shrink(image: Tensor, size: Sequence[int]) -> Tensor:
     """(C, H, W) to a `size` of (h, w) that is no larger, by an antialiased bilinear filter."""
     for new in reversed(size):  # each pass filters the last axis, and then swaps the two

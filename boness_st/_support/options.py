@@ -4,8 +4,9 @@ Python checks them here and the command line builds its flags from them, so the 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import Field, field, fields
+from difflib import get_close_matches
 from functools import cache
 from numbers import Integral, Real
 from types import NoneType, UnionType
@@ -16,9 +17,9 @@ import numpy as np
 T = TypeVar("T")
 
 
-def option(default: T, help: str, *, least: float = -math.inf, most: float = math.inf) -> T:
+def option(default: T, help: str, *, minimum: float = -math.inf, maximum: float = math.inf) -> T:
     """A dataclass field with its help text and, for a number, its range."""
-    return field(default=default, metadata={"help": help, "least": least, "most": most})
+    return field(default=default, metadata={"help": help, "limits": (minimum, maximum)})
 
 
 @cache
@@ -52,19 +53,36 @@ def check_options(options: Any) -> None:
                 raise TypeError(f"{name} must be True or False, not {value!r}")
             object.__setattr__(options, name, bool(value))
         elif kind in (int, float):
-            limits = item.metadata["least"], item.metadata["most"]
+            limits = item.metadata["limits"]
             object.__setattr__(options, name, check_number(name, value, kind, *limits))
 
 
 def check_number(
-    name: str, value: Any, kind: type, least: float = -math.inf, most: float = math.inf
+    name: str, value: Any, kind: type, minimum: float = -math.inf, maximum: float = math.inf
 ) -> Any:
     """`value` as a Python `kind` (int or float), if it is one and lies within the limits."""
     if isinstance(value, bool) or not isinstance(value, Integral if kind is int else Real):
         wanted = "a whole number" if kind is int else "a number"
         raise TypeError(f"{name} must be {wanted}, not {value!r}")
     number = kind(value)
-    if not (math.isfinite(number) and least <= number <= most):
-        limits = f"finite and at least {least}" if most == math.inf else f"from {least} to {most}"
+    if not (math.isfinite(number) and minimum <= number <= maximum):
+        limits = f"from {minimum} to {maximum}"
+        if maximum == math.inf:
+            limits = f"finite and at least {minimum}"
         raise ValueError(f"{name} must be {limits}, not {value!r}")
     return number
+
+
+def field_names(options: Any) -> list[str]:
+    return [item.name for item in fields(options)]
+
+
+def check_names(
+    function: str, given: Iterable[str], known: Collection[str], hints: Mapping[str, str]
+) -> None:
+    """Raise for an option that `function` lacks, and say what to write instead."""
+    for name in given:
+        if name not in known:
+            similar = get_close_matches(name, known, 1)
+            remedy = f"did you mean {similar[0]}?" if similar else f"it has {', '.join(known)}"
+            raise TypeError(f"{function} has no option {name}: {hints.get(name, remedy)}")

@@ -1,4 +1,4 @@
-"""Figures that both training and its pictures report."""
+"""Metrics that both training and its pictures report."""
 
 import math
 

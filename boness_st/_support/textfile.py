@@ -37,7 +37,7 @@ def read_lines(path: Path) -> Iterator[tuple[str, str]]:
 
 
 def split_fields(place: str, line: str) -> list[str]:
-    """Fields are parted by white space, quoted if they hold any, and end at a # comment."""
+    """Fields are separated by white space, quoted if they hold any, and end at a # comment."""
     if line.count('"') % 2:
         raise ValueError(f"{place}: a double quote is not closed")
     fields = takewhile(lambda field: not field.startswith("#"), re.findall(r'"[^"]*"|\S+', line))

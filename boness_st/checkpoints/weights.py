@@ -17,6 +17,8 @@ VERSION = 1
 FILE_NAME = "model.safetensors"
 BUNDLED = ("default", "paper", "refined")
 BUNDLED_DESCRIPTOR = "compact"
+MATCH_WEIGHTS = "refined"
+"""With the bundled descriptor, these are the default wherever images are matched."""
 AUTHORS_PREFIXES = ("ness_detector.neur_beta_eme_model.", "unet.")
 
 
@@ -39,6 +41,15 @@ def find_weights(weights: Weights) -> Path:
             f"or one of {', '.join(BUNDLED)}"
         )
     return path
+
+
+def name_of(weights: Weights | torch.nn.Module) -> str:
+    """What messages call these weights. It is stored in files, so it holds no whole path."""
+    if isinstance(weights, torch.nn.Module):
+        return f"a {type(weights).__name__}"
+    return "/".join(
+        Path(weights).parts[1:][-2:] if Path(weights).anchor else Path(weights).parts[-2:]
+    )
 
 
 def load_network(weights: Weights) -> tuple[Network, dict[str, Any]]:
@@ -67,11 +78,11 @@ def load_any(weights: Weights) -> tuple[Trainable, dict[str, Any]]:
         check_format(path, metadata, FORMAT, VERSION)
         return build_network(path, metadata, tensors), json.loads(metadata.get("training", "{}"))
     for prefix in AUTHORS_PREFIXES:
-        if own := with_prefix(tensors, prefix):
+        if state := with_prefix(tensors, prefix):
             # Lightning files may nest the U-Net once more.
-            own = with_prefix(own, "unet.") or own
+            state = with_prefix(state, "unet.") or state
             description = {"network": PaperNetwork.name, "config": "{}"}
-            return build_network(path, description, own), {"origin": "the authors' checkpoint"}
+            return build_network(path, description, state), {"origin": "the authors' checkpoint"}
     raise ValueError(f"{path} holds another model: neither our weights nor the authors' checkpoint")
 
 

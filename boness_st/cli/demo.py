@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .. import data
+from ..checkpoints.weights import BUNDLED_DESCRIPTOR, MATCH_WEIGHTS
 from ..evaluate.metrics import Pose, pose_errors
 from ..matching import Extractor, match
 from ..options import Options
@@ -38,20 +39,20 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"photographs: {data.CREDIT}")
     if status := detect.run(arguments):
         return status
-    weights = named_weights(arguments.weights) if "--weights" in arguments.given else "refined"
+    weights = named_weights(arguments.weights) if "--weights" in arguments.given else MATCH_WEIGHTS
     options = given_options(Options, arguments) | {"top_k": arguments.top_k}
-    extractor = Extractor("compact", device=arguments.device, weights=weights, **options)
+    extractor = Extractor(BUNDLED_DESCRIPTOR, device=arguments.device, weights=weights, **options)
     geometry = match(
         data.LEFT, data.RIGHT, "essential", intrinsics=data.INTRINSICS, extractor=extractor
     )
     print_counts(geometry)
     if geometry.rotation is not None and geometry.translation is not None:
         truth = Pose(np.eye(3), np.array(data.TRANSLATION), *np.array(data.INTRINSICS))
-        turn, off = pose_errors(geometry.rotation, geometry.translation, truth)
+        angle, off = pose_errors(geometry.rotation, geometry.translation, truth)
         found, true = (
             " ".join(f"{x:.3f}" for x in t) for t in (geometry.translation, truth.translation)
         )
-        print(f"rotation: {turn:.2f} degrees; true: 0")
+        print(f"rotation: {angle:.2f} degrees; true: 0")
         print(f"translation: {found}; true: {true}; {off:.2f} degrees apart")
     save_picture(draw_matches(data.LEFT, data.RIGHT, geometry), picture)
     print(f"picture: {picture}")

@@ -9,8 +9,8 @@ from .._support.processes import joined_processes
 from ..collection import detect_collection, name_images
 from ..detection import Detection
 from ..detector import BoNeSSST
+from ..features import Extractor
 from ..image import Raster, load_image
-from ..matching import Extractor
 from ..pictures.draw import check_picture_path, draw_keypoints, save_picture
 from .flags import check_not_an_input
 from .models import add_descriptor, add_detector, make_detector, make_model

@@ -37,8 +37,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=["shi-tomasi", "default"],
         metavar="NAME[=FILE]",
-        help=f"our weights by name or path; synthetic; a peer ({', '.join(PEERS)}), "
-        "with its weights after = if offline; or LABEL=WEIGHTS. The first is the baseline "
+        help=f"our weights by name or path; synthetic; a baseline ({', '.join(PEERS)}), "
+        "with its weights after = if offline; or LABEL=WEIGHTS. The first is the reference "
         "(default: shi-tomasi default)",
     )
     parser.add_argument(
@@ -51,10 +51,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--tune-on", type=Path, metavar="PAIRS", help="tune ratio and threshold on these first"
     )
     parser.add_argument(
-        "--json", type=Path, metavar="FILE", help="write all figures and every pair's errors"
+        "--json", type=Path, metavar="FILE", help="write all metrics and every pair's errors"
     )
     parser.add_argument(
-        "--curves", type=Path, metavar="FILE", help="draw accuracy against the error limit"
+        "--curves", type=Path, metavar="FILE", help="draw accuracy against the error threshold"
     )
     parser.add_argument(
         "--cache",
@@ -70,10 +70,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--protocol",
         choices=["plain", "full"],
         default="plain",
-        help="the paper's one fit to mutual matches, or all that match does (default: plain)",
+        help="the paper's single fit to mutual matches, or all stages of match (default: plain)",
     )
     add_descriptor(
-        parser, shown="disk, for all; own gives each its own, and ours compact", more=["own"]
+        parser,
+        text="the descriptor that all detectors share (default: disk); "
+        "with own, each uses its native one",
+        more=["own"],
     )
     add_device(parser)
     add_options(
@@ -98,7 +101,7 @@ def parse_detectors(specifications: list[str], device: Device) -> dict[str, Any]
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Compare detectors, or whole features, on pairs with ground truth."""
+    """Compare detectors, alone or with their descriptors, on pairs with ground truth."""
     if arguments.curves:
         require("matplotlib", "plots")
     for output in filter(None, (arguments.json, arguments.curves)):
@@ -109,7 +112,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.descriptor != "own":
         descriptor = load_descriptor(arguments.descriptor, arguments.descriptor_weights)
     elif arguments.descriptor_weights:
-        raise ValueError("--descriptor-weights are for all: choose that descriptor, and not own")
+        raise ValueError("--descriptor-weights are for a shared descriptor, and not for own")
     results = evaluate(
         sets,
         detectors,

@@ -5,6 +5,7 @@ import logging
 import warnings
 from pathlib import Path
 
+from .._support.devices import choose_device
 from ..interop import export_onnx
 from .flags import check_not_an_input
 from .models import add_descriptor, add_detector, make_model
@@ -12,7 +13,7 @@ from .models import add_descriptor, add_detector, make_model
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", "-o", type=Path, required=True, help="the .onnx file to write")
-    add_descriptor(parser, default=None, shown="none; only compact can be exported")
+    add_descriptor(parser, default=None, text="also export a descriptor; only compact can be")
     add_detector(
         parser,
         without=[
@@ -33,6 +34,8 @@ def run(arguments: argparse.Namespace) -> None:
         raise ValueError("a graph has fixed shapes: it needs a number for --top-k, and a network")
     if (arguments.descriptor or arguments.descriptor_weights) and arguments.descriptor != "compact":
         raise ValueError("of the descriptors, only compact can be exported: --descriptor compact")
+    if arguments.device and choose_device(arguments.device).type != "cpu":
+        warnings.warn("--device has no effect: the exported file runs on any device", stacklevel=2)
     inputs = filter(None, (arguments.weights, arguments.descriptor_weights))
     check_not_an_input(arguments.output, *map(Path, inputs))
     # What the exporter says of torch's own internals is of no use to our users.

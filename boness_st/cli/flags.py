@@ -35,7 +35,7 @@ def add_options(
         else:
             form = {"type": kind, "metavar": "N" if kind is int else "X"}
         flag = "--" + item.name.replace("_", "-")
-        text = (item.metadata["help"] + shown).replace("β", "beta")  # for any code page
+        text = (item.metadata["help"] + shown).replace("β", "beta")  # for any console
         group.add_argument(flag, default=argparse.SUPPRESS, help=text, **form)
     if isinstance(defaults, ImageOptions) and "value_range" not in without:
         group.add_argument(
@@ -69,11 +69,15 @@ def parse(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> argpar
     return arguments
 
 
+def typed(arguments: argparse.Namespace, names: Collection[str]) -> list[str]:
+    """The flags that were typed for any of these options."""
+    return [f for f in arguments.given if f[2:].removeprefix("no-").replace("-", "_") in names]
+
+
 def refuse_flags(arguments: argparse.Namespace, unused: Collection[str], why: str) -> None:
     """Raise if a flag was typed that would have no effect."""
-    for flag in arguments.given:
-        if flag[2:].removeprefix("no-").replace("-", "_") in unused:
-            raise ValueError(f"{flag} {why}")
+    if flags := typed(arguments, unused):
+        raise ValueError(f"{flags[0]} {why}")
 
 
 def given_options(kind: type, arguments: argparse.Namespace) -> dict[str, Any]:
@@ -94,7 +98,7 @@ def check_not_an_input(output: Path, *inputs: Path | None) -> None:
 
 
 def run_command(program: str, command: Callable[[], int | None]) -> int:
-    """The command's exit status. What the user can mend is printed as one line."""
+    """The command's exit status. An error that the user can fix is printed as one line."""
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         print(f"{program}: warning: {message}", file=sys.stderr)

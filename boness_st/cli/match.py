@@ -8,6 +8,7 @@ from typing import get_args
 import numpy as np
 
 from .._support.processes import joined_processes
+from ..checkpoints.weights import BUNDLED_DESCRIPTOR, MATCH_WEIGHTS
 from ..collection import match_collection
 from ..collection.colmap import CameraMode
 from ..image import load_image
@@ -37,7 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     two.add_argument(
         "--picture", type=Path, default=Path("matches.png"), help="(default: %(default)s)"
     )
-    add_descriptor(two, shown="compact; with --descriptor-weights alone, disk")
+    add_descriptor(
+        two, text="the descriptor (default: compact; disk if only --descriptor-weights is given)"
+    )
     many = parser.add_argument_group("a feature file")
     many.add_argument(
         "--output", "-o", type=Path, help="hloc's matches (.h5) or a COLMAP database (.db)"
@@ -78,12 +81,12 @@ def _numbers(text: str) -> list[float]:
 def run(arguments: argparse.Namespace) -> None:
     """Match two images and estimate their geometry, or match a whole feature file."""
     numbers = arguments.intrinsics or []
-    if len(numbers) not in (0, 4, 8) or (
-        getattr(arguments, "model", "") == "essential" and not numbers
-    ):
+    if len(numbers) not in (0, 4, 8):
         raise ValueError(
-            "--model essential needs --intrinsics: fx fy cx cy, once or for each image"
+            f"--intrinsics takes fx fy cx cy, once or for each image, not {len(numbers)} numbers"
         )
+    if getattr(arguments, "model", "") == "essential" and not numbers:
+        raise ValueError("--model essential needs --intrinsics fx fy cx cy")
     rows = np.reshape(numbers, (-1, 4))
     cameras = [np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]) for fx, fy, cx, cy in rows]
     (_match_two if arguments.second else _match_file)(arguments, cameras)
@@ -126,9 +129,9 @@ def _match_two(arguments: argparse.Namespace, cameras: list[np.ndarray]) -> None
     check_picture_path(arguments.picture)
     check_not_an_input(arguments.picture, arguments.first, arguments.second)
     if "--descriptor" not in arguments.given and not arguments.descriptor_weights:
-        arguments.descriptor = "compact"
-    if "--weights" not in arguments.given and arguments.descriptor == "compact":
-        arguments.weights = "refined"
+        arguments.descriptor = BUNDLED_DESCRIPTOR
+    if "--weights" not in arguments.given and arguments.descriptor == BUNDLED_DESCRIPTOR:
+        arguments.weights = MATCH_WEIGHTS
     options, extractor = given_options(MatchOptions, arguments), make_extractor(arguments)
     first, second = (
         load_image(path, extractor.detector.options) for path in (arguments.first, arguments.second)

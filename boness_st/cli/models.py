@@ -7,8 +7,8 @@ from dataclasses import asdict
 from .._support.devices import Device
 from ..checkpoints.weights import BUNDLED
 from ..detector import TOP_K, BoNeSSST
-from ..matching import Extractor
-from ..matching.descriptors import DESCRIPTORS
+from ..features import Extractor
+from ..features.descriptors import DESCRIPTORS
 from ..networks import Network, ResponseRanking
 from ..options import Options
 from .flags import add_device, add_options, with_flags
@@ -35,7 +35,7 @@ def add_detector(
             type=_top_k,
             default=TOP_K,
             metavar="K",
-            help=f"at most this many, or all (default: {TOP_K})",
+            help=f"the maximum number of keypoints, or all (default: {TOP_K})",
         )
     add_device(parser)
     add_options(parser, "detection", Options(), without=without)
@@ -50,17 +50,20 @@ def _top_k(text: str) -> int | None:
 def add_descriptor(
     parser: argparse._ActionsContainer,
     default: str | None = "disk",
-    shown: str | None = None,
+    text: str | None = None,
     more: Collection[str] = (),
 ) -> None:
     choices = [*DESCRIPTORS, *more]
     parser.add_argument(
-        "--descriptor", choices=choices, default=default, help=f"(default: {shown or default})"
+        "--descriptor",
+        choices=choices,
+        default=default,
+        help=text or f"the descriptor (default: {default})",
     )
     parser.add_argument(
         "--descriptor-weights",
         metavar="FILE",
-        help="without it, compact has its bundled ones, and kornia downloads the others'",
+        help="the descriptor's weights (default: bundled for compact, else downloaded by kornia)",
     )
 
 

@@ -3,20 +3,22 @@
 import argparse
 import os
 import sys
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
-from ..checkpoints.weights import load_any
-from ..detector import BoNeSSST
 from ..evaluate import evaluate, load_descriptor, read_pairs
 from ..image import ImageOptions
-from ..matching import Extractor
-from ..networks import CompactNetwork, Trainable
-from ..train import PRESETS, RunOptions, report, train
-from ..train.recipe import SELF_SUPERVISED
-from .flags import add_device, add_options, parse, refuse_flags, run_command, with_flags
+from ..networks import Trainable
+from ..train import PRESETS, RunOptions, report
+from ..train.loop import Validator
+from ..train.recipe import flattened, with_values
+from ..train.run import plan_run
+from ..train.tasks.base import Inputs, Task
+from .flags import add_device, add_options, parse, refuse_flags, run_command, typed, with_flags
 from .models import add_descriptor
+
+DESCRIPTOR_FLAGS = "descriptor", "descriptor_weights"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -58,54 +60,32 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _train(arguments: argparse.Namespace) -> None:
     preset = PRESETS[arguments.preset]
-    recipe = with_flags(replace(preset, labels=with_flags(preset.labels, arguments)), arguments)
-    _refuse_what_refined_ignores(arguments, recipe.network)
-    history = train(
-        arguments.photos,
-        arguments.output,
-        recipe,
-        with_flags(RunOptions(), arguments),
-        weights=arguments.weights,
-        teacher=arguments.teacher,
-        disk_teacher=arguments.disk_teacher,
-        device=arguments.device,
-        image_options=with_flags(ImageOptions(), arguments),
-        judge=_judge(arguments) if arguments.validate else None,
+    chosen = {name: getattr(arguments, name) for name in flattened(preset) if name in arguments}
+    inputs = Inputs(arguments.weights, arguments.teacher, arguments.disk_teacher)
+    options, reading = with_flags(RunOptions(), arguments), with_flags(ImageOptions(), arguments)
+    run = plan_run(arguments.output, with_values(preset, chosen), chosen, inputs, options)
+    history = run.start(
+        arguments.photos, arguments.device, reading, _validator(arguments, run.task)
     )
     if os.environ.get("RANK", "0") == "0":
         print(report.describe_row(history[-1]))
-        name = "Extractor('compact', {!r})" if recipe.network == "compact" else "weights={!r}"
-        print("load the result with", name.format(str(arguments.output)))
+        print("load the result with", run.task.usage.format(str(arguments.output)))
 
 
-def _refuse_what_refined_ignores(arguments: argparse.Namespace, network: str) -> None:
-    """The recipe lets the preset's own values pass, as it cannot tell whether they were typed."""
-    typed = [name for name in SELF_SUPERVISED if getattr(arguments, name, 0)]
-    if typed and arguments.weights:
-        network = load_any(arguments.weights)[0].name
-    if typed and network == "refined":
-        raise ValueError(f"refined follows its teacher, and has no use for --{typed[0]}")
-
-
-def _judge(arguments: argparse.Namespace) -> Callable[[Trainable], float]:
-    """A detector is judged under the chosen descriptor; the descriptor, at its trunk's points."""
-    pairs, describing = read_pairs(arguments.validate), arguments.preset == "compact"
-    if describing:
-        refuse_flags(
-            arguments, ["descriptor", "descriptor_weights"], "is for validating a detector"
-        )
-    given = (
-        None if describing else load_descriptor(arguments.descriptor, arguments.descriptor_weights)
-    )
+def _validator(arguments: argparse.Namespace, task: Task) -> Validator | None:
+    if not arguments.validate:
+        for flag in typed(arguments, DESCRIPTOR_FLAGS):
+            warnings.warn(f"{flag} has no effect without --validate", stacklevel=2)
+        return None
+    pairs, descriptor = read_pairs(arguments.validate), None
+    if task.has_descriptor:
+        refuse_flags(arguments, DESCRIPTOR_FLAGS, "is for validating a detector")
+    else:
+        descriptor = load_descriptor(arguments.descriptor, arguments.descriptor_weights)
 
     def pose_maa(network: Trainable) -> float:
-        device = next(network.parameters()).device
-        model: BoNeSSST | Extractor
-        if isinstance(network, CompactNetwork):
-            model = Extractor(network, device=device, weights=network.trunk)
-        else:
-            model = BoNeSSST(device, network)
-        return evaluate([pairs], {"": model}, given, seeds=1, device=device, progress=False)[0].maa
+        models, device = {"": task.model(network)}, next(network.parameters()).device
+        return evaluate([pairs], models, descriptor, seeds=1, device=device, progress=False)[0].maa
 
     return pose_maa
 

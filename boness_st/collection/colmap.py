@@ -20,7 +20,7 @@ CameraMode = Literal["auto", "single", "per_folder", "per_image"]
 
 TO_COLMAP = 0.5
 """COLMAP has the centre of the top-left pixel at (0.5, 0.5)."""
-MOST_IMAGES = 2**31 - 1
+MAX_IMAGES = 2**31 - 1
 """A pair's key is its smaller image number times this, plus the larger."""
 ROW_BYTES, LOG_BYTES, COPIES = 1024, 2**23, 3
 """Generous sizes of a row and of SQLite's log. After deleting, it copies the whole file twice."""
@@ -126,7 +126,7 @@ class ColmapDatabase:
             def has(first: str, second: str) -> bool:
                 low, high = sorted(numbers.get(name, -1) for name in (first, second))
                 query = "SELECT 1 FROM two_view_geometries WHERE pair_id = ?"
-                return bool(existing.execute(query, [low * MOST_IMAGES + high]).fetchone())
+                return bool(existing.execute(query, [low * MAX_IMAGES + high]).fetchone())
 
             yield self._record(existing), has
 

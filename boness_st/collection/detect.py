@@ -5,7 +5,7 @@ import os
 import sys
 import zlib
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -16,19 +16,22 @@ import torch
 from tqdm import tqdm
 
 from .._support.processes import Processes
+from ..checkpoints.settings import NAMES, changed_settings
 from ..checkpoints.tensors import fingerprint
 from ..detection import Detection
 from ..detector import TOP_K, BoNeSSST
+from ..features import Extractor
+from ..features.extractor import budget
 from ..image import Raster, load_image, load_mask
 from ..image.folders import walk_images
 from ..image.orientation import TO_UPRIGHT
-from ..matching import Extractor
 from ..options import Options
 from .formats import FORMAT, VERSION, Arrays, add_features, new_features, open_features
 from .journal import Journal, check_settings
 
 T = TypeVar("T")
-AHEAD = 2
+Sources = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
+PREFETCH = 2
 SINCE_0_1 = {"mask_margin": 0.0, "described_at_max_size": False, "detection_threshold": None}
 """Settings that files of release 0.1 lack, as they were then."""
 
@@ -42,11 +45,12 @@ class Summary(NamedTuple):
     keypoints: int
 
 
-def name_images(sources: Sequence[str | Path], root: str | Path | None = None) -> dict[str, Path]:
+def name_images(sources: Sources, root: str | Path | None = None) -> dict[str, Path]:
     """Files, and the images in folders, by their POSIX path below `root`.
 
     By default that is the nearest folder that holds all the sources.
     """
+    sources = [sources] if isinstance(sources, str | os.PathLike) else list(sources)
     paths = [Path(os.path.abspath(source)) for source in sources]
     if not any(path.exists() for path in paths):
         raise FileNotFoundError(f"there is no file or folder {sources[0] if sources else ''}")
@@ -63,21 +67,22 @@ def name_images(sources: Sequence[str | Path], root: str | Path | None = None) -
 
 def detect_collection(
     model: BoNeSSST | Extractor,
-    images: Mapping[str, Path],
+    images: Mapping[str, str | Path] | Sources,
     output: str | Path | None,
     *,
     top_k: int | None = TOP_K,
-    mask: Path | None = None,
+    mask: str | Path | None = None,
     overwrite: bool = False,
     ranks: Processes | None = None,
     show: Callable[[Raster, Detection], None] | None = None,
 ) -> Summary:
-    """Write the features of `name_images(...)` to a `.h5`, `.npz` or `.csv` file.
+    """Write the features of files, folders or `name_images(...)` to a `.h5`, `.npz` or `.csv`.
 
     Images that the file already has are not detected again. A bad one is named on standard error
     and skipped. Without `output`, they are only counted.
 
     Args:
+        top_k: unless it is given, an `Extractor` keeps its own.
         mask: a file for all images, or a folder of COLMAP's `<image name>.png` masks.
         overwrite: start afresh, instead of adding to the file or refusing its other settings.
         ranks: the processes of `torchrun`, which share the images.
@@ -85,6 +90,9 @@ def detect_collection(
     """
     detector = model.detector if isinstance(model, Extractor) else model
     processes = ranks or Processes(0, 1, detector.device)
+    named = images if isinstance(images, Mapping) else name_images(images)
+    paths = {name: Path(path) for name, path in named.items()}
+    top_k, mask = budget(model, top_k), Path(mask) if mask else None
     settings = _settings(model, detector, top_k, mask)
     journal = Journal(Path(output), settings, (FORMAT, VERSION)) if output else None
     in_file, done = (
@@ -93,7 +101,7 @@ def detect_collection(
     processes.wait()  # no process may write while another still looks
 
     def load(name: str) -> tuple[str, Raster | None, Any]:
-        source = _signature(images[name])
+        source = _signature(paths[name])
         name.encode()  # a feature file cannot hold a name that is not Unicode
         if name in done and done[name] != source:
             raise ValueError(
@@ -101,13 +109,15 @@ def detect_collection(
             )
         if name in done:
             return source, None, None
-        raster = load_image(images[name], detector.options)
+        raster = load_image(paths[name], detector.options)
         return source, raster, _mask_for(name, raster, mask, detector.options)
 
-    names = list(images)[processes.number :: processes.count]
+    names = list(paths)[processes.number :: processes.count]
     detected = failed = keypoints = 0
-    quiet = processes.number > 0 or len(images) == 1
-    for name, loading in tqdm(_ahead(load, names), total=len(names), unit="image", disable=quiet):
+    quiet = processes.number > 0 or len(paths) == 1
+    for name, loading in tqdm(
+        _prefetched(load, names), total=len(names), unit="image", disable=quiet
+    ):
         try:
             source, raster, allowed = loading.result()
         except (OSError, ValueError, ImportError) as error:
@@ -135,13 +145,22 @@ def _settings(
     model: BoNeSSST | Extractor, detector: BoNeSSST, top_k: int | None, mask: Path | None
 ) -> dict[str, Any]:
     """All that decides the features of an image."""
-    settings = asdict(detector.options) | {"top_k": top_k, "weights": fingerprint(detector.network)}
+    settings: dict[str, Any] = asdict(detector.options)
+    settings |= {"top_k": top_k, "weights": fingerprint(detector.network)}
     del settings["tile_size"], settings["max_pixels"]
-    described = isinstance(model, Extractor)
-    settings["descriptor"] = fingerprint(model.descriptor) if described else None  # type: ignore[arg-type]
-    settings["disk_max_size"] = getattr(model.descriptor, "max_size", None) if described else None
-    settings["described_at_max_size"] = described and detector.options.max_size is not None
-    settings["detection_threshold"] = model.conf.detection_threshold if described else None  # type: ignore[union-attr]
+    settings |= {"descriptor": None, "disk_max_size": None, "detection_threshold": None}
+    settings |= {
+        "described_at_max_size": False,
+        NAMES: {settings["weights"]: detector.weights_name},
+    }
+    if isinstance(model, Extractor):
+        settings |= {
+            "descriptor": fingerprint(model.descriptor),
+            "disk_max_size": model.descriptor.max_size,
+            "detection_threshold": model.conf.detection_threshold,
+            "described_at_max_size": detector.options.max_size is not None,
+        }
+        settings[NAMES][settings["descriptor"]] = model.descriptor_name
     settings["mask"] = mask and (
         f"the folder {mask.resolve().name}" if mask.is_dir() else _signature(mask)
     )
@@ -157,7 +176,11 @@ def _done_before(
         raise IsADirectoryError(f"{output} is a folder; name a file to write")
     settings, in_file, entries = journal.settings, {}, _entries(journal)
     if overwrite:
-        return {}, {name: source for name, (source, used) in entries.items() if used == settings}
+        return {}, {
+            name: source
+            for name, (source, used) in entries.items()
+            if not changed_settings(used, settings)
+        }
     # A CSV file whose record a kill kept from being written is still whole in the journal.
     if output.exists():
         with open_features(output) as features:
@@ -188,7 +211,7 @@ def _publish(output: Path, journal: Journal, in_file: dict[str, str]) -> None:
     sources = {
         name: source
         for name, (source, used) in _entries(journal).items()
-        if used == journal.settings and name not in in_file
+        if not changed_settings(used, journal.settings) and name not in in_file
     }
     if sources:
         new = ((name, journal.read(name)) for name in sources)
@@ -208,11 +231,11 @@ def _signature(path: Path) -> str:
 def _mask_for(name: str, raster: Raster, mask: Path | None, options: Options) -> Any:
     if mask is None or not mask.is_dir():
         return mask and load_mask(mask, raster.size, options)
-    turn = TO_UPRIGHT[raster.exif_orientation if raster.upright else 1]
+    upright = TO_UPRIGHT[raster.exif_orientation if raster.upright else 1]
     stored = load_mask(
-        mask / f"{name}.png", turn.size(raster.size), replace(options, orientation="stored")
+        mask / f"{name}.png", upright.size(raster.size), replace(options, orientation="stored")
     )
-    return turn.pixels(stored.numpy())
+    return upright.pixels(stored.numpy())
 
 
 def _features(
@@ -224,12 +247,14 @@ def _features(
     return found, {"descriptors": np.asarray(descriptors.cpu())}
 
 
-def _ahead(load: Callable[[str], T], names: Iterable[str]) -> Iterator[tuple[str, "Future[T]"]]:
+def _prefetched(
+    load: Callable[[str], T], names: Iterable[str]
+) -> Iterator[tuple[str, "Future[T]"]]:
     """Each name with its loading, which began a few names earlier."""
-    waiting: deque[tuple[str, Future[T]]] = deque()
-    with ThreadPoolExecutor(AHEAD) as pool:
+    pending: deque[tuple[str, Future[T]]] = deque()
+    with ThreadPoolExecutor(PREFETCH) as pool:
         for name in names:
-            waiting.append((name, pool.submit(load, name)))
-            if len(waiting) > AHEAD:
-                yield waiting.popleft()
-        yield from waiting
+            pending.append((name, pool.submit(load, name)))
+            if len(pending) > PREFETCH:
+                yield pending.popleft()
+        yield from pending

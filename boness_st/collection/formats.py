@@ -161,8 +161,8 @@ class CsvFile(FeatureFile):
         rows = csv.reader(stack.enter_context(self.path.open(newline="", encoding="utf-8")))
         self.empty = np.empty((0, len(next(rows)) - 1), np.float32)
         self.tables = {
-            cell: np.array([row[1:] for row in own], np.float32)
-            for cell, own in groupby(rows, lambda r: r[0])
+            cell: np.array([row[1:] for row in group], np.float32)
+            for cell, group in groupby(rows, lambda r: r[0])
         }
 
     def read(self, name: str) -> Arrays:

@@ -1,6 +1,6 @@
 """Finished work that is not in the output yet.
 
-A kill can ruin an HDF5, zip or SQLite file that is being written. So each piece first gets a small
+A kill can ruin an HDF5, zip or SQLite file that is being written. So each entry first gets a small
 file of its own, atomically, in `<output>.partial`. Processes share that folder, too.
 """
 
@@ -15,12 +15,13 @@ from safetensors import safe_open
 from safetensors.numpy import load_file, save
 
 from .._support.atomic import write_atomically
+from ..checkpoints.settings import changed_settings, describe_changes
 from ..checkpoints.tensors import check_format
 from .formats import Arrays
 
 
 class Journal:
-    """Pieces of one `form`, a format and its version, each with a name and a note of its source."""
+    """Entries in one `form`, a format and its version, each with a name and a source."""
 
     def __init__(self, output: Path, settings: dict[str, Any], form: tuple[str, int]) -> None:
         self.folder = output.with_name(output.name + ".partial")
@@ -38,14 +39,14 @@ class Journal:
         return dict(sorted(load_file(self._path(name)).items()))
 
     def source(self, name: str) -> str | None:
-        """Of the piece of this name, if there is one that was made with our settings."""
+        """Of the entry of this name, if there is one that was made with our settings."""
         if not self._path(name).exists():
             return None
         _, source, settings = self._entry(self._path(name))
-        return source if settings == self.settings else None
+        return None if changed_settings(settings, self.settings) else source
 
     def entries(self) -> Iterator[tuple[str, str, dict[str, Any]]]:
-        """Each piece's name, its source, and the settings that it was made with."""
+        """Each entry's name, its source, and the settings that it was made with."""
         return map(self._entry, self.folder.glob("[!.]*.safetensors"))
 
     def _entry(self, path: Path) -> tuple[str, str, dict[str, Any]]:
@@ -60,11 +61,8 @@ class Journal:
 
 def check_settings(path: Path, used: dict[str, Any], settings: dict[str, Any]) -> None:
     """Refuse to add to results that were made otherwise."""
-    changes = [
-        f"{k} was {v}, not {settings.get(k)}" for k, v in used.items() if settings.get(k) != v
-    ]
-    if changes:
+    if changes := describe_changes(used, settings):
         raise ValueError(
-            f"{path} has results of other settings ({'; '.join(changes)}): "
+            f"{path} has results of other settings ({changes}): "
             "choose another output, or pass --overwrite"
         )

@@ -20,7 +20,7 @@ from .._support.devices import Device, choose_device
 from .._support.options import check_number
 from .._support.processes import Processes
 from ..matching import MatchOptions
-from ..matching.matches import RATIO
+from ..matching.neighbours import RATIO
 from .colmap import TO_COLMAP, CameraMode, Cameras, ColmapDatabase
 from .formats import open_features
 from .journal import Journal, check_settings
@@ -57,7 +57,7 @@ def match_collection(
 
     Args:
         output: `.h5` for hloc; `.db` for COLMAP, which needs the folder `images` for new cameras.
-        following: match each image to so many next ones, in the natural order of their names.
+        following: match each image to this many next ones, in the natural order of their names.
         map_features: match the images of `features`, as queries, to those of this file.
         top_k: use only each image's best keypoints.
         intrinsics: the 3x3 camera matrix of all images, for an essential matrix or a database.
@@ -72,8 +72,8 @@ def match_collection(
                 f"{name} needs the pixels and moves keypoints: it is for two images only"
             )
     chosen = replace(MatchOptions(ratio=ratio, **options), align=False, search=False)
-    top_k = None if top_k is None else check_number("top_k", top_k, int, least=0)
-    following = None if following is None else check_number("next", following, int, least=1)
+    top_k = None if top_k is None else check_number("top_k", top_k, int, minimum=0)
+    following = None if following is None else check_number("next", following, int, minimum=1)
     camera = None if intrinsics is None else np.asarray(intrinsics, float)
     if camera is not None and camera.shape != (3, 3):
         raise ValueError("the intrinsics of a collection are one 3x3 matrix, for all its images")
@@ -133,15 +133,15 @@ def _run(
         if record:
             check_settings(store.path, record["settings"], settings)
             known = record["images"]
-            if changed := [name for name, own in digests.items() if known.get(name, own) != own]:
+            if changed := [name for name, new in digests.items() if known.get(name, new) != new]:
                 raise ValueError(
                     f"{store.path} was matched from other features of {changed[0]}: "
                     "choose another output, or pass --overwrite"
                 )
         processes.wait()  # no process may write while another still looks
-        own_pairs = islice(pairs(), processes.number, None, processes.count)
+        share = islice(pairs(), processes.number, None, processes.count)
         total = len(range(processes.number, count, processes.count))
-        for pair in tqdm(own_pairs, total=total, unit="pair", disable=processes.number > 0):
+        for pair in tqdm(share, total=total, unit="pair", disable=processes.number > 0):
             if has(*pair) or journalled(pair):
                 done_before += 1
             else:

@@ -10,14 +10,14 @@ import numpy as np
 import torch
 
 from ..matching import MatchOptions
-from ..matching.pipeline import solve
-from ..matching.views import View
+from ..matching.pipeline import make_pair, match_pair, to_geometry
+from ..matching.view import View, cosines
 from .formats import Arrays, FeatureFile
 
-IMAGES_KEPT = 64
+CACHED_IMAGES = 64
 LENIENT_THRESHOLD = 3.0
 """Lenses distort, and hloc and COLMAP verify again with their cameras. So unless the user chooses
-a model or a threshold, a pair that has a geometry keeps all that the filter kept, too."""
+a model or a threshold, a verified pair also keeps all its locally consistent matches."""
 
 
 class Matcher:
@@ -35,7 +35,7 @@ class Matcher:
         self.lenient = options.model == "fundamental" and options.threshold is None
         self.options = replace(options, threshold=LENIENT_THRESHOLD) if self.lenient else options
         self.intrinsics = None if camera is None else (camera, camera)
-        self.view = lru_cache(IMAGES_KEPT)(self._view)
+        self.view = lru_cache(CACHED_IMAGES)(self._view)
         written_by = {(file.settings or {}).get("descriptor") for file in files} - {None}
         if len(written_by) > 1:
             raise ValueError(
@@ -66,12 +66,13 @@ class Matcher:
     def match(self, first: str, second: str) -> Arrays:
         """`indices` (M, 2), their `similarities`, and the first image's `count` of keypoints."""
         views = self.view(0, first), self.view(len(self.files) - 1, second)
-        geometry, similarities, kept, *_ = solve(*views, self.options, self.intrinsics)
-        kept = geometry.inliers | kept if self.lenient else geometry.inliers
-        if self.options.verdict and geometry.matrix is None:
-            kept = geometry.inliers
+        matches = match_pair(make_pair(*views, self.options, self.intrinsics))
+        geometry = to_geometry(matches)
+        kept = geometry.inliers
+        if self.lenient and (geometry.matrix is not None or not self.options.verdict):
+            kept = kept | (matches.consistent if self.options.filter else True)
         return {
-            "indices": geometry.matches[kept].astype(np.int32),
-            "similarities": similarities[kept],
+            "indices": matches.indices[kept].astype(np.int32),
+            "similarities": cosines(*views, matches.indices[kept]),
             "count": np.array([len(views[0].keypoints)]),
         }

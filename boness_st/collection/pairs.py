@@ -36,22 +36,24 @@ def _read_pairs(
     path: Path, names: Sequence[str], map_names: Sequence[str] | None
 ) -> Iterator[NamePair]:
     """Two names on each line. A pair counts once, in the order in which it first stands."""
-    known = [{name: n for n, name in enumerate(own)} for own in (names, map_names or names)]
+    known = [{name: n for n, name in enumerate(side)} for side in (names, map_names or names)]
     seen = set()
     for place, line in read_lines(path):
         fields = split_fields(place, line)
         if len(fields) != 2:
             raise ValueError(
-                f"{place}: expected two image names, parted by a space or a tab, but found "
+                f"{place}: expected two image names, separated by a space or a tab, but found "
                 f"{len(fields)} fields. Put a name with spaces in double quotes"
             )
-        pair = [resolve_name(f, own.__contains__) for f, own in zip(fields, known, strict=True)]
-        for name, own in zip(pair, known, strict=True):
-            if name not in own:
+        pair = [
+            resolve_name(f, numbers.__contains__) for f, numbers in zip(fields, known, strict=True)
+        ]
+        for name, numbers in zip(pair, known, strict=True):
+            if name not in numbers:
                 order = "" if map_names is None else "; a line has a query, and then a map's image"
                 raise ValueError(f"{place}: there are no features for {name!r}{order}")
-        numbers = [known[0][pair[0]], known[1][pair[1]]]
-        first, second = sorted(numbers) if map_names is None else numbers
+        places = [known[0][pair[0]], known[1][pair[1]]]
+        first, second = sorted(places) if map_names is None else places
         if (key := first << 32 | second) not in seen:
             seen.add(key)
             yield pair[0], pair[1]

@@ -1,6 +1,6 @@
-"""Judge detectors by the two-view geometry that their keypoints give."""
+"""Evaluate detectors by the two-view geometry that their keypoints give."""
 
-from ..matching.descriptors import load_descriptor
+from ..features.descriptors import load_descriptor
 from .datasets import read_pairs
 from .methods import PEERS, peer
 from .pairs import PairSet

@@ -12,13 +12,13 @@ from PIL import Image
 
 from .._support.extras import require
 from .._support.textfile import read_lines, split_fields
+from ..geometry.projective import resizing
 from ..image.folders import walk_images
-from ..matching.projective import resizing
 from .npz import read_npz
 from .pairs import (
-    Pair,
+    ImageFile,
+    ImagePair,
     PairSet,
-    Shot,
     checked_homography,
     checked_pose,
     parse_numbers,
@@ -74,11 +74,11 @@ def _indexes(source: Path, pattern: str) -> list[Path]:
     return sorted(source.glob(pattern)) if source.is_dir() else [source]
 
 
-def _posed(first: Camera, second: Camera) -> Pair:
+def _posed(first: Camera, second: Camera) -> ImagePair:
     to_first, to_second = (np.vstack([np.asarray(c[2])[:3], [0, 0, 0, 1]]) for c in (first, second))
     place = f"{first[0]} and {second[0]}"
     truth = checked_pose(place, to_second @ np.linalg.inv(to_first), first[1], second[1])
-    return Pair(Shot(first[0]), Shot(second[0]), truth)
+    return ImagePair(ImageFile(first[0]), ImageFile(second[0]), truth)
 
 
 def _matrix(path: Path) -> np.ndarray:
@@ -92,9 +92,9 @@ def _from_colmap(intrinsics: Any) -> np.ndarray:
 
 def _hpatches(folder: Path, _: Path) -> PairSet:
     pairs = [
-        Pair(
-            Shot(path.with_name("1.ppm")),
-            Shot(path.with_name(f"{path.name[-1]}.ppm")),
+        ImagePair(
+            ImageFile(path.with_name("1.ppm")),
+            ImageFile(path.with_name(f"{path.name[-1]}.ppm")),
             checked_homography(str(path), _matrix(path)),
         )
         for path in sorted(folder.glob("[iv]_*/H_1_[2-6]"))
@@ -148,7 +148,7 @@ def _megadepth_glue_factory(folder: Path, images: Path) -> PairSet:
 
 
 def _megadepth_loftr(folder: Path, images: Path) -> PairSet:
-    def scene_pairs(scene: dict[str, Any]) -> Iterator[Pair]:
+    def scene_pairs(scene: dict[str, Any]) -> Iterator[ImagePair]:
         for indices, *_ in scene["pair_infos"]:
             first, second = (
                 (
@@ -177,22 +177,24 @@ def _scannet_loftr(folder: Path, images: Path) -> PairSet:
     index = read_npz(path)
     for row, (number, scan, *frames) in enumerate(index["name"]):
         scene = images / f"scene{number:04d}_{scan:02d}"
-        first, second = (Shot(scene / "color" / f"{frame}.jpg") for frame in frames)
+        first, second = (ImageFile(scene / "color" / f"{frame}.jpg") for frame in frames)
         if "rel_pose" in index:
             motion = index["rel_pose"][row]
         else:
             to_world = [_matrix(scene / "pose" / f"{frame}.txt").reshape(4, 4) for frame in frames]
             motion = np.linalg.inv(to_world[1]) @ to_world[0]
         intrinsics = _scannet_intrinsics(scene, first.path, path.with_name("intrinsics.npz"))
-        pairs.append(Pair(first, second, checked_pose(str(scene), motion, intrinsics, intrinsics)))
+        pairs.append(
+            ImagePair(first, second, checked_pose(str(scene), motion, intrinsics, intrinsics))
+        )
     return PairSet("scannet-1500", pairs, "essential", SCANNET_THRESHOLD)
 
 
 def _scannet_intrinsics(scene: Path, image: Path, of_loftr: Path) -> np.ndarray:
     """The scene's own file; else LoFTR's, which is for images shrunk to the depth maps' size."""
-    own = scene / "intrinsic" / "intrinsic_color.txt"
-    if own.exists() or not of_loftr.exists():
-        return _matrix(own).reshape(4, 4)[:3, :3]
+    of_scene = scene / "intrinsic" / "intrinsic_color.txt"
+    if of_scene.exists() or not of_loftr.exists():
+        return _matrix(of_scene).reshape(4, 4)[:3, :3]
     with Image.open(image) as opened:
         enlarging = resizing(SCANNET_DEPTH_SIZE, opened.size)
     return np.asarray(enlarging @ read_npz(of_loftr)[scene.name].reshape(3, 3))
@@ -207,10 +209,12 @@ def _heb(folder: Path, images: Path) -> PairSet:
             for key in (key.removeprefix("corr_") for key in scene if key.startswith("corr_")):
                 tokens = key.split("_")
                 names = "_".join(tokens[:3]), "_".join(tokens[3:6])
-                first, second = (Shot(_heb_image(files, name, images)) for name in names)
+                first, second = (ImageFile(_heb_image(files, name, images)) for name in names)
                 intrinsics = (_from_colmap(scene[f"K_{name}"][()]) for name in names)
                 pairs.append(
-                    Pair(first, second, checked_pose(key, scene[f"pose_{key}"][()], *intrinsics))
+                    ImagePair(
+                        first, second, checked_pose(key, scene[f"pose_{key}"][()], *intrinsics)
+                    )
                 )
     return PairSet("heb", pairs, "homography")
 

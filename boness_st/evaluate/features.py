@@ -4,7 +4,7 @@ import hashlib
 import uuid
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,24 +12,16 @@ from tqdm import tqdm
 
 from .. import __version__
 from ..checkpoints.tensors import fingerprint, read_tensors, write_tensors
+from ..features.descriptors import Descriptor
 from ..image import ImageOptions, Raster, load_image
 from ..image.orientation import TO_UPRIGHT
-from ..matching.descriptors import Descriptor
-from ..matching.views import View
-from .methods import Method, Picture
-from .pairs import Shot
+from ..matching.view import View
+from .methods import LoadedImage, Method
+from .pairs import ImageFile
 
 CACHE_VERSION = 1
 STORED = ImageOptions(orientation="stored")
-QUARTER_TURNS = [TO_UPRIGHT[tag] for tag in (1, 8, 3, 6)]
-
-
-class Features(NamedTuple):
-    """One method's features of one image, best first."""
-
-    keypoints: Tensor
-    descriptors: Tensor
-    size: Tensor  # (width, height)
+RIGHT_ANGLES = [TO_UPRIGHT[tag] for tag in (1, 8, 3, 6)]
 
 
 def digest(*parts: Any) -> str:
@@ -43,7 +35,7 @@ class FeatureCache:
     def __init__(
         self,
         methods: Mapping[str, Method],
-        descriptor: Descriptor | None,
+        descriptor: Descriptor[Any] | None,
         top_k: int,
         device: torch.device,
         folders: tuple[Path, Path],
@@ -62,13 +54,13 @@ class FeatureCache:
         root = self.folders[0 if self.methods[name].key else 1]
         return root / digest(self.keys[name], self.descriptor_key, str(self.descriptor), self.top_k)
 
-    def path(self, name: str, shot: Shot) -> Path:
-        return self.folder(name) / f"{shot_key(shot)}.safetensors"
+    def path(self, name: str, image: ImageFile) -> Path:
+        return self.folder(name) / f"{image_key(image)}.safetensors"
 
-    def view(self, name: str, shot: Shot, top_k: int, *, with_pixels: bool) -> View:
-        """The best features of a shot, in its stored frame."""
-        stored = read_tensors(self.path(name, shot))[0]
-        raster = load_image(shot.path, STORED) if with_pixels else None
+    def view(self, name: str, image: ImageFile, top_k: int, *, with_pixels: bool) -> View:
+        """The best features of an image, in its stored frame."""
+        stored = read_tensors(self.path(name, image))[0]
+        raster = load_image(image.path, STORED) if with_pixels else None
         keypoints, descriptors = stored["keypoints"][:top_k], stored["descriptors"][:top_k]
         size = tuple(stored["size"].tolist())
         return View(keypoints.double().numpy(), descriptors.to(self.device), size, raster)
@@ -76,34 +68,34 @@ class FeatureCache:
     @torch.no_grad()
     def extract(self, name: str, raster: Raster, top_k: int) -> tuple[Tensor, Tensor]:
         """Features of an image that is not kept."""
-        keypoints, descriptors = self._extract(name, Picture(raster, self.device))
+        keypoints, descriptors = self._extract(name, LoadedImage(raster, self.device))
         return keypoints[:top_k], descriptors[:top_k].to(self.device)
 
     @torch.no_grad()
-    def fill(self, shots: Sequence[Shot], progress: bool) -> None:
+    def fill(self, images: Sequence[ImageFile], progress: bool) -> None:
         """Make what is missing, an image at a time: the methods share the descriptor's work."""
-        missing = {s: [n for n in self.methods if not self.path(n, s).exists()] for s in shots}
-        work = [(shot, names) for shot, names in missing.items() if names]
-        for shot, names in tqdm(work, "features", unit="image", disable=not (progress and work)):
-            stored = load_image(shot.path, STORED)
-            turn = QUARTER_TURNS[shot.quarter_turns]
-            picture = Picture(stored.turned(turn), self.device)
+        missing = {s: [n for n in self.methods if not self.path(n, s).exists()] for s in images}
+        work = [(image, names) for image, names in missing.items() if names]
+        for image, names in tqdm(work, "features", unit="image", disable=not (progress and work)):
+            stored = load_image(image.path, STORED)
+            rotation = RIGHT_ANGLES[image.right_angles]
+            loaded = LoadedImage(stored.turned(rotation), self.device)
             for name in names:
-                keypoints, descriptors = self._extract(name, picture)
-                features = Features(
-                    turn.inverse().points(keypoints, picture.raster.size),
-                    descriptors.half(),
-                    torch.tensor(stored.size),
-                )
-                write_tensors(self.path(name, shot), features._asdict(), {})
+                keypoints, descriptors = self._extract(name, loaded)
+                features = {
+                    "keypoints": rotation.inverse().points(keypoints, loaded.raster.size),
+                    "descriptors": descriptors.half(),
+                    "size": torch.tensor(stored.size),
+                }
+                write_tensors(self.path(name, image), features, {})
 
-    def _extract(self, name: str, picture: Picture) -> tuple[Tensor, Tensor]:
+    def _extract(self, name: str, image: LoadedImage) -> tuple[Tensor, Tensor]:
         method = self.methods[name]
         if method.extract and not self.descriptor:
-            found, descriptors = method.extract(picture, self.top_k)
+            found, descriptors = method.extract(image, self.top_k)
             return self._checked(name, found), torch.as_tensor(descriptors)[: self.top_k]
-        keypoints = self._checked(name, method.detect(picture, self.top_k))
-        prepared = picture.prepared(self.descriptor, self.descriptor_key)
+        keypoints = self._checked(name, method.detect(image, self.top_k))
+        prepared = image.prepared(self.descriptor, self.descriptor_key)
         return keypoints, self.descriptor.describe(prepared, keypoints)
 
     def _checked(self, name: str, found: Any) -> Tensor:
@@ -115,7 +107,7 @@ class FeatureCache:
         return keypoints[: self.top_k]
 
 
-def shot_key(shot: Shot) -> str:
+def image_key(image: ImageFile) -> str:
     """Changes when the file does."""
-    status = shot.path.stat()
-    return digest(str(shot.path.resolve()), status.st_size, status.st_mtime_ns, shot.quarter_turns)
+    status = image.path.stat()
+    return digest(str(image.path.resolve()), status.st_size, status.st_mtime_ns, image.right_angles)

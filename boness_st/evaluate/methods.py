@@ -1,4 +1,4 @@
-"""The methods of a comparison: ours, the peers, or any callable."""
+"""The methods of a comparison: ours, the baselines, or any callable."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -12,13 +12,14 @@ from torch import Tensor
 
 from .._support.devices import Device, choose_device
 from .._support.extras import require
+from .._support.ops import resize_points
 from ..checkpoints.tensors import Weights, fingerprint
 from ..detector import BoNeSSST
+from ..features import Extractor
+from ..features.descriptors.aliked import AlikedDescriptor, best_maxima
+from ..features.descriptors.disk import DiskDescriptor
+from ..features.descriptors.pretrained import load_into, with_weights
 from ..image import Raster
-from ..matching import Extractor
-from ..matching.descriptors.aliked import Aliked, best_maxima
-from ..matching.descriptors.disk import DiskDescriptor
-from ..matching.descriptors.pretrained import load_into, with_weights
 from ..method.shi_tomasi import to_gray
 from ..networks import ResponseRanking
 
@@ -26,7 +27,7 @@ PEERS = ("shi-tomasi", "sift", "disk", "aliked", "keynet", "xfeat")
 
 
 @dataclass
-class Picture:
+class LoadedImage:
     """An image while its features are made. Its detectors share what they can."""
 
     raster: Raster
@@ -43,13 +44,13 @@ class Picture:
         return self._prepared[key]
 
 
-Detect = Callable[[Picture, int], Any]
-Extract = Callable[[Picture, int], tuple[Any, Any]]
+Detect = Callable[[LoadedImage, int], Any]
+Extract = Callable[[LoadedImage, int], tuple[Any, Any]]
 
 
 @dataclass(frozen=True)
 class Method:
-    """Given a picture and `top_k`, `detect` gives (N, 2) keypoints, best first.
+    """Given an image and `top_k`, `detect` gives (N, 2) keypoints, best first.
 
     If the method has a descriptor of its own, `extract` gives keypoints and (N, D) descriptors.
     """
@@ -69,24 +70,24 @@ def as_method(detector: Method | BoNeSSST | Extractor | Callable[[Tensor, int], 
         return _ours(detector)
     if not callable(detector):
         raise TypeError(f"a detector is a BoNeSSST, a peer(...) or a callable, not {detector!r}")
-    return Method(lambda picture, top_k: detector(picture.rgb.clone(), top_k))
+    return Method(lambda image, top_k: detector(image.rgb.clone(), top_k))
 
 
 def _ours(extractor: Extractor) -> Method:
-    def extract(picture: Picture, top_k: int) -> tuple[Tensor, Tensor]:
-        found, descriptors = extractor.detect_and_describe(picture.raster, top_k=top_k)
+    def extract(image: LoadedImage, top_k: int) -> tuple[Tensor, Tensor]:
+        found, descriptors = extractor.detect_and_describe(image.raster, top_k=top_k)
         return found.keypoints, descriptors
 
     detector, network = extractor.detector, extractor.detector.network
     key = f"{network.name} {network.config()} {fingerprint(extractor)} {detector.options}"
-    key += f" {getattr(extractor.descriptor, 'max_size', None)}"
+    key += f" {extractor.descriptor.max_size}"
     return Method(lambda image, top_k: detector.detect(image.raster, top_k).keypoints, key, extract)
 
 
 def peer(name: str, weights: Weights | None = None, device: Device = None) -> Method:
-    """One of `PEERS`. The learned ones are kornia's; without `weights` it downloads them."""
+    """A baseline from `PEERS`. The learned ones are kornia's, which downloads missing weights."""
     if name not in PEERS:
-        raise ValueError(f"the peers are {', '.join(PEERS)}, not {name!r}")
+        raise ValueError(f"the baselines are {', '.join(PEERS)}, not {name!r}")
     if name == "shi-tomasi":
         return as_method(BoNeSSST(device, ResponseRanking()))
     if name == "sift":
@@ -98,22 +99,22 @@ def peer(name: str, weights: Weights | None = None, device: Device = None) -> Me
     return Method(detect, f"{name} {fingerprint(module)} {version}", extract)
 
 
-def _sift(picture: Picture) -> tuple[Any, np.ndarray]:
+def _sift(image: LoadedImage) -> tuple[Any, np.ndarray]:
     """Without a contrast threshold, so that it fills the budget."""
-    gray = (to_gray(picture.rgb) * 255).round().byte().cpu().numpy()
+    gray = (to_gray(image.rgb) * 255).round().byte().cpu().numpy()
     return partial(cv2.SIFT.create, contrastThreshold=0, enable_precise_upscale=True), gray
 
 
-def _sift_keypoints(picture: Picture, top_k: int) -> np.ndarray:
+def _sift_keypoints(image: LoadedImage, top_k: int) -> np.ndarray:
     """Each position once, whatever its orientations."""
-    create, gray = _sift(picture)
+    create, gray = _sift(image)
     found = sorted(create().detect(gray, None), key=lambda point: -point.response)
     return np.array(list(dict.fromkeys(point.pt for point in found))[:top_k]).reshape(-1, 2)
 
 
-def _sift_features(picture: Picture, top_k: int) -> tuple[np.ndarray, np.ndarray]:
+def _sift_features(image: LoadedImage, top_k: int) -> tuple[np.ndarray, np.ndarray]:
     """With RootSIFT's normalisation, as COLMAP has it."""
-    create, gray = _sift(picture)
+    create, gray = _sift(image)
     found, descriptors = create(top_k).detectAndCompute(gray, None)
     if not found:
         return np.zeros((0, 2)), np.zeros((0, 128))
@@ -122,16 +123,16 @@ def _sift_features(picture: Picture, top_k: int) -> tuple[np.ndarray, np.ndarray
     return np.array([point.pt for point in found])[order], roots[order]
 
 
-def _in_two_steps(module: Any, find: Callable[[Picture, Any, int], Tensor]) -> tuple[Any, ...]:
-    """A peer whose keypoints and descriptors both come from what it has prepared."""
+def _in_two_steps(module: Any, find: Callable[[LoadedImage, Any, int], Tensor]) -> tuple[Any, ...]:
+    """A baseline whose keypoints and descriptors both come from what it has prepared."""
     key = fingerprint(module)
 
-    def detect(picture: Picture, top_k: int) -> Tensor:
-        return find(picture, picture.prepared(module, key), top_k)
+    def detect(image: LoadedImage, top_k: int) -> Tensor:
+        return find(image, image.prepared(module, key), top_k)
 
-    def extract(picture: Picture, top_k: int) -> tuple[Tensor, Tensor]:
-        keypoints = detect(picture, top_k)
-        return keypoints, module.describe(picture.prepared(module, key), keypoints)
+    def extract(image: LoadedImage, top_k: int) -> tuple[Tensor, Tensor]:
+        keypoints = detect(image, top_k)
+        return keypoints, module.describe(image.prepared(module, key), keypoints)
 
     return module, detect, extract
 
@@ -139,15 +140,16 @@ def _in_two_steps(module: Any, find: Callable[[Picture, Any, int], Tensor]) -> t
 def _disk(weights: Weights | None, how: str) -> tuple[Any, ...]:
     disk = DiskDescriptor(weights, how_to_pass=how)
 
-    def find(picture: Picture, trunk: Any, top_k: int) -> Tensor:
-        width, height = (trunk.zoom.cpu() * torch.tensor(picture.raster.size)).round().long()
-        return (best_maxima(disk.heatmap(trunk)[:height, :width], top_k) + 0.5) / trunk.zoom - 0.5
+    def find(image: LoadedImage, trunk: Any, top_k: int) -> Tensor:
+        width, height = (trunk.zoom.cpu() * torch.tensor(image.raster.size)).round().long()
+        peaks = best_maxima(disk.heatmap(trunk)[:height, :width], top_k)
+        return resize_points(peaks, 1 / trunk.zoom)
 
     return _in_two_steps(disk, find)
 
 
 def _aliked(weights: Weights | None, how: str) -> tuple[Any, ...]:
-    aliked = Aliked(weights, how)
+    aliked = AlikedDescriptor(weights, how_to_pass=how)
     return _in_two_steps(aliked, lambda _, levels, top_k: aliked.detect(levels, top_k))
 
 
@@ -156,10 +158,10 @@ def _keynet(weights: Weights | None, how: str) -> tuple[Any, ...]:
     make, download = (partial(kornia.KeyNet, pretrained=choice) for choice in (False, True))
     model = with_weights(make, download, weights, how)
 
-    def detect(picture: Picture, top_k: int) -> Tensor:
+    def detect(image: LoadedImage, top_k: int) -> Tensor:
         settings = kornia.keynet.keynet_default_config["Detector_conf"]
         detector = kornia.MultiResolutionDetector(model, top_k, settings)
-        frames = detector(to_gray(picture.rgb)[None, None])[0]
+        frames = detector(to_gray(image.rgb)[None, None])[0]
         return frames[frames.flatten(2).any(2)][:, :, 2]
 
     return model, detect, None
@@ -172,8 +174,8 @@ def _xfeat(weights: Weights | None, how: str) -> tuple[Any, ...]:
         load_into(xfeat.net, weights, optional="fine_matcher.")
         xfeat.net.fine_matcher = torch.nn.Identity()  # unused, and random if the file lacks it
 
-    def extract(picture: Picture, top_k: int) -> tuple[Tensor, Tensor]:
-        found = xfeat.detectAndCompute(picture.rgb[None], top_k)[0]
+    def extract(image: LoadedImage, top_k: int) -> tuple[Tensor, Tensor]:
+        found = xfeat.detectAndCompute(image.rgb[None], top_k)[0]
         return found["keypoints"].clone(), found["descriptors"].clone()
 
-    return xfeat, lambda picture, top_k: extract(picture, top_k)[0], extract
+    return xfeat, lambda image, top_k: extract(image, top_k)[0], extract

@@ -7,13 +7,13 @@ import cv2
 import numpy as np
 from numpy import ndarray
 
-from ..matching.projective import decompose, rays, transfer
+from ..geometry.degeneracy import Size
+from ..geometry.projective import decompose, rays, transfer
 
 THRESHOLDS = np.arange(1, 11)
 """In degrees for poses, in pixels for homographies."""
 
 FAILED_ANGLE = 180.0
-Size = tuple[int, int]
 
 
 class Pose(NamedTuple):
@@ -43,13 +43,13 @@ def pose_errors(rotation: ndarray, translation: ndarray, truth: Pose) -> tuple[f
 
     Where the true translation is zero there is no direction to miss.
     """
-    turn = rotation.T @ truth.rotation
-    sine = np.linalg.norm(turn - turn.T) / math.sqrt(8)
+    residual = rotation.T @ truth.rotation
+    sine = np.linalg.norm(residual - residual.T) / math.sqrt(8)
     across = np.linalg.norm(np.cross(translation, truth.translation))
     direction = math.degrees(math.atan2(across, abs(translation @ truth.translation)))
     if truth.translation.any() and not translation.any():
         direction = FAILED_ANGLE
-    return math.degrees(math.atan2(sine, (np.trace(turn) - 1) / 2)), direction
+    return math.degrees(math.atan2(sine, (np.trace(residual) - 1) / 2)), direction
 
 
 def pose_from_fundamental(

@@ -9,22 +9,22 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.textfile import find_file, read_lines, split_fields
-from ..matching.options import Model
+from ..geometry.estimators import Model
 from .metrics import Pose
 
 
-class Shot(NamedTuple):
-    """An image file. Ground truth is in its stored frame; detection sees it turned."""
+class ImageFile(NamedTuple):
+    """An image file. Ground truth is in its stored frame; detection sees it rotated."""
 
     path: Path
-    quarter_turns: int = 0  # anticlockwise
+    right_angles: int = 0  # anticlockwise
 
 
-class Pair(NamedTuple):
+class ImagePair(NamedTuple):
     """Two images, and their relative pose or the 3x3 homography from the first to the second."""
 
-    first: Shot
-    second: Shot
+    first: ImageFile
+    second: ImageFile
     truth: Pose | np.ndarray
 
 
@@ -33,20 +33,20 @@ class PairSet:
     """Pairs to evaluate on, with the model and the inlier threshold that suit them."""
 
     name: str
-    pairs: Sequence[Pair]
+    pairs: Sequence[ImagePair]
     model: Model
     threshold: float | None = None
 
     def __post_init__(self) -> None:
         if not self.pairs:
             raise ValueError(f"there are no pairs in {self.name}")
-        for shot in self.shots:
-            if not shot.path.is_file():
-                raise FileNotFoundError(f"{self.name} needs {shot.path}, which is not there")
+        for image in self.shots:
+            if not image.path.is_file():
+                raise FileNotFoundError(f"{self.name} needs {image.path}, which is not there")
 
     @property
-    def shots(self) -> list[Shot]:
-        return list(dict.fromkeys(shot for pair in self.pairs for shot in pair[:2]))
+    def shots(self) -> list[ImageFile]:
+        return list(dict.fromkeys(image for pair in self.pairs for image in pair[:2]))
 
     @property
     def has_poses(self) -> bool:
@@ -62,7 +62,7 @@ def read_pair_list(path: Path, images: Path | None = None, *, t_last: bool = Fal
 
     With `t_last`, a pose of 12 numbers is R and then t, as glue-factory writes it.
     """
-    pairs: list[Pair] = []
+    pairs: list[ImagePair] = []
     for place, line in read_lines(path):
         pair = _parse_pair(place, split_fields(place, line), images or path.parent, t_last)
         if pairs and isinstance(pair.truth, Pose) != isinstance(pairs[0].truth, Pose):
@@ -73,10 +73,10 @@ def read_pair_list(path: Path, images: Path | None = None, *, t_last: bool = Fal
     return PairSet(name, pairs, "fundamental" if poses else "homography")
 
 
-def _parse_pair(place: str, fields: list[str], root: Path, t_last: bool) -> Pair:
+def _parse_pair(place: str, fields: list[str], root: Path, t_last: bool) -> ImagePair:
     if len(fields) - 2 not in (9, 30, 34, 36):
         raise ValueError(
-            f"{place}: expected two paths and then 9, 30, 34 or 36 numbers, parted by spaces or "
+            f"{place}: expected two paths and then 9, 30, 34 or 36 numbers, separated by spaces or "
             f"tabs, but found {len(fields)} fields. Put a path with spaces in double quotes"
         )
     numbers = parse_numbers(place, fields[2:])
@@ -86,17 +86,19 @@ def _parse_pair(place: str, fields: list[str], root: Path, t_last: bool) -> Pair
             raise FileNotFoundError(
                 f"{place}: there is no image {path}; --images names their folder"
             )
-    turns, numbers = (numbers[:2], numbers[2:]) if len(numbers) == 36 else (np.zeros(2), numbers)
-    if not np.isin(turns, range(4)).all():
-        raise ValueError(f"{place}: rot0 and rot1 count quarter turns, from 0 to 3")
-    first, second = (Shot(path, int(turn)) for path, turn in zip(paths, turns, strict=True))
+    rotations, numbers = (
+        (numbers[:2], numbers[2:]) if len(numbers) == 36 else (np.zeros(2), numbers)
+    )
+    if not np.isin(rotations, range(4)).all():
+        raise ValueError(f"{place}: rot0 and rot1 count rotations by 90°, from 0 to 3")
+    first, second = (ImageFile(path, int(n)) for path, n in zip(paths, rotations, strict=True))
     if len(numbers) == 9:
-        return Pair(first, second, checked_homography(place, numbers))
+        return ImagePair(first, second, checked_homography(place, numbers))
     intrinsics = numbers[:18].reshape(2, 3, 3)
     motion = numbers[18:]
     if t_last and len(motion) == 12 and _is_rotation(motion[:9].reshape(3, 3)):
         motion = np.column_stack([motion[:9].reshape(3, 3), motion[9:]])
-    return Pair(first, second, checked_pose(place, motion, *intrinsics))
+    return ImagePair(first, second, checked_pose(place, motion, *intrinsics))
 
 
 def _is_rotation(matrix: np.ndarray) -> bool:

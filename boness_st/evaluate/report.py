@@ -26,7 +26,7 @@ def grouped(results: Iterable[Result]) -> list[list[Result]]:
 
 
 def summary(result: Result, baseline: Result) -> dict[str, float]:
-    """The figures of one row. Accuracies are in per cent."""
+    """The metrics of one row. Accuracies are in per cent."""
     scores = result.scores
     difference, error = paired_difference(result.accuracies(), baseline.accuracies())
     row = {"mAA": result.maa, "difference": difference, "standard error": error}
@@ -70,10 +70,8 @@ def table(results: Iterable[Result]) -> str:
                 "" if result is first else f"{row['difference']:+.1f} ± {row['standard error']:.1f}"
             )
             settings = f"{result.options.ratio:g}", f"{result.options.inlier_threshold:g}"
-            figures = (f"{row[name]:.1f}" for name in names)
-            rows.append(
-                [_escaped(result.detector), f"{result.maa:.1f}", paired, *figures, *settings]
-            )
+            cells = (f"{row[name]:.1f}" for name in names)
+            rows.append([_escaped(result.detector), f"{result.maa:.1f}", paired, *cells, *settings])
         count, model = len(first.scores["error"]), first.options.model
         title = f"{_escaped(first.dataset)}: {count} pairs, {first.top_k} keypoints, {model}"
         parts.append(f"{title}\n\n{markdown_table(rows)}")
@@ -81,7 +79,7 @@ def table(results: Iterable[Result]) -> str:
 
 
 def to_json(results: Iterable[Result]) -> str:
-    """Every figure and every pair's scores. What is not finite is null."""
+    """Every metric and every pair's scores. What is not finite is null."""
     entries = [
         {
             "dataset": result.dataset,

@@ -16,11 +16,11 @@ from tqdm import tqdm
 from .._support.devices import Device, choose_device
 from .._support.options import check_number
 from ..checkpoints.tensors import read_tensors, write_tensors
+from ..features.descriptors import Descriptor
+from ..geometry.estimators import has_poselib
 from ..matching import MatchOptions
-from ..matching.descriptors import Descriptor
-from ..matching.estimators import has_poselib
 from ..matching.options import PLAIN
-from .features import FeatureCache, digest, shot_key
+from .features import FeatureCache, digest, image_key
 from .methods import as_method
 from .metrics import accuracy
 from .pairs import PairSet
@@ -49,7 +49,7 @@ class Result:
 def evaluate(
     sets: Sequence[PairSet],
     detectors: Mapping[str, Any],
-    descriptor: Descriptor | None,
+    descriptor: Descriptor[Any] | None,
     *,
     top_k: Sequence[int] = (2048,),
     seeds: int = 3,
@@ -76,8 +76,8 @@ def evaluate(
     if protocol not in ("plain", "full"):
         raise ValueError(f"protocol must be plain or full, not {protocol!r}")
     options = (PLAIN if protocol == "plain" else {}) | options
-    budgets = list(dict.fromkeys(check_number("top_k", k, int, least=1) for k in top_k))
-    seeds = check_number("seeds", seeds, int, least=1)
+    budgets = list(dict.fromkeys(check_number("top_k", k, int, minimum=1) for k in top_k))
+    seeds = check_number("seeds", seeds, int, minimum=1)
     names = [pairs.name for pairs in sets]
     if len(set(names)) < len(names):
         raise ValueError(f"sets need names of their own, but these are {', '.join(names)}")
@@ -106,16 +106,16 @@ def _options_for(pairs: PairSet, given: dict[str, Any]) -> MatchOptions:
     model = given.get("model", pairs.model)
     if model != "homography" and not pairs.has_poses:
         raise ValueError(
-            f"{pairs.name} has homographies and no poses, so it cannot judge the model {model}"
+            f"{pairs.name} has homographies and no poses, so it cannot evaluate the model {model}"
         )
-    own = {"model": model, "threshold": pairs.threshold if model == pairs.model else None}
-    return MatchOptions(**own | given)
+    defaults = {"model": model, "threshold": pairs.threshold if model == pairs.model else None}
+    return MatchOptions(**defaults | given)
 
 
 def _cached_scores(
     features: FeatureCache, name: str, pairs: PairSet, top_k: int, seeds: int, options: MatchOptions
 ) -> Scores:
-    keys = {shot: shot_key(shot) for shot in pairs.shots}
+    keys = {image: image_key(image) for image in pairs.shots}
     content = [
         (keys[a], keys[b], [np.asarray(part).tobytes() for part in truth])
         for a, b, truth in pairs.pairs

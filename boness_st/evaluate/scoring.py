@@ -9,25 +9,26 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..geometry.projective import transfer
 from ..matching import MatchOptions, TwoViewGeometry
-from ..matching.projective import transfer
-from ..matching.two_views import match_views
-from ..matching.views import View
+from ..matching.api import match_views
+from ..matching.pipeline import make_pair
+from ..matching.view import View
 from . import metrics
 from .features import FeatureCache
 from .metrics import FAILED_ANGLE, Pose
-from .pairs import Pair, Shot
+from .pairs import ImageFile, ImagePair
 
 Scores = dict[str, np.ndarray]
 """By name, a row for each pair and a column for each seed."""
 
-IMAGES_KEPT = 64
+CACHED_IMAGES = 64
 RATIOS = (0.8, 0.85, 0.9, 0.94, 0.97, 0.99, 1.0)
 THRESHOLD_FACTORS = (0.4, 0.6, 0.8, 1.0, 1.3, 1.7, 2.2)
 
 
 def score_pairs(
-    pairs: Sequence[Pair],
+    pairs: Sequence[ImagePair],
     features: FeatureCache,
     name: str,
     top_k: int,
@@ -38,18 +39,20 @@ def score_pairs(
     `error` is the larger. For homographies also `repeatability` and `mma`.
     """
 
-    @lru_cache(IMAGES_KEPT)
-    def view(shot: Shot) -> View:
-        return features.view(name, shot, top_k, with_pixels=options.align or options.search)
+    @lru_cache(CACHED_IMAGES)
+    def view(image: ImageFile) -> View:
+        return features.view(name, image, top_k, with_pixels=options.align or options.search)
 
-    def score(pair: Pair) -> list[dict[str, float]]:
+    def score(pair: ImagePair) -> list[dict[str, float]]:
         first, second, truth = view(pair.first), view(pair.second), pair.truth
         intrinsics: Any = truth[2:] if options.model == "essential" else None
         extract = partial(features.extract, name, top_k=top_k)
         rasters: Any = first.raster, second.raster
         runs = (replace(options, seed=options.seed + n) for n in range(seeds))
-        fits = [match_views(first, second, rasters, run, intrinsics, extract) for run in runs]
-        return [_figures(fit, first, second, truth) for fit in fits]
+        fits = [
+            match_views(make_pair(first, second, run, intrinsics), rasters, extract) for run in runs
+        ]
+        return [_metrics(fit, first, second, truth) for fit in fits]
 
     # DEGENSAC's random numbers are global, so threads would spoil its seeds.
     with ThreadPoolExecutor(
@@ -59,17 +62,19 @@ def score_pairs(
     return {name: np.array([[run[name] for run in row] for row in rows]) for name in rows[0][0]}
 
 
-def _figures(
+def _metrics(
     fit: TwoViewGeometry, first: View, second: View, truth: Pose | np.ndarray
 ) -> dict[str, float]:
     counts = {"inliers": int(fit.inliers.sum()), "rejected": int(fit.matrix is None)}
     if isinstance(truth, Pose):
         both = _angles(fit, truth)
         return {"error": max(both), "rotation": both[0], "translation": both[1]} | counts
-    keypoints = [transfer(view.to_own, view.keypoints) for view in (first, second)]
-    failed = fit.matrix is None
+    keypoints = [transfer(view.to_image, view.keypoints) for view in (first, second)]
+    assert first.size and second.size
     return {
-        "error": np.inf if failed else metrics.corner_error(fit.matrix, truth, first.size),  # type: ignore[arg-type]
+        "error": np.inf
+        if fit.matrix is None
+        else metrics.corner_error(fit.matrix, truth, first.size),
         "repeatability": metrics.repeatability(
             keypoints[0], keypoints[1], truth, (first.size, second.size)
         ),
@@ -97,7 +102,7 @@ def tune(score: Callable[[MatchOptions], Scores], start: MatchOptions) -> MatchO
     ratios = sorted({*RATIOS, start.ratio})
 
     @cache
-    def merit(at: tuple[int, int]) -> float:
+    def objective(at: tuple[int, int]) -> float:
         scores = score(replace(start, ratio=ratios[at[0]], threshold=thresholds[at[1]]))
         names = ("rotation", "translation") if "rotation" in scores else ("error",)
         return sum(float(metrics.accuracy(scores[name]).mean()) for name in names)
@@ -110,7 +115,7 @@ def tune(score: Callable[[MatchOptions], Scores], start: MatchOptions) -> MatchO
             for j in columns
             if 0 <= j < len(thresholds)
         ]
-        return max([now, *grid], key=merit)
+        return max([now, *grid], key=objective)
 
     i, j = ratios.index(start.ratio), THRESHOLD_FACTORS.index(1.0)
     i, j = best((i, j), range(len(ratios)), range(j, j + 1))

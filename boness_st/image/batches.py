@@ -22,10 +22,10 @@ Header = tuple[tuple[int, int], int, bool]
 
 TILES_ON_A_GPU = 4
 """A batch has the pixels of this many tiles. On the CPU it has one's, to stay in the cache."""
-MISSING_MARGIN = 8
-"""The edge of missing data makes corners, and `refined` moves them, up to these pixels away."""
-MOST_SIZES = 8
-"""So many batches wait for more images of their size, which bounds the memory."""
+NODATA_MARGIN = 8
+"""The edge of a nodata area makes corners, and `refined` moves them, up to these pixels away."""
+MAX_SIZES = 8
+"""At most this many batches of different sizes are pending, which bounds the memory."""
 
 
 @dataclass
@@ -49,8 +49,8 @@ class Batch:
             if raster.missing is not None
         }
         shrinking = max(1, max(self.size) / (max_size or math.inf))
-        kinds = (self.given_masks, margin), (present, max(margin, MISSING_MARGIN * shrinking))
-        masks = [with_margin(self._stacked(own), wide) for own, wide in kinds if own]
+        kinds = (self.given_masks, margin), (present, max(margin, NODATA_MARGIN * shrinking))
+        masks = [with_margin(self._stacked(given), wide) for given, wide in kinds if given]
         return reduce(torch.logical_and, masks) if masks else None
 
     def _stacked(self, masks: dict[int, Tensor]) -> Tensor:
@@ -80,19 +80,19 @@ def load_batches(
 ) -> Iterator[Batch]:
     """Read as few images ahead as fill a batch. Values on a device are checked by `readback`."""
     cpu.keep_freed_memory()
-    most_pixels = tile_size**2 * (1 if device.type == "cpu" else TILES_ON_A_GPU)
-    waiting: dict[tuple[int, int], Batch] = {}
+    max_pixels = tile_size**2 * (1 if device.type == "cpu" else TILES_ON_A_GPU)
+    pending: dict[tuple[int, int], Batch] = {}
     for number, (image, mask) in enumerate(images_and_masks):
         raster = load_image(image, options, readback)
-        batch = waiting.setdefault(raster.size, Batch(raster.size, device))
+        batch = pending.setdefault(raster.size, Batch(raster.size, device))
         batch.rasters[number] = raster
         if mask is not None:
             batch.given_masks[number] = load_mask(mask, raster.size, options, readback)
-        if (len(batch.rasters) + 1) * raster.size[0] * raster.size[1] > most_pixels:
-            yield waiting.pop(raster.size)
-        if len(waiting) > MOST_SIZES:
-            yield waiting.pop(next(iter(waiting)))
-    yield from waiting.values()
+        if (len(batch.rasters) + 1) * raster.size[0] * raster.size[1] > max_pixels:
+            yield pending.pop(raster.size)
+        if len(pending) > MAX_SIZES:
+            yield pending.pop(next(iter(pending)))
+    yield from pending.values()
 
 
 def as_batch(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]:

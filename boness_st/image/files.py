@@ -75,7 +75,7 @@ def _decode_other(stream: IO[bytes], name: str, max_pixels: int) -> tuple[Raster
 
 
 def _decode_heic(stream: IO[bytes], name: str, max_pixels: int) -> Raster:
-    """HEIC's turns belong to its coding and not to EXIF, so it counts as stored upright."""
+    """HEIC's rotations belong to its coding and not to EXIF, so it counts as stored upright."""
     stream.seek(0)
     heif = require("pillow_heif", "heic").open_heif(stream, convert_hdr_to_8bit=False)
     check_size(heif.size, max_pixels, name)

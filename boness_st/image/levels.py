@@ -62,7 +62,7 @@ def with_alpha(raster: Raster, value_range: ValueRange | None, readback: Readbac
 
 
 def check_contrast(raster: Raster, name: str, readback: Readback) -> None:
-    """Judge by a sample without its extremes, so that a few hot pixels hide nothing."""
+    """Test a sample without its extremes, so that a few hot pixels hide nothing."""
 
     def warn(low: float, most_above: float, most_below: float, high: float) -> None:
         mostly_flat = most_below - most_above < 1e-6  # as behind a few spots

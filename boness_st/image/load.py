@@ -27,9 +27,9 @@ class ImageOptions:
     bgr: bool = False  # for arrays and tensors; files and Pillow images know their order
     value_range: ValueRange | None = None  # black and white; "auto" takes the image's extremes
     orientation: Literal["upright", "stored"] = option(
-        "upright", "turn files upright as their EXIF tag says, or keep the stored pixel frame"
+        "upright", "rotate files upright as their EXIF tag says, or keep the stored pixel frame"
     )
-    max_pixels: int = option(2**28, "refuse larger images, before decoding them", least=1)
+    max_pixels: int = option(2**28, "refuse larger images, before decoding them", minimum=1)
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -53,7 +53,7 @@ def load_image(
 ) -> Raster:
     """Read and check an image. Warns if it has too little contrast.
 
-    With `readback`, the values of a tensor on a GPU are checked only when that waits.
+    With `readback`, the values of a tensor on a GPU are checked at its next synchronisation.
     """
     if isinstance(image, Raster):
         return image

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._support import ops
 from .._support.devices import send
-from .orientation import Turn
+from .orientation import Orientation
 
 Pixels = np.ndarray | Tensor
 ALL = slice(None)
@@ -25,7 +25,7 @@ class Raster:
     bgr: bool = False
     exif_orientation: int = 1
     upright: bool = True  # False if the pixels are in the file's stored frame
-    missing: np.ndarray | None = None  # (H, W) booleans, where the file says that it has no data
+    missing: np.ndarray | None = None  # (H, W) booleans, True at nodata pixels
 
     @property
     def size(self) -> tuple[int, int]:
@@ -53,7 +53,7 @@ class Raster:
             colour = colour.mul_(alpha).add_(1 - alpha)
         return send(colour.flip(0) if self.bgr else colour, device)
 
-    def turned(self, turn: Turn) -> "Raster":
+    def turned(self, turn: Orientation) -> "Raster":
         """A file's pixels in another frame, without a copy."""
         missing = None if self.missing is None else turn.pixels(self.missing)
         return replace(self, pixels=turn.pixels(np.asarray(self.pixels)), missing=missing)
@@ -81,7 +81,7 @@ class Raster:
         # One axis at a time, so that only a stripe of the full image is ever float.
         step = max(1, 2**22 // width)
         rows = (slice(top, top + step) for top in range(0, height, step))
-        stripes = (self.window(own, ALL, device or self.device) for own in rows)
+        stripes = (self.window(part, ALL, device or self.device) for part in rows)
         narrow = torch.cat([ops.shrink(part, (part.shape[1], new_width)) for part in stripes], 1)
         pixels = ops.shrink(narrow, (new_height, new_width)).permute(1, 2, 0)
         return replace(self, pixels=pixels, black=0.0, white=1.0, bgr=False, missing=None)

@@ -72,8 +72,8 @@ def _choose_pages(file: Any) -> tuple[Any, Any, bool]:
             break
     if file.pages and not images:
         raise UnreadableError("it holds only previews or masks. Pass the file that they belong to")
-    own = (m for m in masks if m.shaped[2:4] == images[0].shaped[2:4])
-    return images[0], next(own, None), len(images) > 1
+    fitting = (m for m in masks if m.shaped[2:4] == images[0].shaped[2:4])
+    return images[0], next(fitting, None), len(images) > 1
 
 
 def _orientation(page: Any) -> int:
@@ -177,7 +177,7 @@ def _with_pillow(stream: IO[bytes], page: Any) -> Raster:
 
 
 def _without_missing(raster: Raster, page: Any) -> Raster:
-    """GDAL marks missing pixels by a value, or on a map by transparency."""
+    """GDAL marks nodata pixels by a value, or on a map by transparency."""
     pixels = np.asarray(raster.pixels)
     has_alpha = pixels.shape[-1] in (2, 4)
     missing = _is_nodata(pixels[..., : pixels.shape[-1] - has_alpha], page)

@@ -1,4 +1,4 @@
-"""hloc: we are one of its extractors. Its files are in `collection`."""
+"""hloc: register `Extractor` as one of its extractors. Its files are in `collection`."""
 
 import sys
 from types import ModuleType
@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ..matching import Extractor
+from ..checkpoints.weights import BUNDLED_DESCRIPTOR, MATCH_WEIGHTS
+from ..features import Extractor
 
 NAME = "boness_st"
 
@@ -25,8 +26,8 @@ def register_with_hloc() -> dict[str, Any]:
 
     class BoNeSSST(BaseModel):  # type: ignore[misc]
         default_conf: ClassVar = {
-            "descriptor": "compact",
-            "weights": "refined",
+            "descriptor": BUNDLED_DESCRIPTOR,
+            "weights": MATCH_WEIGHTS,
             "max_keypoints": 4096,
         }
         required_inputs: ClassVar = ["image"]
@@ -39,7 +40,7 @@ def register_with_hloc() -> dict[str, Any]:
         def _forward(self, data: dict[str, Tensor]) -> dict[str, Any]:
             result = self.extractor(data)
             del result["image_size"]  # hloc writes its own, from before it resized the image
-            descriptors = [own.T for own in result["descriptors"]]
+            descriptors = [rows.T for rows in result["descriptors"]]
             return result | {"descriptors": descriptors, "scores": result["keypoint_scores"]}
 
     # hloc imports `hloc.extractors.<name>`, and takes the class that was defined there.

@@ -26,8 +26,8 @@ class KorniaDetector(nn.Module):
     ) -> None:
         super().__init__()
         self.detector = detector or BoNeSSST()
-        self.top_k = check_number("top_k", top_k, int, least=1)
-        self.scale = check_number("scale", scale, float, least=1e-3)
+        self.top_k = check_number("top_k", top_k, int, minimum=1)
+        self.scale = check_number("scale", scale, float, minimum=1e-3)
 
     def forward(self, img: Tensor, mask: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """(B, C, H, W) to frames (B, top_k, 2, 3) and scores (B, top_k). Unused slots are zero."""
@@ -48,6 +48,6 @@ def lightglue_input(
     Its `scales` are a frame's radius, six times those of LightGlue's own package.
     """
     images = {"image0": dict(first), "image1": dict(second)}
-    for own in images.values():
-        own |= {"scales": own["scales"] * 6} if "scales" in own else {}
+    for features in images.values():
+        features |= {"scales": features["scales"] * 6} if "scales" in features else {}
     return images

@@ -11,12 +11,13 @@ from torch import Tensor, nn
 from .._support.atomic import atomic_path
 from .._support.extras import require
 from .._support.options import check_number
-from ..detector import MOST_SLOTS, TOP_K, BoNeSSST
-from ..matching import Extractor
-from ..matching.descriptors import CompactDescriptor
+from ..detector import MAX_SLOTS, TOP_K, BoNeSSST
+from ..features import Extractor
+from ..features.descriptors import CompactDescriptor
+from ..features.extractor import budget
 
 OUTPUTS = ("keypoints", "scores", "errors", "valid")
-LEAST_TORCH = "2.13"
+MIN_TORCH = "2.13"
 
 
 class _Exported(nn.Module):
@@ -44,10 +45,12 @@ def export_onnx(
 
     For an `Extractor` with `compact`, it also gives `descriptors` (B, K, 128).
     """
-    top_k = check_number("top_k", top_k, int, least=1, most=MOST_SLOTS)
+    top_k = check_number(
+        "top_k", budget(detector, top_k) or top_k, int, minimum=1, maximum=MAX_SLOTS
+    )
     require("onnxscript", "onnx")
-    if torch.__version__ < LEAST_TORCH:
-        raise ImportError(f"exporting needs torch {LEAST_TORCH} or newer, not {torch.__version__}")
+    if torch.__version__ < MIN_TORCH:
+        raise ImportError(f"exporting needs torch {MIN_TORCH} or newer, not {torch.__version__}")
     exported = _Exported(copy.deepcopy(detector).cpu().float(), top_k).eval()
     free = torch.export.Dim.DYNAMIC
     with atomic_path(path) as draft:

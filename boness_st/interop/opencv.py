@@ -9,7 +9,9 @@ import torch
 
 from ..detection import Detection
 from ..detector import TOP_K, BoNeSSST
-from ..matching import Extractor
+from ..features import Extractor
+from ..features.extractor import budget
+from ..image.batches import split_batch
 
 SIZE = 32 / 6
 """SIFT's descriptor spans six times a keypoint's size, so this one describes 32 pixels."""
@@ -27,6 +29,7 @@ class OpenCVDetector:
     """Stands in for a `cv2.Feature2D`. Images are grey, BGR or BGRA; in a mask, non-zero allows.
 
     It describes with `compact`, unless `detector` is an `Extractor` with another descriptor.
+    Unless `top_k` is given, an `Extractor` keeps its own.
     """
 
     def __init__(
@@ -35,9 +38,11 @@ class OpenCVDetector:
         top_k: int | None = TOP_K,
         size: float = SIZE,
     ) -> None:
-        if isinstance(detector, Extractor):
-            self.extractor, detector = detector, detector.detector
-        self.detector, self.top_k, self.size = detector or BoNeSSST(), top_k, size
+        model = detector or BoNeSSST()
+        self.top_k, self.size, self._threshold = budget(model, top_k), size, None
+        if isinstance(model, Extractor):
+            self.extractor, self._threshold = model, model.conf.detection_threshold
+        self.detector = model.detector if isinstance(model, Extractor) else model
 
     @cached_property
     def extractor(self) -> Extractor:
@@ -47,8 +52,11 @@ class OpenCVDetector:
         """The keypoints of an image; of a list of images, those of each."""
         several = isinstance(image, list | tuple)
         images, masks = (image, mask) if several else ([image], [mask])
-        found = self.detector.detect_batch(images, self.top_k, masks, bgr=True)
-        keypoints = tuple(to_cv_keypoints(own, self.size) for own in found)
+        options = self.detector.options_with(bgr=True)
+        results = self.detector.run(
+            split_batch(images, masks), self.top_k, options, min_score=self._threshold
+        )
+        keypoints = tuple(to_cv_keypoints(found, self.size) for found, _ in results)
         return keypoints if several else keypoints[0]
 
     def compute(self, image: Any, keypoints: Any, descriptors: Any = None) -> tuple[Any, Any]:
@@ -58,7 +66,7 @@ class OpenCVDetector:
         """
         if isinstance(image, list | tuple):
             each = [self.compute(*both) for both in zip(image, keypoints, strict=True)]
-            return tuple(own[0] for own in each), tuple(own[1] for own in each)
+            return tuple(points for points, _ in each), tuple(rows for _, rows in each)
         points = torch.tensor([point.pt for point in keypoints]).reshape(-1, 2)
         options = self.detector.options_with(bgr=True)
         return tuple(keypoints), self.extractor.describe(image, points, options).cpu().numpy()

@@ -1,9 +1,9 @@
-"""Descriptors at keypoints, matches, and two-view geometry."""
+"""From two images' features to their geometry, a file for each stage. `pipeline` joins them."""
 
-from .extractor import Extractor
-from .geometry import TwoViewGeometry, estimate
-from .matches import mutual_matches
+from ..features import Extractor
+from ..geometry.result import TwoViewGeometry
+from .api import estimate, match
+from .neighbours import mutual_matches
 from .options import MatchOptions
-from .two_views import match
 
 __all__ = ["Extractor", "MatchOptions", "TwoViewGeometry", "estimate", "match", "mutual_matches"]

@@ -1,5 +1,6 @@
-"""Measure each match again, by aligning its two patches (Lucas-Kanade, inverse compositional)."""
+"""Patch alignment: refine each match by inverse compositional Lucas-Kanade, with an affine warp."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,37 +9,57 @@ import torch.nn.functional as F
 from numpy import ndarray
 from torch import Tensor
 
+from ..features.descriptors.sampling import square
+from ..geometry.points import nearest
 from ..image import Raster
 from ..method.shi_tomasi import to_gray
 from ..networks import autocast
-from .descriptors.sampling import square
+from .correspondences import Correspondences
 
 BLUR = 0.6
-RADIUS, WINDOW = 6, 3.5
-"""Of a patch, and the standard deviation of its Gaussian weights."""
+RADIUS = 6
+WINDOW = 3.5
+"""The standard deviation of a patch's Gaussian weights."""
 STEPS = 3
 PRIOR = 1e-3, 1e-3, 3e-3, 3e-3, 3e-3, 3e-3
-"""How firmly the shift and the affine map are held at their start, where a patch says little."""
-LEAST_CORRELATION, MOST_SHIFT = 0.7, 2.5
-MISFIT_VARIANCE, LEAST_DEVIATION, UNALIGNED_DEVIATION = 0.05, 0.15, 0.6
-AT_ONCE = 512
+"""Damps the shift and the affine map, for patches with little texture."""
+MIN_CORRELATION = 0.7
+MAX_SHIFT = 2.5
+MISFIT_VARIANCE = 0.05
+MIN_DEVIATION = 0.15
+CHUNK = 512
 
 
 class Alignment(NamedTuple):
-    """M matches in the second image. One that did not align keeps its point."""
+    """M points in the second image. They mean something only where `aligned` is True."""
 
     points: ndarray  # (M, 2)
     aligned: ndarray  # (M,) bool
     covariances: ndarray  # (M, 2, 2)
 
-    @classmethod
-    def skipped(cls, points: ndarray) -> "Alignment":
-        covariances = np.tile(UNALIGNED_DEVIATION**2 * np.eye(2), (len(points), 1, 1))
-        return cls(points, np.zeros(len(points), bool), covariances)
+
+def align_matches(matches: Correspondences) -> Correspondences:
+    """Move the second point of each match whose patches align, and give it a covariance."""
+    first, second, consistent = matches.pair.first, matches.pair.second, matches.consistent
+    if not consistent.any():
+        return replace(matches, aligned=consistent)
+    assert first.raster and second.raster
+    # An inconsistent match starts from the affine map of the nearest consistent one.
+    source = nearest(matches.points0[consistent], matches.points0, 1)[:, 0]
+    grays = smooth_gray(first.raster), smooth_gray(second.raster)
+    points, aligned, covariances = align(
+        *grays, matches.points0, matches.points1, matches.affines[consistent][source]
+    )
+    return replace(
+        matches,
+        points1=np.where(aligned[:, None], points, matches.points1),
+        covariances=np.where(aligned[:, None, None], covariances, matches.covariances),
+        aligned=aligned,
+    )
 
 
 def smooth_gray(raster: Raster) -> Tensor:
-    """(H, W). A large image is never in colour as a whole."""
+    """(H, W). A large image is converted in stripes, to bound the memory."""
     import cv2
 
     (width, height), step = raster.size, max(1, 2**20 // raster.size[0])
@@ -52,14 +73,13 @@ def align(
     gray0: Tensor, gray1: Tensor, points0: ndarray, points1: ndarray, affines: ndarray
 ) -> Alignment:
     """Move `points1` to where the patches agree best, starting from (M, 2, 2) local `affines`."""
-    columns = (torch.from_numpy(x).float().split(AT_ONCE) for x in (points0, points1, affines))
+    columns = (torch.from_numpy(x).float().split(CHUNK) for x in (points0, points1, affines))
     with autocast(gray0.device):
         parts = [_align(gray0, gray1, *part) for part in zip(*columns, strict=True)]
-    points, aligned, covariances = (torch.cat(own).numpy() for own in zip(*parts, strict=True))
-    result = Alignment.skipped(points1.copy())
-    result.points[aligned] = points[aligned]
-    result.covariances[aligned] = covariances[aligned] + LEAST_DEVIATION**2 * np.eye(2)
-    return result._replace(aligned=aligned)
+    points, aligned, covariances = (
+        torch.cat(column).numpy() for column in zip(*parts, strict=True)
+    )
+    return Alignment(points, aligned, covariances + MIN_DEVIATION**2 * np.eye(2))
 
 
 def _align(
@@ -95,7 +115,7 @@ def _align(
         total = total + step
         points = points - (shapes @ step[:, :2])[..., 0]
         shapes = shapes - shapes @ step[:, 2:].view(-1, 2, 2) / RADIUS
-    aligned = (correlation > LEAST_CORRELATION) & (total[:, :2, 0].norm(dim=1) < MOST_SHIFT)
+    aligned = (correlation > MIN_CORRELATION) & (total[:, :2, 0].norm(dim=1) < MAX_SHIFT)
     aligned &= ((points >= 0) & (points <= points.new_tensor(gray1.shape[::-1]) - 1)).all(1)
     variances = MISFIT_VARIANCE * (1 - correlation.square()).clamp_min(0)[:, None, None]
     return points, aligned, variances * (shapes @ inverse[:, :2, :2] @ shapes.mT)

@@ -1,12 +1,11 @@
 """The options of matching."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from .._support.options import check_options, option
-from .matches import RATIO
-
-Model = Literal["homography", "fundamental", "essential"]
+from ..geometry.estimators import Library, Model
+from .neighbours import RATIO
 
 THRESHOLDS = {"homography": 2.0, "fundamental": 0.75, "essential": 1.0}
 PLAIN: dict[str, Any] = dict.fromkeys(("filter", "align", "readmit", "verdict", "search"), False)
@@ -18,22 +17,26 @@ class MatchOptions:
     """How to match two images and fit their geometry."""
 
     model: Model = option("fundamental", "what to estimate; essential needs the intrinsics")
-    ratio: float = option(RATIO, "the ratio test's limit, both ways; 1 for none", least=0, most=1)
+    ratio: float = option(
+        RATIO, "the ratio test's threshold, both ways; 1 for none", minimum=0, maximum=1
+    )
     threshold: float | None = option(
         None,
-        "the inlier limit in px (default: homography 2, fundamental 0.75, essential 1)",
-        least=1e-6,
+        "the inlier threshold in px (default: homography 2, fundamental 0.75, essential 1)",
+        minimum=1e-6,
     )
-    estimator: Literal["poselib", "opencv", "degensac"] = option(
-        "poselib", "PoseLib; OpenCV's USAC, which stands in where that is absent; or DEGENSAC"
+    estimator: Library = option(
+        "poselib", "PoseLib; OpenCV's USAC, also used where PoseLib is absent; or DEGENSAC"
     )
-    max_iterations: int = option(5000, "RANSAC's budget", least=1, most=2**31 - 1)
-    seed: int = option(0, "RANSAC's seed", least=0, most=2**31 - 1)
-    filter: bool = option(True, "fit to the matches that move as their neighbours do")
-    align: bool = option(True, "align the matched patches, if the pixels are at hand")
-    readmit: bool = option(True, "take back the matches near the model, and refine it")
-    verdict: bool = option(True, "give no matrix for chance matches, and name degenerate pairs")
-    search: bool = option(True, "try turns and scales if two images do not match as they stand")
+    max_iterations: int = option(
+        5000, "RANSAC's maximum of iterations", minimum=1, maximum=2**31 - 1
+    )
+    seed: int = option(0, "RANSAC's seed", minimum=0, maximum=2**31 - 1)
+    filter: bool = option(True, "fit only to locally affine-consistent matches")
+    align: bool = option(True, "refine matches by patch alignment; needs the images")
+    readmit: bool = option(True, "recover inliers near the model, and refine it")
+    verdict: bool = option(True, "geometric verification and degeneracy tests")
+    search: bool = option(True, "try rotations and scales if two images match poorly")
 
     def __post_init__(self) -> None:
         check_options(self)

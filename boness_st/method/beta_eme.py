@@ -11,12 +11,15 @@ from torch import Tensor
 from .._support.options import check_options, option
 from .measurement import measure
 from .shi_tomasi import running_max
-from .views import PATCH, Draws, Views, draw_views
+from .views import PATCH, Draws, Homographies, draw_views
 
 Bound = Literal["sqrt_trace", "trace", "mean_distance", "spectral"]
 
 SALIENT = 0.005
-"""The paper labels the corners whose response is above this."""
+"""t_salient: the paper labels the corners whose response is above this."""
+
+NOISE = 0.0001
+"""t_noise: the paper gives η_max to the corners whose response is below this."""
 
 HIGHLIGHT = 5
 """A bright detail is a highlight if a square of this side does not fit into it."""
@@ -26,14 +29,16 @@ HIGHLIGHT = 5
 class LabelOptions:
     """How labels are made. The defaults are the paper's."""
 
-    beta: float = option(2.828, "how much a view may shrink a keypoint's surroundings", least=1)
-    views: int = option(100, "views for each label", least=2)
-    draws: Draws = option("boness", "draw four factors for a view, or three as NeSS-ST does")
-    patch: int = option(PATCH, "views are drawn on a square of patch x beta pixels", least=5)
-    bound: Bound = option("sqrt_trace", "what sums up a keypoint's projections")
-    subpixel: bool = option(True, "add the Newton step to each measurement")
-    failure: bool = option(True, "give a patch without a usable corner the failure value")
-    unlit: float = option(0.0, "the share of views that lose small highlights", least=0, most=1)
+    beta: float = option(2.828, "β: the largest factor by which a view shrinks a patch", minimum=1)
+    views: int = option(100, "m: synthetic views for each label", minimum=2)
+    draws: Draws = option("boness", "sample four scale factors a view, or three as NeSS-ST does")
+    patch: int = option(PATCH, "views are drawn on a square of patch x beta pixels", minimum=5)
+    bound: Bound = option("sqrt_trace", "the bound on β-EME that serves as the label")
+    subpixel: bool = option(True, "refine each measurement to sub-pixel position (Eq. 12)")
+    failure: bool = option(True, "measure c in a view without a usable corner (Eq. 13)")
+    unlit: float = option(
+        0.0, "the share of views with small highlights removed", minimum=0, maximum=1
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -44,7 +49,9 @@ class LabelOptions:
         distance = 2.5 * math.sqrt(2) * self.beta
         return distance**2 if self.bound in ("trace", "spectral") else distance
 
-    def draw(self, generator: torch.Generator | None, device: torch.device | str = "cpu") -> Views:
+    def draw(
+        self, generator: torch.Generator | None, device: torch.device | str = "cpu"
+    ) -> Homographies:
         """One set of views, for all keypoints to share."""
         return draw_views(
             self.views,
@@ -82,25 +89,27 @@ def without_highlights(gray: Tensor) -> Tensor:
 
 
 def measure_views(
-    gray: Tensor, keypoints: Tensor, views: Views, options: LabelOptions
+    gray: Tensor, keypoints: Tensor, views: Homographies, options: LabelOptions
 ) -> tuple[Tensor, Tensor]:
     """`measure` as the options say. The unlit views are the last ones."""
     lit = len(views) - round(options.unlit * len(views))
     scenes = [(gray, views[:lit])] if lit else []
     scenes += [(without_highlights(gray), views[lit:])] if lit < len(views) else []
     results = [
-        measure(image, keypoints, own, subpixel=options.subpixel, failure=options.failure)
-        for image, own in scenes
+        measure(image, keypoints, subset, subpixel=options.subpixel, failure=options.failure)
+        for image, subset in scenes
     ]
     measured, found = (torch.cat(pieces, 1) for pieces in zip(*results, strict=True))
     return measured, found
 
 
-def make_labels(gray: Tensor, keypoints: Tensor, views: Views, options: LabelOptions) -> Tensor:
+def make_labels(
+    gray: Tensor, keypoints: Tensor, views: Homographies, options: LabelOptions
+) -> Tensor:
     """The (N,) labels of (N, 2) keypoints of an (H, W) image. Memory does not grow with N."""
     parts = keypoints.split(max(1, 2**20 // len(views)))
     measured = (measure_views(gray, part, views, options)[0] for part in parts)
-    return torch.cat([bound_of(views.project(own), options.bound) for own in measured])
+    return torch.cat([bound_of(views.project(part), options.bound) for part in measured])
 
 
 def seeded(seed: int | None) -> torch.Generator | None:
@@ -123,7 +132,7 @@ def beta_eme(
     Args:
         gray: (H, W) floats in [0, 1], on any device. Beyond the edge, edge pixels are repeated.
         keypoints: (N, 2) as (x, y), with the centre of the top-left pixel at (0, 0).
-        unlit: the share of views that lose small highlights.
+        unlit: the share of views with small highlights removed.
 
     Returns:
         (N,) in pixels, or in px² for the bounds `trace` and `spectral`.

@@ -58,8 +58,8 @@ def propose(
 ) -> Candidates:
     """The Shi-Tomasi maxima of (B, 1 or 3, H, W) float32 images, at least 2 px from the edge.
 
-    Every image gets the same number of slots. Where counting the maxima would mean a wait for the
-    host, that is one for every 5x5 pixels: twice what a photograph needs.
+    Every image gets the same number of slots. Where counting the maxima would need a host
+    synchronisation, that is one for every 5x5 pixels: twice what a photograph needs.
 
     Args:
         within: (H, W) booleans; no candidate lies outside them.

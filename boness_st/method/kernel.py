@@ -13,7 +13,7 @@ from numpy import float32, ndarray
 from torch import Tensor
 
 from .shi_tomasi import RESPONSE_SCALE, ROUNDING_FLOOR, ROUNDING_SHARE, WINDOW_CENTRE
-from .views import FAILURE, HORIZON, Views
+from .views import FAILURE, HORIZON, Homographies
 
 LANES = 64
 SIDE = 2 * HORIZON + 3
@@ -24,7 +24,7 @@ compiled = numba.njit(
 
 
 def measure_compiled(
-    gray: Tensor, keypoints: Tensor, views: Views, *, subpixel: bool, failure: bool
+    gray: Tensor, keypoints: Tensor, views: Homographies, *, subpixel: bool, failure: bool
 ) -> tuple[Tensor, Tensor]:
     """Measure (N, 2) keypoints of an (H, W) image in every view: (N, V, 2) and (N, V)."""
     offsets, blend = (np.ascontiguousarray(x.numpy()) for x in views.lattice())

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from .._support import cpu
 from . import shi_tomasi
-from .views import FAILURE, PATCH, Views
+from .views import FAILURE, PATCH, Homographies
 
 
-def warp_patches(gray: Tensor, keypoints: Tensor, views: Views) -> Tensor:
+def warp_patches(gray: Tensor, keypoints: Tensor, views: Homographies) -> Tensor:
     """An (H, W) image around (N, 2) keypoints, in every view: (N, V, 13, 13)."""
     offsets, fraction = views.lattice()
     height, width = gray.shape
@@ -49,17 +49,22 @@ def measure_patches(patches: Tensor, *, subpixel: bool, failure: bool) -> tuple[
 
 
 def measure(
-    gray: Tensor, keypoints: Tensor, views: Views, *, subpixel: bool = True, failure: bool = True
+    gray: Tensor,
+    keypoints: Tensor,
+    views: Homographies,
+    *,
+    subpixel: bool = True,
+    failure: bool = True,
 ) -> tuple[Tensor, Tensor]:
     """Measure (N, 2) keypoints of an (H, W) image in every view: (N, V, 2) and (N, V)."""
     if cpu.applies(gray) and has_kernel():
         from .kernel import measure_compiled
 
         return measure_compiled(gray, keypoints, views, subpixel=subpixel, failure=failure)
-    patches_at_once = 2**12 if gray.is_cpu else 2**17
+    chunk = 2**12 if gray.is_cpu else 2**17
     parts = [
         measure_patches(warp_patches(gray, part, views), subpixel=subpixel, failure=failure)
-        for part in keypoints.split(max(1, patches_at_once // len(views)))
+        for part in keypoints.split(max(1, chunk // len(views)))
     ]
     return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 

@@ -1,4 +1,4 @@
-"""What a network tells the method."""
+"""The output of a network."""
 
 from typing import Any, NamedTuple
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 class Prediction(NamedTuple):
-    """What a network says of M candidates, in float32."""
+    """Predictions for M candidates, in float32."""
 
     errors: Tensor  # (M,) β-EME in pixels; a linear output may fall below zero
     covariances: Tensor  # (M, 2, 2) in px²
@@ -15,7 +15,7 @@ class Prediction(NamedTuple):
     scores: Tensor  # (M,) in [0, 1], rising with the ranks
     offsets: Tensor | None = None  # (M, 2) from the pixel; None is Shi-Tomasi's step
     logits: Tensor | None = None  # (B, H, W) of the heatmap behind the offsets, for training
-    merits: Tensor | None = None  # (M,) logits of what a teacher would say, for training
+    merits: Tensor | None = None  # (M,) logits of the teacher's score, for training
     features: Any = None  # dense maps that a descriptor may share
 
     @classmethod

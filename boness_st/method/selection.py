@@ -1,7 +1,7 @@
 """From a network's predictions to the best keypoints.
 
-Points are dropped by giving them the rank -inf, so shapes never depend on values, and a GPU never
-has to wait for the host.
+Points are dropped by giving them the rank -inf, so shapes never depend on values, and a GPU needs
+no host synchronisation.
 """
 
 import math
@@ -17,7 +17,7 @@ from .._support.devices import send
 from .candidates import Candidates
 from .prediction import Prediction
 
-SMALLEST_SCORE = 1e-37
+MIN_SCORE = 1e-37
 
 
 class Points(NamedTuple):
@@ -45,7 +45,7 @@ class Points(NamedTuple):
         return Points._make(None if x is None else change(x) for x in self)
 
     def zeroed(self) -> "Points":
-        """With zeros in the slots that are not valid, but for their ranks."""
+        """With zeros in the invalid slots, except in `ranks`."""
         valid = self.valid
         zeroed = self.map(lambda x: torch.where(valid[(...,) + (None,) * (x.ndim - 2)], x, 0))
         return zeroed._replace(ranks=self.ranks)
@@ -63,7 +63,7 @@ def place(candidates: Candidates, prediction: Prediction, nms_radius: int = 0) -
     keypoints = candidates.pixels() + steps
     points = Points(
         keypoints=keypoints,
-        scores=prediction.scores.clamp_min(SMALLEST_SCORE),
+        scores=prediction.scores.clamp_min(MIN_SCORE),
         errors=prediction.errors.clamp_min(0),
         responses=candidates.responses(),
         covariances=prediction.covariances,
@@ -107,9 +107,9 @@ def enlarge(points: Points, scale: tuple[float, float], *, rescore: bool) -> Poi
     factors = send(torch.tensor(scale, dtype=torch.float32), points.ranks.device)
     errors = points.errors * math.sqrt(scale[0] * scale[1])
     return points._replace(
-        keypoints=(points.keypoints + 0.5) * factors - 0.5,
+        keypoints=ops.resize_points(points.keypoints, factors),
         errors=errors,
-        scores=torch.exp(-errors).clamp_min(SMALLEST_SCORE) if rescore else points.scores,
+        scores=torch.exp(-errors).clamp_min(MIN_SCORE) if rescore else points.scores,
         covariances=points.covariances * factors * factors[:, None],
     )
 

@@ -38,7 +38,7 @@ def to_gray(image: Tensor) -> Tensor:
 
 def inner_response(gray: Tensor) -> Tensor:
     """The structure tensor's smaller eigenvalue, unpadded: (..., H, W) to (..., H - 4, W - 4)."""
-    # Sobel is a 2x2 box followed by 2x2 differences. Taking those along the diagonals turns the
+    # Sobel is a 2x2 box followed by 2x2 differences. Taking those along the diagonals rotates the
     # gradient by 45 degrees, which leaves the eigenvalues alone and halves the work.
     box = gray[..., :-1, :] + gray[..., 1:, :]
     box = box[..., :-1] + box[..., 1:]
@@ -75,11 +75,11 @@ def maxima(response: Tensor, radius: int = 2, floor: float = 0.0, border: int = 
     run = running_max(rows, radius, -2)
     earlier = torch.maximum(run[..., :height, :], left[..., radius:-radius, :])
     later = torch.maximum(run[..., radius + 1 :, :], right[..., radius:-radius, :])
-    least_x, least_y = (_least(size, floor, border, response) for size in (width, height))
-    return ops.is_peak(response, earlier.clamp_min_(least_x).clamp_min_(least_y[:, None]), later)
+    floor_x, floor_y = (_floor(size, floor, border, response) for size in (width, height))
+    return ops.is_peak(response, earlier.clamp_min_(floor_x).clamp_min_(floor_y[:, None]), later)
 
 
-def _least(size: int, floor: float, border: int, like: Tensor) -> Tensor:
+def _floor(size: int, floor: float, border: int, like: Tensor) -> Tensor:
     """What a maximum must exceed, along one axis."""
     place = torch.arange(size, device=like.device)
     inside = (place >= border) & (place < size - border)

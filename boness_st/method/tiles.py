@@ -33,7 +33,7 @@ class Tile(NamedTuple):
         return self.columns.read.start, self.rows.read.start
 
     def owns(self, x: Tensor, y: Tensor, slack: int = 0) -> Tensor:
-        """Whether pixels of the tile are its own, or within `slack` of those."""
+        """Whether pixels lie in the part that the tile owns, or within `slack` of it."""
         return self.columns.owns(x, slack) & self.rows.owns(y, slack)
 
     def region(self, images: Tensor, slack: int) -> Tensor:

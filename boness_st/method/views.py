@@ -20,7 +20,7 @@ HORIZON = 96
 
 
 @dataclass(frozen=True)
-class Views:
+class Homographies:
     """V homographies about the keypoint, each of the form [[p, 0, q], [0, r, 0], [g, 0, 1]].
 
     The keypoint is the origin, and lands on (q, 0).
@@ -34,8 +34,8 @@ class Views:
     def __len__(self) -> int:
         return len(self.p)
 
-    def __getitem__(self, which: slice) -> "Views":
-        return Views(self.p[which], self.q[which], self.r[which], self.g[which])
+    def __getitem__(self, which: slice) -> "Homographies":
+        return Homographies(self.p[which], self.q[which], self.r[which], self.g[which])
 
     def project(self, points: Tensor) -> Tensor:
         """(..., V, 2) from each warped patch's centre, back to offsets from the keypoint."""
@@ -65,7 +65,7 @@ def draw_views(
     patch: int = PATCH,
     generator: torch.Generator | None = None,
     device: torch.device | str = "cpu",
-) -> Views:
+) -> Homographies:
     """Map a square of `patch` · β pixels to random trapezoids, up to β times smaller."""
     half_side = (math.ceil(patch * beta) | 1) / 2
     factors = (beta ** -torch.rand(4, count, generator=generator, dtype=torch.float32)).to(device)
@@ -73,7 +73,7 @@ def draw_views(
     if draws == "ness":
         right_height = (2 / math.sqrt(beta) - left_height).clamp_min(0.05)
     tilt = (left_height - right_height) / (left_height + right_height)
-    return Views(
+    return Homographies(
         p=(right * (1 + tilt) + left * (1 - tilt)) / 2,
         q=(right * (1 + tilt) - left * (1 - tilt)) / 2 * half_side,
         r=left_height * (1 - tilt),

@@ -13,7 +13,7 @@ from ..method.prediction import Prediction
 from ..method.tiles import STRIDE
 
 GRAY = 0.5, 0.25
-"""The mean and the spread of a photograph's grey values."""
+"""The mean and the standard deviation of a photograph's grey values."""
 
 
 class Network(nn.Module):
@@ -27,6 +27,10 @@ class Network(nn.Module):
 
     reach: float = 0.0
     """How far a keypoint may move from its pixel on each axis; 0 keeps Shi-Tomasi's corner."""
+
+    @property
+    def moves_keypoints(self) -> bool:
+        return self.reach > 0
 
     def config(self) -> dict[str, Any]:
         """The constructor's arguments."""

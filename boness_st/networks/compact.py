@@ -12,11 +12,13 @@ from ..method.shi_tomasi import to_gray
 from .base import GRAY, Conv, autocast, pad_to_stride, standardise
 from .refined import RefinedNetwork, TrunkMaps
 
-TAUGHT = 256
+TEACHER_LENGTH = 256
 """The head learns DISK's and ALIKED's descriptors, side by side."""
 LENGTH = 128
 
-PATCH, PATCH_SPACING, LEAST_CONTRAST = 9, 1.5, 0.02
+PATCH = 9
+PATCH_SPACING = 1.5
+MIN_CONTRAST = 0.02
 TAPS = 3, 2, 1
 """The side of the square of cells that a keypoint reads, at strides 4, 8 and 16."""
 FIRST_CELL = 1.5
@@ -27,7 +29,7 @@ class CompactNetwork(nn.Module):
     """Describes any keypoints. No layer looks at the whole image, so tiles agree.
 
     Args:
-        trunk: the arguments of the `RefinedNetwork` whose features it reads. That never learns.
+        trunk: the arguments of the `RefinedNetwork` whose features it reads. It stays frozen.
         channels: the widths at strides 4, 8 and 16.
         hidden: the head's width.
     """
@@ -35,7 +37,7 @@ class CompactNetwork(nn.Module):
     name = "compact"
     halo = 160
     projection: Tensor
-    """(LENGTH, TAUGHT): the principal axes of the teachers' descriptors."""
+    """(LENGTH, TEACHER_LENGTH): the principal axes of the teachers' descriptors."""
 
     def __init__(
         self,
@@ -59,19 +61,19 @@ class CompactNetwork(nn.Module):
         self.coarse = nn.ModuleList([Conv(coarse, coarse), Conv(coarse, coarse)])
         read = PATCH**2 + sum(side**2 * width for side, width in zip(TAPS, channels, strict=True))
         self.hidden = nn.Linear(read, hidden)
-        self.output = nn.Linear(hidden, TAUGHT)
-        self.register_buffer("projection", torch.zeros(LENGTH, TAUGHT))
+        self.output = nn.Linear(hidden, TEACHER_LENGTH)
+        self.register_buffer("projection", torch.zeros(LENGTH, TEACHER_LENGTH))
 
     def config(self) -> dict[str, Any]:
         widths = {"channels": list(self.channels), "hidden": self.hidden.out_features}
         return {"trunk": self.trunk.config()} | widths
 
     def forward(self, images: Tensor, keypoints: Tensor) -> Tensor:
-        """What training compares with the teachers: (B, K, TAUGHT)."""
+        """What training compares with the teachers: (B, K, TEACHER_LENGTH)."""
         gray = to_gray(images)
         hidden = self._hidden(images, gray, self.trunk.features(gray), keypoints)
-        taught = ops.linear(hidden, self.output.weight, self.output.bias)
-        return taught.float().unflatten(0, keypoints.shape[:2])
+        outputs = ops.linear(hidden, self.output.weight, self.output.bias)
+        return outputs.float().unflatten(0, keypoints.shape[:2])
 
     def share_trunk(self, network: nn.Module) -> None:
         """If a detector's `network` equals the trunk, let one pass of it serve both."""
@@ -93,7 +95,9 @@ class CompactNetwork(nn.Module):
 
     def _hidden(self, images: Tensor, gray: Tensor, given: TrunkMaps, keypoints: Tensor) -> Tensor:
         maps = zip(self._maps(images, given), (4, 8, 16), TAPS, strict=True)
-        parts = [_cells(own, (keypoints - FIRST_CELL) / stride, side) for own, stride, side in maps]
+        parts = [
+            _cells(level, (keypoints - FIRST_CELL) / stride, side) for level, stride, side in maps
+        ]
         x = ops.join(_gray_patches(gray, keypoints), *parts)
         return ops.linear(x, self.hidden.weight, self.hidden.bias).relu_()
 
@@ -143,6 +147,4 @@ def _gray_patches(gray: Tensor, keypoints: Tensor) -> Tensor:
     grid = torch.stack(torch.broadcast_tensors(x[:, :, None], y[..., None]), -1).flatten(2, 3)
     patches = F.grid_sample(gray[:, None], grid, align_corners=False).view(-1, PATCH**2)
     patches = patches - patches.mean(1, keepdim=True)
-    return patches / (
-        torch.linalg.vector_norm(patches, dim=1, keepdim=True) / PATCH + LEAST_CONTRAST
-    )
+    return patches / (torch.linalg.vector_norm(patches, dim=1, keepdim=True) / PATCH + MIN_CONTRAST)

@@ -13,18 +13,18 @@ from ..method.shi_tomasi import newton_step
 from .base import Network, standardise
 from .head import Head, gray_patches
 
-FACTS = 6
-"""So many numbers follow the two patches."""
-LEAST_CONTRAST = 0.01
-LEAST_RESPONSE = 2e-5
+SCALARS = 6
+"""The number of the head's scalar inputs, beside the two patches."""
+MIN_CONTRAST = 0.01
+MIN_RESPONSE = 2e-5
 """Added before the logarithm, which would otherwise magnify rounding noise along edges."""
-MOST_RIVAL = 2
-"""A rival is a nearby response, as a multiple of the corner's own."""
+MAX_RELATIVE_RESPONSE = 2
+"""Nearby responses are divided by the corner's, and clamped to this."""
 
-# The mean and the spread of each input.
+# The mean and the standard deviation of each input.
 LOG_CORNER = -6, 2
 LOG_CONTRAST = -3, 1
-RIVAL = 1 / 3, 1 / 3
+RELATIVE_RESPONSE = 1 / 3, 1 / 3
 STEP = 0, 0.25
 
 
@@ -43,7 +43,7 @@ class CornerNetwork(Network):
         super().__init__()
         self.channels, self.hidden, self.patch = channels, hidden, patch
         self._add_layers(*channels)  # before the head: checkpoints keep the parameters' order
-        inputs = patch**2 + self.response_patch**2 + FACTS + channels[0] + channels[1]
+        inputs = patch**2 + self.response_patch**2 + SCALARS + channels[0] + channels[1]
         self.head = Head(inputs, hidden)
 
     def config(self) -> dict[str, Any]:
@@ -69,17 +69,19 @@ def _corner_features(
     candidates: Candidates, gray_side: int, response_side: int
 ) -> tuple[list[Tensor], Tensor]:
     """A head's inputs, from patches with these sides; and the (M, 2) sub-pixel steps."""
-    patch, mean, contrast = gray_patches(candidates, gray_side, LEAST_CONTRAST)
+    patch, mean, contrast = gray_patches(candidates, gray_side, MIN_CONTRAST)
     half = response_side // 2
     around = candidates.patches(F.pad(candidates.response, (half,) * 4), response_side)
     steps, usable = newton_step(around[:, half - 1 : half + 2, half - 1 : half + 2])
-    centre = around[:, half, half] + LEAST_RESPONSE
-    rivals = standardise((around.flatten(1) / centre[:, None]).clamp_max_(MOST_RIVAL), *RIVAL)
-    facts = [
+    centre = around[:, half, half] + MIN_RESPONSE
+    relative = standardise(
+        (around.flatten(1) / centre[:, None]).clamp_max_(MAX_RELATIVE_RESPONSE), *RELATIVE_RESPONSE
+    )
+    scalars = [
         *standardise(steps.T, *STEP).unbind(),
         torch.where(usable, 1.0, -1.0),
         standardise(centre.log(), *LOG_CORNER),
         standardise(contrast[:, 0].log(), *LOG_CONTRAST),
         mean[:, 0],
     ]
-    return [patch, rivals, torch.stack(facts).T], steps
+    return [patch, relative, torch.stack(scalars).T], steps

@@ -12,28 +12,28 @@ from .._support import ops
 from ..method.candidates import Candidates
 from .base import autocast
 
-ERROR_SPREAD, FIRST_ERROR = 2, 3
-"""In pixels: the error for a raw output of one more, and for one of zero."""
+ERROR_SCALE = 2  # pixels for each unit of the raw output
+ERROR_OFFSET = 3  # pixels at a raw output of zero
 LOG_DEVIATIONS = -4, 4
-MOST_CORRELATION = 0.98
+MAX_CORRELATION = 0.98
 
 
 def gray_patches(
-    candidates: Candidates, size: int, least_contrast: float
+    candidates: Candidates, size: int, min_contrast: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """(M, size²) normalised patches, and the (M, 1) means and contrasts that were taken out."""
     padded = F.pad(candidates.gray, (size // 2,) * 4, mode="replicate")
     patch = candidates.patches(padded, size).flatten(1)
     mean = patch.mean(1, keepdim=True)
     contrast = torch.linalg.vector_norm(patch.sub_(mean), dim=1, keepdim=True)
-    contrast = contrast / size + least_contrast
+    contrast = contrast / size + min_contrast
     return patch.div_(contrast), mean, contrast
 
 
 class Head(nn.Module):
     """Features of M candidates, in parts of (M, C), to (M,) errors and (M, 2, 2) covariances.
 
-    It also returns (M, extra) raw outputs, whose meaning is the network's to give.
+    It also returns (M, extra) raw outputs, for the network to interpret.
     """
 
     def __init__(self, inputs: int, hidden: Sequence[int], extra: int = 0) -> None:
@@ -51,6 +51,6 @@ class Head(nn.Module):
         raw = raw.T.contiguous()  # arithmetic is several times faster on rows
         # Any two deviations and a correlation make a positive definite matrix.
         sx, sy = raw[1:3].clamp(*LOG_DEVIATIONS).exp().unbind()
-        xy = MOST_CORRELATION * raw[3].tanh() * sx * sy
+        xy = MAX_CORRELATION * raw[3].tanh() * sx * sy
         covariances = torch.stack([sx * sx, xy, xy, sy * sy], 1).reshape(-1, 2, 2)
-        return F.softplus(raw[0] * ERROR_SPREAD + FIRST_ERROR), covariances, raw[4:].T
+        return F.softplus(raw[0] * ERROR_SCALE + ERROR_OFFSET), covariances, raw[4:].T

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..method.candidates import Candidates
 from .base import GRAY, pad_to_stride, standardise
 from .context import Context
-from .corner import LEAST_RESPONSE, CornerNetwork
+from .corner import MIN_RESPONSE, CornerNetwork
 
 LOG_RESPONSE = -2.3 / 0.33, 1 / 0.33
 """The mean and the spread of the response's logarithm."""
@@ -31,7 +31,7 @@ class LightNetwork(CornerNetwork):
         self.context = Context(2, 4, fine, middle, coarse)
 
     def _maps(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
-        saliency = standardise((candidates.response + LEAST_RESPONSE).log_(), *LOG_RESPONSE)
+        saliency = standardise((candidates.response + MIN_RESPONSE).log_(), *LOG_RESPONSE)
         maps = torch.stack([standardise(candidates.gray, *GRAY), saliency], 1)
         fine, middle, _ = self.context(pad_to_stride(maps))
         return fine, middle

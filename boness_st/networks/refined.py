@@ -19,8 +19,8 @@ HEATMAP_PRIOR, MERIT_PRIOR = -4.0, -1.0  # the logits that training starts from:
 HEAT_SPREAD = 0.25
 STEP_SPREAD = 4  # of the raw output, so that steps start small
 PATCH = 11
-LEAST_CONTRAST = 0.02
-MOST_STEP = 2  # pixels that the head may add on each axis
+MIN_CONTRAST = 0.02
+MAX_STEP = 2  # pixels that the head may add on each axis
 
 
 class TrunkMaps(NamedTuple):
@@ -40,7 +40,7 @@ class RefinedNetwork(Network):
         channels: the U-Net's widths at strides 4, 8 and 16.
         hidden: the head's widths.
         search: how many pixels a corner looks around on each axis.
-        caution: a score is the point's merit times exp(-caution x error).
+        caution: a score is the predicted teacher's score times exp(-caution x error).
     """
 
     name = "refined"
@@ -56,7 +56,7 @@ class RefinedNetwork(Network):
     ) -> None:
         super().__init__()
         self.local, self.channels, self.hidden = local, channels, hidden
-        self.search, self.caution, self.reach = search, caution, search + MOST_STEP
+        self.search, self.caution, self.reach = search, caution, search + MAX_STEP
         first, width = local
         self.stem = Conv(1, first, 6, stride=2)
         self.detail = Conv(first, width)
@@ -76,10 +76,10 @@ class RefinedNetwork(Network):
 
         peaks = self._climb(candidates, logits.detach())
         around = peaks.patches(F.pad(logits.detach(), (2,) * 4, value=-math.inf), 5).flatten(1)
-        patches = [gray_patches(peaks, PATCH, LEAST_CONTRAST)[0], around.sigmoid_() / HEAT_SPREAD]
+        patches = [gray_patches(peaks, PATCH, MIN_CONTRAST)[0], around.sigmoid_() / HEAT_SPREAD]
         features = [peaks.read(local, 2), peaks.read(fine, 4), peaks.read(middle, 8)]
         errors, covariances, extra = self.head(patches + features)
-        merits, steps = extra[:, 0] + MERIT_PRIOR, MOST_STEP * (extra[:, 1:] / STEP_SPREAD).tanh()
+        merits, steps = extra[:, 0] + MERIT_PRIOR, MAX_STEP * (extra[:, 1:] / STEP_SPREAD).tanh()
         ranks = F.logsigmoid(merits) - self.caution * errors
         offsets = peaks.pixels() - candidates.pixels() + steps
         return Prediction(errors, covariances, ranks, ranks.exp(), offsets, logits, merits, shared)

@@ -1,1 +1,5 @@
-"""All that draws."""
+"""Draw keypoints and matches."""
+
+from .draw import draw_keypoints, draw_matches
+
+__all__ = ["draw_keypoints", "draw_matches"]

@@ -8,12 +8,13 @@ import numpy as np
 from PIL import Image
 
 from .._support.atomic import atomic_path
+from .._support.ops import resize_points
 from ..detection import Detection
 from ..image import ImageLike, Raster, load_image
 from ..matching import TwoViewGeometry
 
 MAX_SIZE = 2048
-MOST_LINES = 300
+MAX_LINES = 300
 SHIFT = 4  # OpenCV draws at fractions of a pixel in fixed point
 WHITE, BLACK, GREEN, RED = (255, 255, 255), (0, 0, 0), (60, 230, 90), (240, 60, 60)
 
@@ -63,7 +64,7 @@ def draw_matches(
             cv2.circle(canvas, point, 2 << SHIFT, GREEN if inlier else RED, -1, cv2.LINE_AA, SHIFT)
     lines = canvas.copy()
     inliers = np.flatnonzero(geometry.inliers)
-    for index in inliers[:: len(inliers) // MOST_LINES + 1]:
+    for index in inliers[:: len(inliers) // MAX_LINES + 1]:
         cv2.line(lines, starts[index], ends[index], GREEN, 1, cv2.LINE_AA, SHIFT)
     return cv2.addWeighted(canvas, 0.5, lines, 0.5, 0)
 
@@ -89,5 +90,5 @@ def _canvas(raster: Raster) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _fixed(points: np.ndarray, scale: np.ndarray, right: int = 0) -> list[list[int]]:
-    moved = (points + 0.5) * scale - 0.5 + [right, 0]
+    moved = resize_points(points, scale) + np.array([right, 0])
     return list(np.rint(moved * 2**SHIFT).astype(int).tolist())

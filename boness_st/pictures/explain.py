@@ -12,7 +12,7 @@ from ..image import ImageLike, load_image
 from ..method.beta_eme import SALIENT, LabelOptions, make_labels, measure_views, seeded
 from ..method.measurement import warp_patches
 from ..method.shi_tomasi import to_gray
-from ..method.views import PATCH, Views
+from ..method.views import PATCH, Homographies
 from .plots import new_figure, save_figure
 
 RADIUS = 10  # of the surroundings that are drawn
@@ -43,7 +43,7 @@ def explain(
 
     figure, axes = new_figure(3, 2, (3.6, 3.3))
     for row, (name, index) in enumerate(
-        (("stable", len(found) // 100), ("unstable", len(found) * 3 // 4))
+        zip(("stable", "unstable"), examples(measured), strict=True)
     ):
         title = f"{name}: measured {measured[index]:.1f} px, predicted {found.errors[index]:.1f}"
         axes[3 * row].set_title(title, fontsize=10)
@@ -61,8 +61,23 @@ def explain(
     return correlation
 
 
+def examples(measured: Tensor) -> tuple[int, int]:
+    """A stable and an unstable corner, given measured errors in the order of the predictions.
+
+    They come from the best and the worst quarter, so that prediction and measurement agree.
+    """
+    quarter = max(1, len(measured) // 4)
+    best, worst = measured[:quarter].argsort(), measured[-quarter:].argsort(descending=True)
+    return int(best[quarter // 20]), len(measured) - quarter + int(worst[quarter // 20])
+
+
 def _draw_keypoint(
-    cloud: Any, mosaic: Any, gray: Tensor, keypoint: Tensor, views: Views, labels: LabelOptions
+    cloud: Any,
+    mosaic: Any,
+    gray: Tensor,
+    keypoint: Tensor,
+    views: Homographies,
+    labels: LabelOptions,
 ) -> None:
     measured, found = measure_views(gray, keypoint[None], views, labels)
     measured, found = measured[0], found[0]
@@ -70,7 +85,7 @@ def _draw_keypoint(
     around = gray[y - RADIUS : y + RADIUS + 1, x - RADIUS : x + RADIUS + 1]
     cloud.imshow(around, cmap="gray")
     projections = views.project(measured) + keypoint - torch.tensor([x, y]) + RADIUS
-    cloud.plot(*projections[found].T, ".", color="tab:orange", markersize=3, label="found again")
+    cloud.plot(*projections[found].T, ".", color="tab:orange", markersize=3, label="re-detected")
     cloud.plot(*projections[~found].T, "x", color="tab:red", markersize=3, label="failed")
     cloud.set(xlim=(-0.5, 2 * RADIUS + 0.5), ylim=(2 * RADIUS + 0.5, -0.5))
     cloud.legend(loc="lower right", fontsize=8)

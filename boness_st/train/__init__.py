@@ -1,4 +1,4 @@
-"""The paper's supervision and training, a file for each step."""
+"""The paper's supervision and training, a file in `tasks/` for each thing to train."""
 
 from ..method.beta_eme import LabelOptions, beta_eme
 from ..pictures.explain import explain
@@ -6,6 +6,7 @@ from .loop import RunOptions
 from .recipe import PRESETS, Recipe
 from .run import train
 from .synthetic import SyntheticStability
+from .tasks.paper import paper_loss
 
 __all__ = [
     "PRESETS",
@@ -15,5 +16,6 @@ __all__ = [
     "SyntheticStability",
     "beta_eme",
     "explain",
+    "paper_loss",
     "train",
 ]

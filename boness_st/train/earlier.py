@@ -1,25 +1,25 @@
-"""Let the command that began a run in release 0.1 resume it, though `default` has changed since."""
+"""Resume a run of an earlier release with the same command, though the presets have changed."""
 
-from dataclasses import replace
+from collections.abc import Collection
 from typing import Any
 
 from ..checkpoints.tensors import Weights
-from .recipe import PRESETS, SELF_SUPERVISED, Recipe
+from .recipe import Recipe, flattened, with_values
 
 
 def as_begun(
-    saved: dict[str, Any], recipe: Recipe, weights: Weights | None
+    saved: dict[str, Any], recipe: Recipe, chosen: Collection[str], weights: Weights | None
 ) -> tuple[Recipe, dict[str, Any]]:
-    """The recipe with which a run of the `saved` identity goes on, and what it keeps of that."""
-    if "invert" in saved and "begun_in" not in saved:
+    """The recipe with which a run of the `saved` identity goes on, and what it keeps of that.
+
+    Fields that the user has not `chosen` stay as saved. Those newer than the run are switched off.
+    """
+    if "release" in saved and "begun_in" not in saved:
         return recipe, {}
-    kept = {"begun_in": "0.1"}
+    kept = {"begun_in": saved.get("begun_in", "0.2" if "invert" in saved else "0.1")}
     if weights == "default" and saved.get("first_weights"):
         kept["first_weights"] = saved["first_weights"]
-    if recipe.network == "lean":
-        recipe = replace(recipe, network="light")
-    if all(getattr(recipe, name) == value for name, value in SELF_SUPERVISED.items()):
-        steps = saved["steps"] if recipe.steps == PRESETS["default"].steps else recipe.steps
-        labels = replace(recipe.labels, unlit=recipe.labels.unlit or saved["unlit"])
-        recipe = replace(recipe, steps=steps, labels=labels, invert=0, consistency=0)
-    return recipe, kept
+    values = {k: saved.get(k, off) for k, off in flattened(Recipe()).items() if k not in chosen}
+    if (saved["network"], recipe.network) != ("light", "lean"):  # 0.1's default was `light`
+        values.pop("network", None)
+    return with_values(recipe, values), kept

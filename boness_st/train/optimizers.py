@@ -49,7 +49,7 @@ class Optimizers(list[torch.optim.Optimizer]):
     def __init__(self, network: nn.Module, recipe: Recipe) -> None:
         hidden: list[Tensor] = []
         others: list[Tensor] = []
-        for parameter in filter(lambda own: own.requires_grad, network.parameters()):
+        for parameter in (p for p in network.parameters() if p.requires_grad):
             is_hidden = parameter.ndim > 1 and len(parameter) >= 16  # output layers are narrower
             (hidden if is_hidden and recipe.optimizer == "muon" else others).append(parameter)
         self.append(torch.optim.Adam(others, recipe.learning_rate))

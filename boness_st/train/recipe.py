@@ -1,14 +1,10 @@
 """What a run learns and how: everything that decides its weights, and the named presets."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from .._support.options import check_options, option
-from ..method.beta_eme import SALIENT, LabelOptions
-
-SELF_SUPERVISED: dict[str, Any] = {"invert": 0.5, "consistency": 0.4}
-"""The preset `default` has these values, and they do not apply to a network with a teacher."""
-FOR_DETECTORS = "salient", "noise", "fade", "margin", "best", "loss", "labels", *SELF_SUPERVISED
+from ..method.beta_eme import NOISE, SALIENT, LabelOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -16,49 +12,67 @@ class Recipe:
     """The defaults are the paper's training, as published."""
 
     network: Literal["lean", "light", "paper", "refined", "compact"] = option(
-        "paper", "the last two need teachers"
+        "paper", "refined and compact are distilled from teachers"
     )
-    steps: int = option(61_600, "optimiser steps", least=1)
-    batch_size: int = option(6, "crops in a step, for each process", least=1)
-    crop: int = option(560, "the side of a crop, in pixels", least=32)
-    augment: bool = option(False, "rescale, turn and degrade the crops before labelling them")
-    invert: float = option(0.0, "the share of crops that become negatives", least=0, most=1)
+    steps: int = option(61_600, "optimiser steps", minimum=1)
+    batch_size: int = option(6, "crops in a step, for each process", minimum=1)
+    crop: int = option(560, "the side of a crop, in pixels", minimum=32)
+    augment: bool = option(False, "rescale, flip and degrade the crops before labelling them")
+    invert: float = option(0.0, "the share of crops that are inverted", minimum=0, maximum=1)
     optimizer: Literal["adam", "muon"] = option("adam", "Adam, or Muon for the hidden layers")
-    learning_rate: float = option(1e-4, "the largest learning rate", least=0)
+    learning_rate: float = option(1e-4, "the largest learning rate", minimum=0)
     schedule: Literal["constant", "linear"] = option("constant", "linear warms up, then falls to 0")
-    salient: float = option(SALIENT, "corners with a larger response get their label", least=0)
-    noise: float = option(0.0001, "corners with a smaller one get the maximum; 0 for none", least=0)
-    fade: float = option(
-        0.0, "at this response a label is halfway to the maximum; 0 for none", least=0
+    salient: float = option(
+        SALIENT,
+        "t_salient: a corner with a stronger response is labelled with its β-EME",
+        minimum=0,
     )
-    margin: int = option(37, "corners nearer to a crop's edge are left out", least=0)
-    best: int = option(1024, "learn from the network's best n corners a crop; 0 for all", least=0)
+    noise: float = option(
+        NOISE,
+        "t_noise: a corner with a weaker response is labelled with the maximum error",
+        minimum=0,
+    )
+    fade: float = option(
+        0.0,
+        "the response at which a label moves halfway to the maximum error; 0 for none",
+        minimum=0,
+    )
+    margin: int = option(37, "corners nearer to a crop's edge are left out", minimum=0)
+    best: int = option(1024, "n: train on each crop's n most stable corners; 0 for all", minimum=0)
     loss: Literal["squared", "log"] = option("squared", "squared error of β-EME, or of its log")
     consistency: float = option(
-        0.0, "the weight of ranking a corner alike in a second view; 0 for none", least=0
+        0.0, "the weight of the loss on equal ranks in a second view", minimum=0
     )
-    copies: int = option(3, "rescaled copies of each photograph that a teacher labels", least=1)
-    seed: int = option(0, "decides the first weights, the crops and the views", least=0, most=2**31)
+    copies: int = option(3, "rescaled copies of each photograph that a teacher labels", minimum=1)
+    seed: int = option(
+        0, "seeds the initial weights, the crops and the views", minimum=0, maximum=2**31
+    )
     labels: LabelOptions = field(default_factory=LabelOptions)
 
     def __post_init__(self) -> None:
         check_options(self)
-        if self.network == "compact":
-            unused = [
-                name for name in FOR_DETECTORS if getattr(self, name) != getattr(_PAPER, name)
-            ]
-            if unused:
-                raise ValueError(
-                    f"the descriptor has no use for {unused[0]}: start from the preset compact"
-                )
-        elif 2 * self.margin >= self.crop:
-            raise ValueError(f"a margin of {self.margin} leaves nothing of a {self.crop} px crop")
-        if self.network == "refined":
-            for name, of_default in SELF_SUPERVISED.items():
-                if getattr(self, name) not in (0, of_default):
-                    raise ValueError(f"refined follows its teacher, and has no use for {name}")
         if self.noise > self.salient:
             raise ValueError(f"noise ({self.noise}) must not exceed salient ({self.salient})")
+
+
+def flattened(recipe: Recipe) -> dict[str, Any]:
+    """The recipe's fields and those of its labels, side by side."""
+    values = asdict(recipe)
+    labels = values.pop("labels")
+    return {**values, **labels}
+
+
+def with_values(recipe: Recipe, values: dict[str, Any]) -> Recipe:
+    """The recipe with some of its `flattened` fields replaced."""
+    of_labels = {name: values[name] for name in values if hasattr(recipe.labels, name)}
+    others = {name: values[name] for name in values.keys() - of_labels}
+    return replace(recipe, labels=replace(recipe.labels, **of_labels), **others)
+
+
+def changed_fields(recipe: Recipe) -> list[str]:
+    """The fields in which a recipe differs from the nearest preset: those that its author set."""
+    values, starts = flattened(recipe), map(flattened, PRESETS.values())
+    return min(([k for k in values if values[k] != start[k]] for start in starts), key=len)
 
 
 _PAPER = Recipe()
@@ -82,7 +96,7 @@ _QUICK = Recipe(
 )
 
 PRESETS = {
-    "default": replace(_QUICK, labels=LabelOptions(views=16), **SELF_SUPERVISED),
+    "default": replace(_QUICK, labels=LabelOptions(views=16), invert=0.5, consistency=0.4),
     "paper": _PAPER,
     "refined": replace(
         _QUICK,

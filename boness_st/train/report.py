@@ -1,4 +1,4 @@
-"""How a run is doing: figures on the held-back photographs, the log and the curves."""
+"""How a run is doing: metrics on the validation set, the log and the curves."""
 
 import json
 import math
@@ -12,28 +12,32 @@ from torch import Tensor
 from .._support.atomic import write_atomically
 from .._support.statistics import rank_correlation
 from ..pictures.plots import new_figure, save_figure
-from .loss import Outcome
+from .tasks.base import Outcome
 
 LOG = "log.jsonl"
 CURVES = "curves.png"
 
 
 @torch.no_grad()
-def held_back_figures(
+def validation_metrics(
     loss: Callable[[Tensor], Outcome], batches: Iterable[Tensor]
 ) -> dict[str, float]:
     """The loss, and how well the predictions rank the salient keypoints."""
-    total, images, predicted, labelled = zip(*map(loss, batches), strict=True)
-    figures = {
+    total, images, predicted, labels = zip(*map(loss, batches), strict=True)
+    metrics = {
         "held_back_loss": float(torch.stack(total).sum() / torch.stack(images).sum()),
-        "rank_correlation": rank_correlation(torch.cat(predicted), torch.cat(labelled)),
+        "rank_correlation": rank_correlation(torch.cat(predicted), torch.cat(labels)),
     }
-    return {name: value for name, value in figures.items() if math.isfinite(value)}
+    return {name: value for name, value in metrics.items() if math.isfinite(value)}
+
+
+def _title(key: str) -> str:
+    return key.replace("held_back", "validation").replace("_", " ")
 
 
 def describe_row(row: dict[str, float]) -> str:
     """One row of the history, as a line to print."""
-    return ", ".join(f"{name.replace('_', ' ')} {round(value, 3)}" for name, value in row.items())
+    return ", ".join(f"{_title(name)} {round(value, 3)}" for name, value in row.items())
 
 
 def write_history(folder: Path, history: Sequence[dict[str, float]]) -> None:
@@ -49,7 +53,7 @@ def write_history(folder: Path, history: Sequence[dict[str, float]]) -> None:
     for panel, names in zip(axes, panels, strict=True):
         for name in names:
             rows = [row for row in history if name in row]
-            panel.plot([r["step"] for r in rows], [r[name] for r in rows], ".-", label=name)
+            panel.plot([r["step"] for r in rows], [r[name] for r in rows], ".-", label=_title(name))
         panel.set_xlabel("step")
         panel.legend()
     save_figure(figure, folder / CURVES)

@@ -1,29 +1,35 @@
-"""Set a run up: its folder, network, photographs and checkpoint."""
+"""Set a run up: its task, folder, network, photographs and checkpoint."""
 
 import hashlib
 import os
-from collections.abc import Sequence
-from dataclasses import asdict, replace
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import torch
 
+from .. import __version__
 from .._support.devices import Device, memory_remedy
-from .._support.processes import Processes, joined_processes
+from .._support.options import field_names
+from .._support.processes import joined_processes
+from ..checkpoints.settings import NAMES
 from ..checkpoints.tensors import Weights, fingerprint
-from ..checkpoints.weights import FILE_NAME, load_any
+from ..checkpoints.weights import FILE_NAME, load_any, name_of
 from ..image import ImageOptions
-from ..method.measurement import has_kernel
-from ..networks import NETWORKS, CompactNetwork, RefinedNetwork, Trainable
-from .crops import Crops
+from ..networks import Trainable
+from .data.photos import find_photos, split_photos, usable_photos
 from .earlier import as_begun
-from .loop import Judge, RunOptions, Trainer
+from .loop import RunOptions, Trainer, Validator
 from .optimizers import Optimizers
-from .photos import find_photos, split_photos, usable_photos
-from .recipe import PRESETS, Recipe
-from .state import CHECKPOINT, State, saved_identity, saved_network
-from .teacher import DescribedCrops, HeatmapCrops
+from .recipe import PRESETS, Recipe, changed_fields, flattened
+from .state import CHECKPOINT, Checkpoint, State
+from .tasks.base import Data, Inputs, Task
+from .tasks.compact import CompactTask
+from .tasks.default import DefaultTask, departs_from_paper
+from .tasks.paper import PaperTask
+from .tasks.refined import RefinedTask
 
 PathLike = str | os.PathLike[str]
 
@@ -41,7 +47,7 @@ def train(
     teacher: Weights | None = None,
     device: Device = None,
     image_options: ImageOptions | None = None,
-    judge: Judge | None = None,
+    judge: Validator | None = None,
     disk_teacher: Weights | None = None,
 ) -> list[dict[str, float]]:
     """Train on folders or lists of photographs, and leave a folder that `weights=` loads.
@@ -51,59 +57,116 @@ def train(
             descriptor they may also be refined weights, to build a new one on.
         teacher: ALIKED-n16's weights, for refined and compact. None lets kornia download them.
         disk_teacher: likewise DISK's weights, for compact.
-        judge: gives a network's pose mAA at each report. The best is kept, not the last.
+        judge: a validation callback that gives a network's pose mAA at each report. The best
+            weights are then kept, and not the last.
 
     Returns:
-        The figures of each report.
+        The metrics of each report.
     """
-    run, folder, reading = run or RunOptions(), Path(output), image_options or ImageOptions()
+    inputs = Inputs(weights, teacher, disk_teacher)
+    planned = plan_run(Path(output), recipe, changed_fields(recipe), inputs, run or RunOptions())
     sources = [photos] if isinstance(photos, str | os.PathLike) else photos
-    _check_folder(folder, run)
-    with joined_processes(device) as processes, memory_remedy("lower batch_size or crop"):
-        say, scaled = processes.say, run.precision == "float16"
-        if scaled and processes.device.type == "mps":
-            raise ValueError("float16 needs loss scaling, which MPS lacks: use another precision")
-        network = _first_network(recipe, weights)
-        recipe = replace(recipe, network=network.name)  # type: ignore[arg-type]
-        if teacher is not None and recipe.network not in ("refined", "compact"):
-            raise ValueError("only the presets refined and compact learn from a teacher")
-        if disk_teacher is not None and recipe.network != "compact":
-            raise ValueError("only the preset compact learns from DISK")
-        resuming = run.resume and (folder / CHECKPOINT).exists()
-        origin = {"first_weights": None if weights is None else fingerprint(network)}
-        if resuming:
-            recipe, kept = as_begun(saved_identity(folder / CHECKPOINT), recipe, weights)
-            origin |= kept
-        identity = _identity(recipe, reading, processes) | origin
-        if resuming:  # before the photographs are read, which can take long
-            network = saved_network(folder / CHECKPOINT, identity)
-        network.to(processes.device)
-        usable = usable_photos(
-            find_photos([Path(s) for s in sources]), recipe.crop, reading, processes
+    return planned.start([Path(s) for s in sources], device, image_options or ImageOptions(), judge)
+
+
+def choose_task(recipe: Recipe, inputs: Inputs, given: Trainable | None) -> Task:
+    """The one place that asks what is trained. `given` is the network of `inputs.weights`."""
+    if given and recipe.network != "compact":
+        recipe = replace(recipe, network=given.name)  # type: ignore[arg-type]
+    self_supervised = DefaultTask if departs_from_paper(recipe) else PaperTask
+    distilled: dict[str, type[Task]] = {"refined": RefinedTask, "compact": CompactTask}
+    return distilled.get(recipe.network, self_supervised)(recipe, inputs)
+
+
+@dataclass(frozen=True)
+class Run:
+    """A run that has been checked as far as it can be without reading a photograph."""
+
+    task: Task
+    network: Trainable
+    folder: Path
+    options: RunOptions
+    identity: dict[str, Any]  # the settings that decide the weights
+    checkpoint: Checkpoint | None
+
+    def start(
+        self,
+        sources: Sequence[Path],
+        device: Device,
+        reading: ImageOptions,
+        validator: Validator | None,
+    ) -> list[dict[str, float]]:
+        recipe, scaled = self.task.recipe, self.options.precision == "float16"
+        with joined_processes(device) as processes, memory_remedy("lower batch_size or crop"):
+            if scaled and processes.device.type == "mps":
+                raise ValueError(
+                    "float16 needs loss scaling, which MPS lacks: use another precision"
+                )
+            identity = self.identity | {
+                "value_range": reading.value_range,
+                "ranks": processes.count,
+            }
+            if self.checkpoint:  # before the photographs are read, which can take long
+                self.checkpoint.check(identity)
+            self.folder.mkdir(parents=True, exist_ok=True)
+            usable = usable_photos(find_photos(sources), recipe.crop, reading, processes)
+            training, validation = split_photos(usable)
+            processes.say(f"{len(training)} photographs to train on, {len(validation)} to validate")
+            names = hashlib.sha256(b"\0".join(os.fsencode(path.name) for path in training))
+            identity |= {"photographs": len(training), "file_names": names.hexdigest()[:16]}
+
+            network = self.network.to(processes.device)
+            data = Data(training, validation, reading, self.folder, processes)
+            crops = self.task.samples(data, network)
+            scaler = torch.amp.GradScaler(processes.device.type, LOSS_SCALE, enabled=scaled)
+            state = State(network, Optimizers(network, recipe), scaler, identity | crops.identity)
+            if self.checkpoint:
+                state.restore(self.checkpoint)
+                processes.say(f"resuming at step {state.step}")
+            Trainer(self.task, state, crops, data, self.options, validator).run()
+            return state.history
+
+
+def plan_run(
+    folder: Path, recipe: Recipe, chosen: Collection[str], inputs: Inputs, options: RunOptions
+) -> Run:
+    """Choose the task and the network. `chosen` are the recipe's fields that the user set."""
+    _check_folder(folder, options)
+    given = load_any(inputs.weights)[0] if inputs.weights else None
+    task = choose_task(recipe, inputs, given)
+    _check_use(task, recipe, chosen)
+    network = task.first_network(given)
+    origin: dict[str, Any] = {"first_weights": None, "release": __version__}
+    if inputs.weights:
+        origin["first_weights"] = fingerprint(network)
+        origin[NAMES] = {origin["first_weights"]: name_of(inputs.weights)}
+    checkpoint = None
+    if options.resume and (folder / CHECKPOINT).exists():
+        checkpoint = Checkpoint.read(folder / CHECKPOINT)
+        recipe, kept = as_begun(checkpoint.identity, task.recipe, chosen, inputs.weights)
+        task, origin = choose_task(recipe, inputs, None), origin | kept
+        network = checkpoint.network()
+    used = {name: value for name, value in flattened(task.recipe).items() if name in task.fields}
+    return Run(task, network, folder, options, used | origin, checkpoint)
+
+
+def _check_use(task: Task, asked: Recipe, chosen: Collection[str]) -> None:
+    """Refuse a file, and warn of a field, that the task would not read."""
+    network = task.recipe.network
+    for name in field_names(Inputs):
+        if getattr(task.inputs, name) and name not in ("weights", *task.needs):
+            raise ValueError(f"training the network {network} has no use for {_both_forms(name)}")
+    unused = [name for name in chosen if name not in task.fields]
+    unused += ["network"] * ("network" in chosen and asked.network != network)
+    for name in unused:
+        message = (
+            f"training the network {network} has no use for {_both_forms(name)}: it is ignored"
         )
-        training, held_back = split_photos(usable)
-        say(f"{len(training)} photographs to train on, {len(held_back)} held back")
-        names = hashlib.sha256(b"\0".join(os.fsencode(path.name) for path in training))
-        identity |= {"photographs": len(training), "file_names": names.hexdigest()[:16]}
-        crops: Crops
-        arguments = training, recipe, reading, processes.number
-        if isinstance(network, CompactNetwork):
-            crops = DescribedCrops(*arguments, folder / "teacher")
-            identity["teacher"] = crops.teach(usable, network, (disk_teacher, teacher), processes)
-        elif recipe.network == "refined":
-            crops = HeatmapCrops(*arguments, folder / "teacher")
-            identity["teacher"] = crops.teach(usable, teacher, processes)
-        else:
-            crops = Crops(*arguments)
-            if processes.device.type == "cpu" and not has_kernel():
-                say("Labels are several times faster with Numba, from the extra 'train'.")
-        scaler = torch.amp.GradScaler(processes.device.type, LOSS_SCALE, enabled=scaled)
-        now = State(network, Optimizers(network, recipe), scaler, identity)
-        if resuming:
-            now.restore(folder / CHECKPOINT)
-            say(f"resuming at step {now.step}")
-        Trainer(now, crops, held_back, folder, run, processes, judge).run()
-        return now.history
+        warnings.warn(message, stacklevel=4)
+
+
+def _both_forms(name: str) -> str:
+    return f"{name} (--{name.replace('_', '-')})"
 
 
 def _check_folder(folder: Path, run: RunOptions) -> None:
@@ -114,27 +177,3 @@ def _check_folder(folder: Path, run: RunOptions) -> None:
     if used and not run.overwrite and not (run.resume and resumable):
         flags = "--resume or --overwrite" if resumable else "--overwrite"
         raise FileExistsError(f"{folder} holds an earlier run: choose another, or pass {flags}")
-    folder.mkdir(parents=True, exist_ok=True)
-
-
-def _first_network(recipe: Recipe, weights: Weights | None) -> Trainable:
-    describing = recipe.network == "compact"
-    given = load_any(weights or "refined")[0] if weights or describing else None
-    if given and (isinstance(given, CompactNetwork) or not describing):
-        return given
-    with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(recipe.seed)
-        if given is None:
-            return NETWORKS[recipe.network]()
-        if not isinstance(given, RefinedNetwork):
-            raise ValueError(f"the descriptor builds on refined weights, and {weights} are not")
-        network = CompactNetwork(given.config())
-    network.trunk.load_state_dict(given.state_dict())
-    return network
-
-
-def _identity(recipe: Recipe, reading: ImageOptions, processes: Processes) -> dict[str, Any]:
-    """The settings that decide the weights."""
-    settings = asdict(recipe)
-    labels = settings.pop("labels")
-    return settings | labels | {"value_range": reading.value_range, "ranks": processes.count}

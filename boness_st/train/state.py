@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from ..checkpoints.settings import describe_changes
 from ..checkpoints.tensors import check_format, read_tensors, with_prefix, write_tensors
 from ..checkpoints.weights import build_network, describe
 from ..networks import Trainable
@@ -15,6 +16,34 @@ from .optimizers import Optimizers
 FORMAT = "boness-st-training"
 VERSION = 1
 CHECKPOINT = "checkpoint.safetensors"
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    path: Path
+    tensors: dict[str, torch.Tensor]
+    metadata: dict[str, str]
+    run: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: Path) -> "Checkpoint":
+        tensors, metadata = read_tensors(path)
+        check_format(path, metadata, FORMAT, VERSION)
+        return cls(path, tensors, metadata, json.loads(metadata["run"]))
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        return dict(self.run["identity"])
+
+    def network(self) -> Trainable:
+        """With the widths that it was saved with."""
+        return build_network(self.path, self.metadata, with_prefix(self.tensors, "network."))
+
+    def check(self, identity: dict[str, Any]) -> None:
+        """Raise unless the run agrees with this part of an identity. It may be made longer."""
+        current = {k: v for k, v in identity.items() if k not in ("steps", "release")}
+        if changes := describe_changes(self.identity, json.loads(json.dumps(current))):
+            raise ValueError(f"cannot resume {self.path.parent} as another run: {changes}")
 
 
 @dataclass
@@ -39,8 +68,9 @@ class State:
         metadata = {"format": FORMAT, "format_version": str(VERSION), "run": json.dumps(run)}
         write_tensors(path, tensors, metadata | describe(self.network))
 
-    def restore(self, path: Path) -> None:
-        tensors, _, run = _read(path, self.identity)
+    def restore(self, checkpoint: Checkpoint) -> None:
+        checkpoint.check(self.identity)
+        tensors, run = checkpoint.tensors, checkpoint.run
         self.network.load_state_dict(with_prefix(tensors, "network."))
         for number, optimizer in enumerate(self.optimizers):
             saved: dict[int, dict[str, torch.Tensor]] = {}
@@ -51,30 +81,3 @@ class State:
         if run["scaler"]:
             self.scaler.load_state_dict(run["scaler"])
         self.step, self.seconds, self.history = run["step"], run["seconds"], run["history"]
-
-
-def saved_identity(path: Path) -> dict[str, Any]:
-    return dict(_read(path, {})[2]["identity"])
-
-
-def saved_network(path: Path, identity: dict[str, Any]) -> Trainable:
-    """A checkpoint's network, in its own widths, if its run agrees with this part of `identity`."""
-    tensors, metadata, _ = _read(path, identity)
-    return build_network(path, metadata, with_prefix(tensors, "network."))
-
-
-def _read(
-    path: Path, identity: dict[str, Any]
-) -> tuple[dict[str, torch.Tensor], dict[str, str], dict[str, Any]]:
-    tensors, metadata = read_tensors(path)
-    check_format(path, metadata, FORMAT, VERSION)
-    run, now = json.loads(metadata["run"]), json.loads(json.dumps(identity))
-    # Options that are newer than the checkpoint are not in it. A run may be made longer.
-    changes = [
-        f"{k} was {v}, not {now[k]}"
-        for k, v in run["identity"].items()
-        if now.get(k, v) != v and k != "steps"
-    ]
-    if changes:
-        raise ValueError(f"cannot resume {path.parent} as another run: {'; '.join(changes)}")
-    return tensors, metadata, run

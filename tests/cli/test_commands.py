@@ -11,7 +11,7 @@ from PIL import Image
 
 from boness_st import BoNeSSST
 from boness_st.cli.main import main
-from boness_st.pictures.draw import draw_keypoints
+from boness_st.pictures import draw_keypoints
 from helpers import python, random_weights, run
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
@@ -87,6 +87,8 @@ def test_a_narrow_range_warns_and_the_flag_mends_it(gray, capsys):
         ("match photos/a.png photos/b.png --next 2", "--next"),
         ("match photos/a.png photos/b.png --descriptor-weights photos/c.png", "as weights"),
         ("export -o x.onnx --descriptor disk", "only compact"),
+        ("export -o x.onnx --device cuda:7", "cuda:7"),
+        ("match photos/a.png photos/b.png --intrinsics 1 2 3", "not 3 numbers"),
         ("evaluate photos", "no pairs.txt"),
     ],
 )

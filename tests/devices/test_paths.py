@@ -10,9 +10,11 @@ import torch
 from boness_st import Extractor, LowContrastWarning, match
 from boness_st.matching import mutual_matches
 from boness_st.networks import NETWORKS, CompactNetwork
-from boness_st.train import PRESETS, distillation, loss
-from boness_st.train.lessons import Lesson, lesson_loss
+from boness_st.train import PRESETS
+from boness_st.train.data.warps import DescriptorBatch
 from boness_st.train.optimizers import Optimizers
+from boness_st.train.run import choose_task
+from boness_st.train.tasks.base import Inputs
 from devices.stand_in import DEVICE, StandIn
 from helpers import Thumbnail, assert_same_points, random_weights
 
@@ -119,8 +121,12 @@ def test_a_batch_of_features_waits_once_and_two_images_match(extractor, photo, g
 
 def test_a_training_step_of_the_descriptor(gpu):
     network = moved(CompactNetwork())
-    lesson = Lesson(torch.rand(2, 3, 48, 48), torch.rand(2, 9, 2) * 47, torch.rand(2, 9, 256))
-    lesson_loss(network, lesson.to(DEVICE)).total.backward()
+    batch = DescriptorBatch(
+        torch.rand(2, 3, 48, 48), torch.rand(2, 9, 2) * 47, torch.rand(2, 9, 256)
+    )
+    choose_task(PRESETS["compact"], Inputs(), None).loss(
+        network, batch.to(DEVICE), None
+    ).total.backward()
     assert network.from_colour.weight.grad.any()
 
 
@@ -129,8 +135,9 @@ def test_a_training_step(preset, gray, gpu):
     recipe = replace(PRESETS[preset], crop=64, margin=4)
     network = moved(NETWORKS[recipe.network]())
     crops = (torch.tensor(gray[:128, :128]) / 255).expand(2, 2 + (preset != "refined"), -1, -1)
-    objective = distillation.distillation_loss if preset == "refined" else loss.stability_loss
-    objective(network, crops.to(DEVICE), recipe, torch.Generator()).total.backward()
+    choose_task(recipe, Inputs(), None).loss(
+        network, crops.to(DEVICE), torch.Generator()
+    ).total.backward()
     before = next(network.parameters()).detach().cpu()
     Optimizers(network, recipe).step()
     assert not torch.equal(next(network.parameters()).detach().cpu(), before)

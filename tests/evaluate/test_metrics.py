@@ -9,11 +9,11 @@ import torch
 
 from boness_st.evaluate import metrics
 from boness_st.evaluate.metrics import Pose
-from boness_st.evaluate.pairs import Pair
+from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.scoring import score_pairs, tune
 from boness_st.matching import MatchOptions
 from boness_st.matching.options import PLAIN
-from boness_st.matching.views import View
+from boness_st.matching.view import View
 
 SHIFT = np.array([[1, 0, 10], [0, 1, 0], [0, 0, 1.0]])
 
@@ -26,7 +26,9 @@ def score(points, truth, **options):
     descriptors = torch.randn(len(points[0]), 32, generator=torch.Generator().manual_seed(0))
     views = [View(own, descriptors, (320, 240)) for own in points]
     cache = SimpleNamespace(view=lambda _, shot, *__, **___: views[shot], extract=pytest.fail)
-    scores = score_pairs([Pair(0, 1, truth)], cache, "", 999, MatchOptions(**PLAIN | options), 1)
+    scores = score_pairs(
+        [ImagePair(0, 1, truth)], cache, "", 999, MatchOptions(**PLAIN | options), 1
+    )
     return {name: value.item() for name, value in scores.items()}
 
 

@@ -1,4 +1,4 @@
-"""Each step between the matches and the model, on geometry that is known."""
+"""Each stage between the matches and the model, on geometry that is known."""
 
 import sys
 
@@ -9,12 +9,14 @@ import torch
 from scipy.spatial import KDTree
 
 from boness_st.evaluate.metrics import Pose, pose_errors
+from boness_st.geometry.points import nearest
+from boness_st.geometry.projective import cross_matrix, decompose, rays, to_fundamental, transfer
+from boness_st.geometry.refinement import refine
 from boness_st.image import load_image
 from boness_st.matching import MatchOptions, estimate
-from boness_st.matching.alignment import align, smooth_gray
-from boness_st.matching.filter import local_agreement, nearest, unrivalled
-from boness_st.matching.projective import cross_matrix, decompose, rays, to_fundamental, transfer
-from boness_st.matching.refinement import refine
+from boness_st.matching.alignment import align, align_matches, smooth_gray
+from boness_st.matching.filter import filter_matches, measure_support
+from helpers import correspondences
 
 WARP = np.array([[0.9, -0.25, 40], [0.2, 1.1, -15], [1e-4, -1e-4, 1]])
 ESTIMATORS = ["poselib", "opencv", "degensac"]
@@ -34,11 +36,11 @@ def test_neighbours_are_the_nearest(random):
 def test_the_filter_keeps_what_moves_together(random, count):
     first, second = random.random((2, 2 * count, 2)) * 800
     second[:count] = transfer(WARP, first[:count]) + random.normal(0, 0.5, (count, 2))
-    agreement = local_agreement(first, second)
-    assert agreement.kept[:count].mean() > 0.95
-    assert agreement.kept[count:].mean() < 0.05
+    matches = measure_support(correspondences(first, second))
+    assert matches.consistent[:count].mean() > 0.95
+    assert matches.consistent[count:].mean() < 0.05
     true = np.stack([transfer(WARP, first + step) - transfer(WARP, first) for step in np.eye(2)], 2)
-    assert np.median(np.abs(agreement.affines - true)[agreement.kept]) < 0.03
+    assert np.median(np.abs(matches.affines - true)[matches.consistent]) < 0.03
 
 
 def test_the_filter_keeps_nothing_of_chance_of_a_mirror_or_of_a_few(random):
@@ -49,18 +51,18 @@ def test_the_filter_keeps_nothing_of_chance_of_a_mirror_or_of_a_few(random):
         (first[:7], first[:7]),
         (first * 0,) * 2,
     ):
-        assert not local_agreement(a, b).firm.any()
+        assert not measure_support(correspondences(a, b)).strongly_consistent.any()
 
 
 def test_a_window_matched_to_the_next_window_is_outvoted(random):
     first = random.random((900, 2)) * 600
     window = np.abs(first - 300).max(1) < 45
     second = transfer(WARP, first + window[:, None] * [120, 0])
-    agreement = local_agreement(first, second)
-    assert agreement.kept[window].mean() > 0.8
-    trusted = unrivalled(first, second, agreement)
-    assert not trusted[window].any()
-    assert trusted[~window].mean() > 0.98
+    matches = measure_support(correspondences(first, second))
+    assert matches.consistent[window].mean() > 0.8
+    selected = filter_matches(matches).selected
+    assert not selected[window].any()
+    assert selected[~window].mean() > 0.98
 
 
 @pytest.mark.parametrize("zoom", [0.7, 1, 1.5])
@@ -76,7 +78,10 @@ def test_alignment_measures_the_error_away(detector, stereo, random, zoom):
     assert result.aligned[20:].mean() > 0.97
     assert np.median(np.linalg.norm(result.points - true, axis=1)[20:]) < 0.1
     assert result.aligned[:20].mean() < 0.25
-    assert np.array_equal(result.points[~result.aligned], start[~result.aligned])
+    rasters = load_image(image), load_image(other)
+    matches = measure_support(correspondences(first, start, rasters))
+    moved = align_matches(matches)
+    assert np.array_equal(moved.points1[~moved.aligned], start[~moved.aligned])
 
 
 def test_flat_patches_do_not_align():

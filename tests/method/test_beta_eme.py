@@ -13,7 +13,7 @@ from boness_st.image import load_image
 from boness_st.method import measurement
 from boness_st.method.beta_eme import bound_of, seeded, without_highlights
 from boness_st.method.shi_tomasi import to_gray
-from boness_st.method.views import Views, draw_views
+from boness_st.method.views import Homographies, draw_views
 from boness_st.train import LabelOptions, SyntheticStability, beta_eme
 
 
@@ -80,7 +80,7 @@ def test_a_keypoint_beside_its_corner_is_off_by_that_distance():
 
 @pytest.mark.usefixtures("_each_path")
 def test_without_a_corner_the_measurement_is_the_failure_value():
-    halving = Views(*torch.tensor([[0.5], [0.0], [0.5], [0.0]]))
+    halving = Homographies(*torch.tensor([[0.5], [0.0], [0.5], [0.0]]))
     measured, found = measurement.measure(
         torch.full((40, 40), 0.3), torch.tensor([[20.0, 20.0]]), halving
     )

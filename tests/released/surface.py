@@ -15,6 +15,7 @@ PACKAGES = [
     ".interop",
     ".matching",
     ".networks",
+    ".pictures",
     ".train",
 ]
 SHOWN_IN_THE_MANUAL = {

@@ -1,9 +1,9 @@
-"""Finding the photographs of a run, and holding some back."""
+"""Finding the photographs of a run, and splitting off a validation set."""
 
 import shutil
 from pathlib import Path
 
-from boness_st.train.photos import find_photos, split_photos
+from boness_st.train.data.photos import find_photos, split_photos
 
 
 def test_lists_and_megadepths_layout(photos, tmp_path):

@@ -2,7 +2,6 @@
 
 import io
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,19 +11,21 @@ from PIL import Image
 from boness_st._support.processes import Processes, joined_processes
 from boness_st.image import ImageOptions
 from boness_st.method.beta_eme import seeded
-from boness_st.method.views import Views
+from boness_st.method.views import Homographies
 from boness_st.networks import Prediction
-from boness_st.train import PRESETS, LabelOptions, Recipe, photos, second_view
-from boness_st.train.crops import SURROUND, Crops, degrade
-from boness_st.train.lessons import make_lesson
-from boness_st.train.loss import error_loss, stability_loss
+from boness_st.train import PRESETS, LabelOptions, Recipe
+from boness_st.train.data import photos, second_view
+from boness_st.train.data.augmentation import degrade
+from boness_st.train.data.crops import CONTEXT, Crops
+from boness_st.train.data.warps import warped_crop
 from boness_st.train.optimizers import Muon, Optimizers
+from boness_st.train.tasks.default import DefaultTask, log_loss
 from helpers import encode
 
 
 def test_a_weak_corners_label_fades_to_the_maximum():
     """With β = 1 a lone spot's own label is 0. At a response equal to `fade`, it is half."""
-    crops = torch.zeros(1, 1, 64 + 2 * SURROUND, 64 + 2 * SURROUND)
+    crops = torch.zeros(1, 1, 64 + 2 * CONTEXT, 64 + 2 * CONTEXT)
     crops[..., 60, 60] = 1
     responses = []
 
@@ -34,7 +35,7 @@ def test_a_weak_corners_label_fades_to_the_maximum():
 
     def label(fade):
         recipe = Recipe(crop=64, margin=8, fade=fade, labels=LabelOptions(beta=1))
-        return stability_loss(network, crops, recipe, seeded(0)).labelled.item()
+        return DefaultTask(recipe).loss(network, crops, seeded(0)).labels.item()
 
     assert label(0) == pytest.approx(0, abs=1e-3)
     assert label(responses[0]) == pytest.approx(2.5 * 2**0.5 / 2, abs=1e-3)
@@ -43,7 +44,7 @@ def test_a_weak_corners_label_fades_to_the_maximum():
 
 def test_the_log_loss_compares_ratios_and_pulls_up_a_negative_output():
     errors = torch.tensor([1.0, 3.0, -2.0], requires_grad=True)
-    losses = error_loss(errors, torch.tensor([3.0, 7.0, 1.0]), Recipe(loss="log"))
+    losses = log_loss(errors, torch.tensor([3.0, 7.0, 1.0]))
     assert losses[:2].tolist() == pytest.approx([16 * math.log(2) ** 2] * 2)
     assert (torch.autograd.grad(losses.sum(), errors)[0] < 0).all()
 
@@ -123,51 +124,46 @@ def test_a_share_of_the_crops_is_inverted(tmp_path, share):
     assert means.mean().item() == pytest.approx(0.2 + 0.6 * share, abs=0.05)
 
 
-@pytest.mark.parametrize("preset", ["refined", "compact"])
-@pytest.mark.parametrize("name", ["invert", "consistency"])
-def test_a_network_with_a_teacher_refuses_what_it_would_ignore(preset, name):
-    with pytest.raises(ValueError, match=f"no use for {name}"):
-        replace(PRESETS[preset], **{name: 0.9})
-
-
 def test_a_second_views_labels_are_distances_back_in_the_crop():
     """The view halves the crop about its centre, at (32, 32)."""
     crop = [[42, 32], [32, 12], [10, 10], [50, 50]]
     view = [[37.5, 32], [32, 21], [21, 21]]  # 1 px right; 2 px up; exact, but scored too low
     keypoints = torch.tensor(crop + view)
     scores = torch.tensor([0.9, 0.9, 0.9, 0.9, 0.9, 0.5, 0.1])
-    halving = Views(*torch.tensor([[0.5], [0.0], [0.5], [0.0]]))
+    halving = Homographies(*torch.tensor([[0.5], [0.0], [0.5], [0.0]]))
     batch = torch.tensor([0] * 4 + [1] * 3)
-    which, labels = second_view.measure_again(keypoints, scores, batch, halving, 1, 65)
+    which, labels = second_view.redetect(keypoints, scores, batch, halving, 1, 65)
     assert which.tolist() == [0, 1, 2, 3]
     assert labels.errors.tolist() == pytest.approx([1, 2, 4, 4])
     assert labels.successes.tolist() == [1, 1, 0, 0]
-    assert labels.twins[:2].tolist() == [4, 5]
+    assert labels.partners[:2].tolist() == [4, 5]
     torch.testing.assert_close(
         labels.moments[1], torch.tensor([[0, 0], [0, 4.0]]), atol=2e-3, rtol=0
     )
 
 
 def test_a_second_view_shows_the_crop_where_its_homography_says():
-    crops = torch.zeros(1, 1, 65 + 2 * SURROUND, 65 + 2 * SURROUND)
+    crops = torch.zeros(1, 1, 65 + 2 * CONTEXT, 65 + 2 * CONTEXT)
     crops[..., 64 - 20 : 64 - 17, 64 + 9 : 64 + 12] = 1  # centred 10 right and 19 up
-    view = second_view.warp(crops, Views(*torch.tensor([[0.5], [0.0], [0.5], [0.0]])), seeded(0))
+    view = second_view.warp(
+        crops, Homographies(*torch.tensor([[0.5], [0.0], [0.5], [0.0]])), seeded(0)
+    )
     y, x = (view[0, 0] > 0.2).nonzero().float().mean(0).tolist()
     assert (x, y) == pytest.approx((32 + 5, 32 - 9.5), abs=0.1)
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_lessons_keypoints_and_targets_move_with_its_image(seed):
+def test_a_warped_crops_keypoints_and_targets_move_with_its_image(seed):
     spots = np.mgrid[20:200:30, 20:160:30].reshape(2, -1).T
     image = np.zeros((160, 200, 3), np.uint8)
     for x, y in spots:
         image[y - 2 : y + 3, x - 2 : x + 3] = 255
-    lesson = make_lesson(image, spots, spots + 1.0, 96, True, np.random.default_rng(seed))
-    taught, brightness = lesson.targets[0].any(1), lesson.images[0].mean(0)
-    x, y = lesson.keypoints[0, taught].round().long().T
+    crop = warped_crop(image, spots, spots + 1.0, 96, True, np.random.default_rng(seed))
+    valid, brightness = crop.targets[0].any(1), crop.images[0].mean(0)
+    x, y = crop.keypoints[0, valid].round().long().T
     assert len(x) >= 4
     assert brightness[y, x].min() > brightness.median() + 0.15
-    distances = [torch.pdist(own[0, taught]) for own in (lesson.keypoints, lesson.targets)]
+    distances = [torch.pdist(rows[0, valid]) for rows in (crop.keypoints, crop.targets)]
     assert torch.corrcoef(torch.stack(distances))[0, 1] > 0.8
 
 
@@ -175,7 +171,9 @@ def test_each_process_decodes_only_its_share(tmp_path, monkeypatch):
     paths = [tmp_path / f"{number}.png" for number in range(6)]
     for path in paths[1::2]:
         Image.new("L", (40, 40)).save(path)
-    monkeypatch.setattr(Processes, "sum", lambda _, own: own + torch.tensor([1, 0, 0, 0, 0, 0]))
+    monkeypatch.setattr(
+        Processes, "sum", lambda _, values: values + torch.tensor([1, 0, 0, 0, 0, 0])
+    )
     second = Processes(1, 2, torch.device("cpu"))
     assert photos.usable_photos(paths, 64, ImageOptions(), second) == paths[1:]
 

@@ -14,9 +14,10 @@ from boness_st import BoNeSSST, Extractor, match
 from boness_st.checkpoints.tensors import fingerprint, read_tensors, write_tensors
 from boness_st.checkpoints.weights import BUNDLED
 from boness_st.cli.train import main
-from boness_st.matching.descriptors.aliked import Aliked
+from boness_st.features.descriptors.aliked import AlikedDescriptor
 from boness_st.networks import LeanNetwork
-from boness_st.train import PRESETS, RunOptions, loop, train
+from boness_st.train import PRESETS, RunOptions, train
+from boness_st.train.tasks.default import DefaultTask
 from helpers import distances, kill_when, needs_new_kornia, random_weights, run, two_ranks
 
 SMALL = {"crop": 64, "batch_size": 2, "margin": 4}
@@ -166,7 +167,8 @@ def test_two_ranks_train_one_model_also_when_one_has_no_keypoints(photos, tmp_pa
     script = f"""
 import os, torch
 from boness_st.cli.train import main
-from boness_st.train import crops, loop
+from boness_st.train import loop
+from boness_st.train.data import crops
 real, step, rank = crops.Crops.__getitem__, loop.Trainer._step, int(os.environ["RANK"])
 crops.Crops.__getitem__ = lambda self, index: real(self, index) * (rank == 0)
 def noting(self, *arguments):
@@ -190,13 +192,13 @@ raise SystemExit(main())
 
 
 def test_a_loss_that_is_not_finite_stops_the_run(photos, tmp_path, monkeypatch):
-    calls, real = [], loop.stability_loss
+    calls, real = [], DefaultTask.loss
 
     def failing(*arguments):
         calls.append(outcome := real(*arguments))
         return outcome._replace(total=outcome.total * (torch.nan if len(calls) > 3 else 1))
 
-    monkeypatch.setattr(loop, "stability_loss", failing)
+    monkeypatch.setattr(DefaultTask, "loss", failing)
     with pytest.raises(FloatingPointError, match="nan at step 3"):
         train(photos, tmp_path / "run", quick(), RunOptions(report_every=2))
     assert BoNeSSST("cpu", tmp_path / "run").provenance["figures"]["step"] == 2
@@ -258,19 +260,43 @@ def test_the_compact_preset_learns_its_teachers_and_leaves_the_trunk(
     assert json.loads((tmp_path / "tuned/log.jsonl").read_text())["pose_maa"] == 100
     bundled = Extractor("compact").descriptor.network.state_dict()
     torch.testing.assert_close(tensors(tmp_path / "tuned"), bundled, atol=1e-4, rtol=0)
-    for flags, cause in ((["--beta", 2], "no use for labels"), (["--weights", "paper"], "refined")):
-        assert run(main, *command, tmp_path / "other", *flags) == 1
-        assert cause in capsys.readouterr().err
+    assert run(main, *command, tmp_path / "other", "--weights", "paper") == 1
+    assert "builds on refined" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize("start", ["--preset", "--weights"])
-@pytest.mark.parametrize(("flag", "value"), [("--invert", 0.5), ("--consistency", 0.4)])
-def test_refined_refuses_even_the_default_value_of_a_flag_that_it_would_ignore(
-    photos, tmp_path, capsys, start, flag, value
+@needs_new_kornia
+def test_flags_that_a_task_ignores_get_a_warning_and_are_not_recorded(
+    photos, tmp_path, capsys, start
 ):
-    assert run(main, photos, "-o", tmp_path / "run", start, "refined", flag, value) == 1
-    assert f"no use for {flag}" in capsys.readouterr().err
-    assert not (tmp_path / "run").exists()
+    unused = {"loss": "log", "bound": "trace", "invert": 0.5, "consistency": 0.9, "best": 9}
+    flags = [word for name, value in unused.items() for word in (f"--{name}", value)]
+    flags += ["--no-subpixel", "--teacher", random_weights("aliked", tmp_path), "--copies", 1]
+    command = photos, "-o", tmp_path / "run", start, "refined", "--crop", 64, "--steps", 1
+    assert run(main, *command, *flags) == 0
+    warned, recorded = (
+        capsys.readouterr().err,
+        BoNeSSST("cpu", tmp_path / "run").provenance["recipe"],
+    )
+    assert warned.count("has no use for") == 6
+    for name in (*unused, "subpixel"):
+        assert f"no use for {name}" in warned
+        assert name not in recorded
+    assert recorded["copies"] == 1
+
+
+def test_a_recipes_field_that_a_task_ignores_gets_a_warning(photos, tmp_path):
+    with pytest.warns(UserWarning, match="no use for copies") as warned:
+        train(photos, tmp_path / "run", quick(copies=9, steps=1))
+    assert len(warned) == 1
+
+
+def test_resuming_from_other_weights_names_both(photos, tmp_path):
+    train(photos, tmp_path / "runs/mine", quick(steps=1))
+    train(photos, tmp_path / "tuned", quick(steps=1), weights=tmp_path / "runs/mine")
+    with pytest.raises(ValueError, match="was runs/mine, not default"):
+        train(photos, tmp_path / "tuned", quick(), RunOptions(resume=True), weights="default")
 
 
 @needs_new_kornia
@@ -291,8 +317,8 @@ def test_the_refined_preset_follows_its_teacher(photos, tmp_path, monkeypatch):
     for seed in range(4):
         Image.fromarray(spots(seed)[0]).save(tmp_path / f"{seed}.tif")
     torch.save(kf.ALIKED("aliked-n16").state_dict(), tmp_path / "aliked.pth")
-    monkeypatch.setattr(Aliked, "prepare", lambda _, raster: raster)
-    monkeypatch.setattr(Aliked, "heatmap", heatmap)
+    monkeypatch.setattr(AlikedDescriptor, "prepare", lambda _, raster: raster)
+    monkeypatch.setattr(AlikedDescriptor, "heatmap", heatmap)
     teacher = "--teacher", tmp_path / "aliked.pth"
     flags = "--preset", "refined", *teacher, "--copies", 1, "--steps", 200
     assert run(main, *tmp_path.glob("*.tif"), "-o", tmp_path / "run", *FLAGS, *flags) == 0

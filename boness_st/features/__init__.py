@@ -1,0 +1,3 @@
+"""Keypoints with descriptors."""
+
+from .extractor import Extractor as Extractor

@@ -1,0 +1,30 @@
+"""The interface of every descriptor."""
+
+from typing import Generic, TypeVar
+
+from torch import Tensor, nn
+
+from ...image import Raster
+
+Prepared = TypeVar("Prepared")
+
+MAX_SIZE = 2048
+"""DISK and ALIKED cannot be tiled, so they describe a larger image at this longer side."""
+
+
+class Descriptor(nn.Module, Generic[Prepared]):
+    """Describes keypoints in two steps, so that several detectors can share the first."""
+
+    max_size: int | None = None
+    """A larger image is described at this longer side."""
+
+    keypoint_size: float | None = None
+    """For a patch descriptor, the patch as OpenCV's `KeyPoint.size` gives it."""
+
+    def prepare(self, raster: Raster) -> Prepared:
+        """The part of the work that does not depend on the keypoints."""
+        raise NotImplementedError
+
+    def describe(self, prepared: Prepared, keypoints: Tensor) -> Tensor:
+        """(N, 2) keypoints to (N, D) descriptors of unit length."""
+        raise NotImplementedError

@@ -1,0 +1,200 @@
+"""Keypoints with descriptors, in LightGlue's dictionary."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from .._support.devices import Device, memory_remedy, send
+from .._support.ops import as_rows, resize_points
+from .._support.options import check_names, check_number, field_names
+from ..checkpoints.tensors import Weights
+from ..checkpoints.weights import name_of
+from ..detection import Detection
+from ..detector import HINTS, TOP_K, BoNeSSST
+from ..image import ImageLike, Raster, load_image
+from ..image.batches import split_batch
+from ..networks import Network, autocast
+from ..options import Options
+from .descriptors import CompactDescriptor, load_descriptor
+from .descriptors.base import MAX_SIZE
+
+Features = dict[str, Tensor]
+
+LIGHTGLUE_NAMES = {"max_num_keypoints": "top_k", "resize": "max_size", "remove_borders": "border"}
+OPTIONS = ["top_k", "detection_threshold", *LIGHTGLUE_NAMES, *field_names(Options)]
+
+
+class Extractor(nn.Module):
+    """Our keypoints with a descriptor.
+
+    Args:
+        descriptor: `compact`, which is ours and bundled; `disk`, `aliked`, `hardnet` or `tfeat`;
+            or a module from (B, 1, 32, 32) to (B, D).
+        descriptor_weights: for `compact`, a folder from training. For the others, safetensors or
+            the upstream checkpoint; None lets kornia download them.
+        disk_max_size: DISK and ALIKED describe a larger image at this longer side, to bound memory.
+        device, weights, options: as for `BoNeSSST`. As for LightGlue's extractors, `options` may
+            also be `max_num_keypoints`, `detection_threshold`, `remove_borders` and `resize`.
+    """
+
+    def __init__(
+        self,
+        descriptor: str | nn.Module = "disk",
+        descriptor_weights: Weights | None = None,
+        *,
+        device: Device = None,
+        weights: Weights | Network = "default",
+        top_k: int | None = TOP_K,
+        disk_max_size: int | None = MAX_SIZE,
+        **options: Any,
+    ) -> None:
+        super().__init__()
+        options = _canonical("Extractor()", options | ({} if top_k == TOP_K else {"top_k": top_k}))
+        self.conf = SimpleNamespace(
+            max_num_keypoints=options.pop("top_k", TOP_K),
+            detection_threshold=options.pop("detection_threshold", None),
+        )
+        if disk_max_size is not None:
+            disk_max_size = check_number("disk_max_size", disk_max_size, int, minimum=32)
+        self.detector = BoNeSSST(device, weights, **options)
+        self.descriptor = load_descriptor(descriptor, descriptor_weights, disk_max_size)
+        self.descriptor_name = name_of(descriptor_weights or descriptor)
+        if isinstance(self.descriptor, CompactDescriptor):
+            self.descriptor.network.share_trunk(self.detector.network)
+        self.to(self.detector.device).eval()
+
+    @property
+    def top_k(self) -> int | None:
+        return self.conf.max_num_keypoints
+
+    @top_k.setter
+    def top_k(self, value: int | None) -> None:
+        self.conf.max_num_keypoints = value
+
+    @classmethod
+    def around(cls, detector: BoNeSSST) -> "Extractor":
+        """`compact`, at the keypoints of an existing detector."""
+        options = asdict(detector.options)
+        return cls("compact", device=detector.device, weights=detector.network, **options)
+
+    def detect_and_describe(
+        self, image: ImageLike | Raster, *, mask: ImageLike | None = None, **options: Any
+    ) -> tuple[Detection, Tensor]:
+        """The detection and its (N, D) descriptors. `options` are `detect`'s, `top_k` too."""
+        return self._run([(image, mask)], **options)[0]
+
+    def extract(
+        self, image: ImageLike | Raster, *, mask: ImageLike | None = None, **options: Any
+    ) -> Features:
+        """`keypoints` (1, N, 2), `keypoint_scores` (1, N), `descriptors` (1, N, D) of unit length,
+        and `image_size` (1, 2) as (W, H). Patch descriptors add `scales` and `oris`, (1, N).
+        """
+        return self._features(*self.detect_and_describe(image, mask=mask, **options))
+
+    def extract_batch(
+        self, images: Iterable[ImageLike] | Tensor, *, mask: Any = None, **options: Any
+    ) -> list[Features]:
+        """`extract` for each image, taken as `BoNeSSST.detect_batch` takes them."""
+        return [self._features(*both) for both in self._run(split_batch(images, mask), **options)]
+
+    def forward(
+        self,
+        image: ImageLike | Raster | Mapping[str, Any],
+        *,
+        mask: Any = None,
+        **options: Any,
+    ) -> dict[str, Any]:
+        """`extract`; or, as LightGlue's extractors are called, `{"image": batch}`.
+
+        A batch's entries are stacked. If its images differ in their numbers of keypoints, they are
+        lists instead, as no keypoint is invented or dropped to fill a shape.
+        """
+        if not isinstance(image, Mapping):
+            return self.extract(image, mask=mask, **options)
+        if "image" not in image:
+            raise ValueError('a batch is given as {"image": (B, C, H, W) tensor}')
+        each = self.extract_batch(image["image"], mask=mask, **options)
+        entries = {
+            key: [features[key][0] for features in each] for key in (each[0] if each else ())
+        }
+        return {
+            key: torch.stack(parts) if len({part.shape for part in parts}) == 1 else parts
+            for key, parts in entries.items()
+        }
+
+    def _run(
+        self, images_and_masks: Iterable[tuple[Any, Any]], **options: Any
+    ) -> list[tuple[Detection, Tensor]]:
+        options = _canonical("extract()", options)
+        top_k = options.pop("top_k", self.top_k)
+        threshold = options.pop("detection_threshold", self.conf.detection_threshold)
+        chosen, run = self.detector.options_with(**options), self.detector.run
+        if isinstance(self.descriptor, CompactDescriptor):  # it shares the detector's pass
+            return run(images_and_masks, top_k, chosen, self.descriptor.network, threshold)
+        results = []
+        for image, mask in images_and_masks:
+            raster = load_image(image, chosen)
+            found = run([(raster, mask)], top_k, chosen, min_score=threshold)[0][0]
+            results.append((found, self.describe(raster, found.keypoints, chosen)))
+        return results
+
+    @torch.no_grad()
+    def describe(
+        self,
+        image: ImageLike | Raster,
+        keypoints: Tensor | ArrayLike,
+        options: Options | None = None,
+    ) -> Tensor:
+        """(N, D) descriptors at any (N, 2) keypoints; or (1, N, D) at `extract`'s (1, N, 2).
+
+        Under `max_size`, the descriptor sees the image at the size of detection.
+        """
+        options, device = options or self.detector.options, self.detector.device
+        given = as_rows(keypoints, "keypoints", 2).to(device)
+        raster = load_image(image, options)
+        small, points = raster.shrunk(options.max_size, device), given.flatten(0, -2).float()
+        if small.size != raster.size:
+            zoom = send(torch.tensor(small.size).float() / torch.tensor(raster.size), device)
+            points = resize_points(points, zoom)
+        with autocast(device), memory_remedy("lower disk_max_size or top_k"):
+            described = self.descriptor.describe(self.descriptor.prepare(small), points)
+        return described[None] if given.ndim == 3 else described
+
+    def _features(self, found: Detection, descriptors: Tensor) -> Features:
+        features = {
+            "keypoints": found.keypoints,
+            "keypoint_scores": found.scores,
+            "descriptors": descriptors,
+            "image_size": send(torch.tensor(found.image_size).float(), descriptors.device),
+        }
+        if self.descriptor.keypoint_size:
+            features["scales"] = torch.full_like(found.scores, self.descriptor.keypoint_size)
+            features["oris"] = torch.zeros_like(found.scores)
+        return {name: value[None] for name, value in features.items()}
+
+
+def budget(model: BoNeSSST | Extractor, top_k: int | None) -> int | None:
+    """`top_k` if the caller gave one; else the extractor's."""
+    if top_k is TOP_K and isinstance(model, Extractor):
+        return model.top_k
+    return None if top_k is None else check_number("top_k", top_k, int, minimum=0)
+
+
+def _canonical(function: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Checked options, with LightGlue's names replaced by ours. There, -1 keypoints means all."""
+    check_names(function, options, OPTIONS, HINTS)
+    ours = {LIGHTGLUE_NAMES.get(name, name): value for name, value in options.items()}
+    if len(ours) < len(options):
+        theirs = next(name for name in options if LIGHTGLUE_NAMES.get(name) in options)
+        raise TypeError(f"{theirs} is another name for {LIGHTGLUE_NAMES[theirs]}: give one")
+    if options.get("max_num_keypoints") == -1:
+        ours["top_k"] = None
+    for name, kind in (("top_k", int), ("detection_threshold", float)):
+        if ours.get(name) is not None:
+            ours[name] = check_number(name, ours[name], kind, minimum=0)
+    return ours

@@ -1,0 +1,1 @@
+"""Two-view geometry on points alone: points in, matrices out, and no images."""

@@ -1,0 +1,70 @@
+"""The algebra of two views, on (M, 2) points."""
+
+import numpy as np
+from numpy import ndarray
+from numpy.typing import ArrayLike
+
+
+def homogeneous(points: ndarray) -> ndarray:
+    return np.column_stack([points, np.ones(len(points))])
+
+
+def transfer(homography: ndarray, points: ndarray) -> ndarray:
+    """Points through a homography."""
+    mapped = homogeneous(points) @ homography.T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return mapped[:, :2] / mapped[:, 2:]
+
+
+def resizing(old: ArrayLike, new: ArrayLike) -> ndarray:
+    """The homography of a resize between two (width, height), with pixel centres at 0."""
+    x, y = np.divide(new, old)
+    return np.array([[x, 0, (x - 1) / 2], [0, y, (y - 1) / 2], [0, 0, 1]])
+
+
+def transfer_errors(homography: ndarray, points0: ndarray, points1: ndarray) -> ndarray:
+    """Distances in the second image."""
+    return np.asarray(np.linalg.norm(transfer(homography, points0) - points1, axis=1))
+
+
+def sampson_errors(fundamental: ndarray, points0: ndarray, points1: ndarray) -> ndarray:
+    """To first order, how far both points must move to lie on each other's epipolar lines."""
+    first, second = homogeneous(points0), homogeneous(points1)
+    lines1, lines0 = first @ fundamental.T, second @ fundamental
+    slopes = np.sqrt((lines0[:, :2] ** 2 + lines1[:, :2] ** 2).sum(1))
+    return np.asarray(np.abs((second * lines1).sum(1)) / slopes.clip(1e-300))
+
+
+def cross_matrix(vector: ndarray) -> ndarray:
+    return np.cross(np.eye(3), vector)
+
+
+def rays(points: ndarray, camera: ndarray) -> ndarray:
+    """(M, 3) in camera coordinates, at depth 1."""
+    return np.asarray(homogeneous(points) @ np.linalg.inv(camera).T)
+
+
+def to_fundamental(essential: ndarray, cameras: ndarray) -> ndarray:
+    return np.asarray(np.linalg.inv(cameras[1]).T @ essential @ np.linalg.inv(cameras[0]))
+
+
+def decompose(essential: ndarray, rays0: ndarray, rays1: ndarray) -> tuple[ndarray, ndarray]:
+    """The rotation and direction that put most of the points in front of both cameras."""
+    import cv2
+
+    def in_front(pose: tuple[ndarray, ndarray]) -> int:
+        rotated = rays0 @ pose[0].T
+        normal = np.cross(rotated, rays1)
+        depth0, depth1 = ((np.cross(ray, pose[1]) * normal).sum(1) for ray in (rays1, rotated))
+        return int(((depth0 > 0) & (depth1 > 0)).sum())
+
+    first, second, direction = cv2.decomposeEssentialMat(essential)
+    poses = [(r, sign * direction[:, 0]) for r in (first, second) for sign in (1, -1)]
+    return max(poses, key=in_front)
+
+
+def rotation_between(rays0: ndarray, rays1: ndarray) -> ndarray:
+    """The rotation that best takes the first directions to the second (Kabsch)."""
+    first, second = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (rays0, rays1))
+    left, _, right = np.linalg.svd(second.T @ first)
+    return np.asarray(left * [1, 1, np.linalg.det(left @ right)] @ right)

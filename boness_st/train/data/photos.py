@@ -1,0 +1,90 @@
+"""The photographs of a run: find them, skip the unusable, and split off a validation set."""
+
+import re
+import sys
+import zlib
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import compress
+from pathlib import Path
+
+import torch
+
+from ..._support.processes import Processes
+from ..._support.textfile import find_file, read_lines
+from ...image import ImageOptions, load_image
+from ...image.folders import SUFFIXES, walk_images
+
+VALIDATION_SHARE = 0.05
+MAX_VALIDATION = 64
+
+
+def find_photos(sources: Sequence[Path]) -> list[Path]:
+    """The images of folders, of lists with a path a line, or named one by one."""
+    photos: list[Path] = []
+    for source in sources:
+        if source.is_dir():
+            found = list(walk_images(source))
+            # MegaDepth keeps pictures of its depth maps beside <scene>/dense<N>/imgs.
+            megadepth = [path for path in found if path.parent.match("dense*/imgs")]
+            photos += megadepth or found
+        elif not source.exists():
+            raise FileNotFoundError(f"there is no folder or list of photographs at {source}")
+        elif source.suffix.lower() in SUFFIXES:
+            photos.append(source)
+        else:
+            photos += (find_file(source.parent, line.strip('"')) for _, line in read_lines(source))
+    if not photos:
+        raise ValueError(f"there are no images in {', '.join(map(str, sources))}")
+    return list(dict.fromkeys(photos))
+
+
+def usable_photos(
+    photos: Sequence[Path], crop: int, options: ImageOptions, processes: Processes
+) -> list[Path]:
+    """Those that decode and fill half a crop; mirroring fills the rest. Others are reported.
+
+    Each process decodes its share, and then they pool what they found.
+    """
+
+    def fault(path: Path) -> str | None:
+        try:
+            width, height = load_image(path, options).size
+        except (OSError, ValueError, ImportError) as error:
+            return str(error)
+        small = 2 * min(width, height) < crop
+        return f"{width}x{height} is too small for crops of {crop} px" if small else None
+
+    unusable = torch.zeros(len(photos))
+    share = range(processes.number, len(photos), processes.count)
+    with ThreadPoolExecutor(4) as pool:
+        for index, problem in zip(share, pool.map(fault, (photos[i] for i in share)), strict=True):
+            if problem:
+                print(f"skipped {photos[index]}: {problem}", file=sys.stderr)
+                unusable[index] = 1
+    usable = list(compress(photos, (processes.sum(unusable) == 0).tolist()))
+    if not usable:
+        raise ValueError(
+            f"none of the {len(photos)} images is usable; small ones need a smaller crop"
+        )
+    return usable
+
+
+def split_photos(photos: Sequence[Path]) -> tuple[list[Path], list[Path]]:
+    """The training set and the validation set. A single photograph has to serve as both.
+
+    Files named alike but for a final number, such as tower_01 and tower_02, stay on one side.
+    Where that leaves few groups, as with a video's frames, the last files validate.
+    """
+    groups: dict[str, list[Path]] = {}
+    for path in photos:
+        place = re.sub(r"(?<=\D)[_-]\d+$", "", path.stem)
+        groups.setdefault(f"{path.parent.name}/{place}", []).append(path)
+    wanted = min(MAX_VALIDATION, max(1, round(len(photos) * VALIDATION_SHARE)))
+    held: list[Path] = []
+    for name in sorted(groups, key=lambda name: zlib.crc32(name.encode(errors="replace"))):
+        if len(held) + len(groups[name]) <= wanted:
+            held += groups[name]
+    held = held if 2 * len(held) >= wanted else list(photos[-wanted:])
+    excluded = set(held)
+    return [path for path in photos if path not in excluded] or held, held

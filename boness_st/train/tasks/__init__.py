@@ -1,0 +1,1 @@
+"""A file for each task: its samples, its loss, and the fields of the recipe that it reads."""

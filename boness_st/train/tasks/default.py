@@ -1,0 +1,89 @@
+"""The paper's task with our changes: faded labels, a log loss, and a second view."""
+
+import torch
+from torch import Tensor
+
+from ...method.candidates import Candidates
+from ...method.shi_tomasi import to_gray
+from ...method.views import Homographies
+from ...networks import Prediction
+from ..data.crops import without_context
+from ..data.second_view import redetect, second_views, shaded
+from ..recipe import Recipe
+from .base import Outcome, Predict
+from .corners import CornerTask
+
+COVARIANCE_WEIGHT = 0.05
+LOG_WEIGHT = 16  # gives the log loss about the size of the squared one
+SECOND_VIEW_BETA = 2.0
+MAX_PARTNER_DISTANCE = 1.5  # pixels
+
+
+def departs_from_paper(recipe: Recipe) -> bool:
+    """Whether the recipe's loss is more than Eq. 14."""
+    changes = recipe.fade, recipe.consistency, recipe.loss != "squared", recipe.network != "paper"
+    return any(changes)
+
+
+class DefaultTask(CornerTask):
+    def loss(self, predict: Predict, batch: Tensor, generator: torch.Generator) -> Outcome:
+        recipe, count, images, views = self.recipe, len(batch), without_context(batch), None
+        if self._has_covariances or recipe.consistency:
+            views, warped = second_views(to_gray(batch)[:, None], SECOND_VIEW_BETA, generator)
+            images = torch.cat(
+                [images, shaded(warped, generator).expand(-1, batch.shape[1], -1, -1)]
+            )
+        corners = self.salient_and_noise_corners(images)
+        prediction = predict(corners)
+        across = self._second_view_loss(corners, prediction, views, count) if views else 0
+
+        in_crops = corners.batch < count
+        corners, errors = self.most_stable(corners[in_crops], prediction.errors[in_crops])
+        labels = self.labels(batch, corners, generator)
+        # The paper's two thresholds as a slope: the weaker a corner, the likelier it is lost.
+        faded = recipe.fade / (recipe.fade + corners.responses())
+        labels = labels + faded * (recipe.labels.max_error - labels)
+        losses = log_loss(errors, labels) if recipe.loss == "log" else (errors - labels).square()
+        total = (losses / torch.bincount(corners.batch, minlength=count)[corners.batch]).sum()
+        outcome = self.outcome(total, corners, errors, labels)
+        return outcome._replace(total=total + outcome.images * across)
+
+    @property
+    def _has_covariances(self) -> bool:
+        return self.recipe.network != "paper"
+
+    def _second_view_loss(
+        self, corners: Candidates, prediction: Prediction, views: Homographies, first_view: int
+    ) -> Tensor:
+        """Compares each corner of a crop with its re-detection in the crop's second view."""
+        points = corners.pixels() + corners.steps()
+        contrasts = corners.responses().sqrt()
+        which, again = redetect(
+            points, contrasts, corners.batch, views, first_view, self.recipe.crop
+        )
+        same = again.errors < MAX_PARTNER_DISTANCE
+        errors = prediction.errors[which[same]], prediction.errors[again.partners[same]]
+        loss = self.recipe.consistency * consistency_loss(*errors)
+        if self._has_covariances:
+            # The distance to a re-detection holds the errors of both corners.
+            likelihoods = again.covariance_loss(2 * prediction.covariances[which])
+            loss = loss + COVARIANCE_WEIGHT * likelihoods.sum() / max(len(which), 1)
+        return loss
+
+
+def log_loss(errors: Tensor, labels: Tensor) -> Tensor:
+    """The squared difference of logarithms, which cares most for the keypoints that get picked."""
+    # Below zero, where a linear output can fall, the logarithm goes on as its tangent.
+    logarithms = torch.where(errors > 0, errors.clamp_min(0).log1p(), errors)
+    return LOG_WEIGHT * (logarithms - labels.log1p()).square()
+
+
+def consistency_loss(errors: Tensor, in_view: Tensor) -> Tensor:
+    """How differently two views rank the better half of their corners.
+
+    A corner is of use only if both images pick it. A factor common to all errors changes no rank.
+    """
+    first, second = errors.clamp_min(0).log1p(), in_view.clamp_min(0).log1p()
+    differences = (first - second)[torch.minimum(first, second).argsort()[: len(first) // 2]]
+    count = max(len(differences), 1)
+    return LOG_WEIGHT * (differences - differences.sum() / count).square().sum() / count
