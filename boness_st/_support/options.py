@@ -65,7 +65,8 @@ def check_number(
         wanted = "a whole number" if kind is int else "a number"
         raise TypeError(f"{name} must be {wanted}, not {value!r}")
     number = kind(value)
-    if not (math.isfinite(number) and minimum <= number <= maximum):
+    # torch.compile cannot trace `isfinite` of a top_k that varies between calls.
+    if not ((kind is int or math.isfinite(number)) and minimum <= number <= maximum):
         limits = f"from {minimum} to {maximum}"
         if maximum == math.inf:
             limits = f"finite and at least {minimum}"
