@@ -1,88 +1,157 @@
-"""What the benchmarks share: the sets, the peers, and paired differences as tables."""
+"""What the benchmarks share: the pairs, the baselines, and tables over scenes."""
 
+import argparse
+import importlib.util
+import sys
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
 
 from boness_st.evaluate import PairSet, Result, peer, read_pairs
 from boness_st.evaluate.methods import Method
 from boness_st.evaluate.metrics import paired_difference
+from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.report import markdown_table
-from boness_st.matching.options import PLAIN
+from boness_st.matching.options import EXTENDS, PLAIN
 
 DOCS = Path(__file__).parents[1] / "docs"
 BUDGETS = 2048, 512
-PEER_FILES = {"disk": "disk", "aliked": "aliked-n16", "keynet": "keynet", "xfeat": "xfeat"}
+POSE_SETS = "imcpt", "strecha", "multiview", "indoor", "kitti"
+TUNING = "reichstag", "sacre_coeur", "castle-P19", "castle-P30", "buddha", "fern", "hololens"
+"""Recipes and constants are chosen on these scenes. The others are held out."""
+BASELINE_FILES = {"disk": "disk", "aliked": "aliked-n16", "keynet": "keynet", "xfeat": "xfeat"}
 FULL = dict.fromkeys(PLAIN, True)
-STEPS = {
-    "mutual matches": PLAIN,
-    "filtered": PLAIN | {"filter": True},
-    "aligned": PLAIN | {"filter": True, "align": True},
-    "readmitted, refined": FULL | {"verdict": False, "search": False},
-    "with the verdict": FULL | {"search": False},
+FIRST_PASS = FULL | dict.fromkeys(EXTENDS, False) | {"reject_overlays": True, "search": False}
+STAGES = {
+    "nearest neighbours, RANSAC": PLAIN,
+    "the first pass": FIRST_PASS,
+    "with guided matching": FIRST_PASS | {"guided": True},
+    "with tracking, declustering": FULL | {"search": False},
     "with the search": FULL,
 }
-Sets = tuple[str, ...]
 
 
-def read_set(data: Path, name: str) -> PairSet:
+def data_parser(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help="the folder that docs/development.md describes")
+    parser.add_argument("--work", type=Path, default=Path("runs/results"), help="for caches")
+    return parser
+
+
+def read_set(data: Path, name: str, per_scene: int | None = None) -> PairSet:
     """The poses of `indoor` are coarse, so it takes an essential matrix at 2 px."""
     pairs = read_pairs(data / "pairs" / name)
+    scenes: dict[str, list[ImagePair]] = {}
+    for scene, pair in zip(pairs.scenes, pairs.pairs, strict=True):
+        scenes.setdefault(scene, []).append(pair)
+    pairs = replace(pairs, pairs=[p for scene in scenes.values() for p in _some(scene, per_scene)])
     return replace(pairs, model="essential", threshold=2.0) if name == "indoor" else pairs
 
 
-def load_peer(weights: Path, name: str) -> Method:
-    return peer(name, weights / f"{PEER_FILES[name]}.safetensors" if name in PEER_FILES else None)
+def _some(pairs: list[ImagePair], count: int | None) -> list[ImagePair]:
+    """An even sample of the pairs among the first 30 images, as features cost the most time."""
+    if count is None or len(pairs) <= count:
+        return pairs
+    first = sorted({image.path for pair in pairs for image in pair[:2]})[:30]
+    pairs = [pair for pair in pairs if pair.first.path in first and pair.second.path in first]
+    return [pairs[i] for i in np.unique(np.linspace(0, len(pairs) - 1, count).astype(int))]
+
+
+def load_baseline(weights: Path, name: str) -> Method:
+    file = BASELINE_FILES.get(name)
+    return peer(name, file and weights / f"{file}.safetensors")
+
+
+def load_release(checkout: Path) -> ModuleType:
+    """Another checkout's package, as the module `release`."""
+    spec = importlib.util.spec_from_file_location("release", checkout / "boness_st/__init__.py")
+    release = sys.modules["release"] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(release)
+    return release
 
 
 class Results(list[Result]):
     def names(self) -> list[str]:
         return list(dict.fromkeys(result.detector for result in self))
 
-    def values(self, detector: str, sets: Sets, top_k: int, what: str = "error") -> np.ndarray:
-        """A figure in per cent for each pair of some sets."""
-        item = [r for r in self if (r.detector, r.top_k) == (detector, top_k) and r.dataset in sets]
-        return np.concatenate(
-            [r.accuracies() if what == "error" else 100 * r.scores[what].mean(1) for r in item]
-        )
+    def by_scene(self, name: str, top_k: int) -> dict[str, np.ndarray]:
+        """Each pair's accuracy, in per cent."""
+        chosen = (r for r in self if (r.detector, r.top_k) == (name, top_k))
+        return {scene: values for result in chosen for scene, values in result.by_scene().items()}
 
-    def lead(
-        self, first: str, second: str, sets: Sets, what: str = "error", among: Any = ...
-    ) -> list[tuple[float, float]]:
-        """The paired difference and its standard error, at each budget. `among` selects pairs."""
-        both = first, second
-        return [
-            paired_difference(*(self.values(name, sets, k, what)[among] for name in both))
-            for k in BUDGETS
+    def means(self, name: str, top_k: int, scenes: Collection[str]) -> np.ndarray:
+        by_scene = self.by_scene(name, top_k)
+        return np.array([by_scene[scene].mean() for scene in scenes])
+
+    def halves(self) -> dict[str, list[str]]:
+        """The scenes of each column, under its title."""
+        counts = {
+            s: len(values) for s, values in self.by_scene(self[0].detector, self[0].top_k).items()
+        }
+        parts = {
+            "all": list(counts),
+            "tuning": [scene for scene in counts if scene in TUNING],
+            "held out": [scene for scene in counts if scene not in TUNING],
+        }
+        return {
+            f"{name} ({len(part)} scenes, {sum(map(counts.get, part)):,} pairs)": part
+            for name, part in parts.items()
+        }
+
+    def overview(self, title: str) -> str:
+        """The mean over scenes, at both budgets."""
+        rows = [
+            [
+                name,
+                *(
+                    _both([self.means(name, k, s).mean() for k in BUDGETS])
+                    for s in self.halves().values()
+                ),
+            ]
+            for name in self.names()
         ]
+        return markdown_table([[title, *self.halves()], *rows])
+
+    def differences(self, rivals: Sequence[tuple[str, str]]) -> str:
+        """With standard errors over scenes."""
+
+        def lead(both: tuple[str, str], scenes: list[str]) -> str:
+            return shown(
+                [paired_difference(*(self.means(n, k, scenes) for n in both)) for k in BUDGETS]
+            )
+
+        rows = [
+            [" − ".join(both), *(lead(both, s) for s in self.halves().values())] for both in rivals
+        ]
+        return markdown_table([["difference", "all", "tuning", "held out"], *rows])
+
+    def each_scene(self, first: str, second: str) -> str:
+        """With standard errors over pairs."""
+        ours, theirs = ([self.by_scene(name, k) for k in BUDGETS] for name in (first, second))
+        rows = [["scene", "pairs", first, f"less {second}"]]
+        for scene, values in ours[0].items():
+            leads = [
+                paired_difference(a[scene], b[scene]) for a, b in zip(ours, theirs, strict=True)
+            ]
+            name = scene + " (tuning)" * (scene in TUNING)
+            rows.append(
+                [name, str(len(values)), _both([a[scene].mean() for a in ours]), shown(leads)]
+            )
+        return markdown_table(rows)
 
 
-def shown(leads: list[tuple[float, float]]) -> str:
+def _both(values: Sequence[float]) -> str:
+    return " / ".join(f"{value:.1f}" for value in values)
+
+
+def shown(leads: Sequence[tuple[float, float]]) -> str:
     return " / ".join(f"{mean:+.1f} ± {error:.1f}" for mean, error in leads)
 
 
-def columns_of(results: Results, pooled: Sets) -> dict[str, Sets]:
-    return {result.dataset: (result.dataset,) for result in results} | {"pooled": pooled}
-
-
-def overview(results: Results, columns: dict[str, Sets], title: str = "detector") -> str:
-    """mAA at both budgets, with each column's number of pairs."""
-    names = results.names()
-    counts = (len(results.values(names[0], sets, BUDGETS[0])) for sets in columns.values())
-    rows = [[title, *(f"{name} ({count:,})" for name, count in zip(columns, counts, strict=True))]]
-    for name in names:
-        cells = (
-            [results.values(name, sets, k).mean() for k in BUDGETS] for sets in columns.values()
-        )
-        rows.append([name, *(f"{many:.1f} / {few:.1f}" for many, few in cells)])
-    return markdown_table(rows)
-
-
-def comparisons(results: Results, rivals: list[tuple[str, str]], columns: dict[str, Sets]) -> str:
-    rows = [
-        [f"{a} − {b}", *(shown(results.lead(a, b, sets)) for sets in columns.values())]
-        for a, b in rivals
-    ]
-    return markdown_table([["difference", *columns], *rows])
+def write_page(name: str, **parts: object) -> None:
+    """A page of the manual, from its template here."""
+    template = Path(__file__).with_name(f"{name}.template.md").read_text("utf-8")
+    (DOCS / f"{name}.md").write_text(template.format(**parts), "utf-8")

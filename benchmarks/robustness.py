@@ -26,7 +26,7 @@ from boness_st.matching.alignment import align
 from boness_st.matching.api import bundled_extractor
 from boness_st.matching.filter import local_affines, outvoted
 from boness_st.matching.options import PLAIN
-from common import load_peer, read_set, shown
+from common import load_baseline, read_set, shown
 
 SCENES = "reichstag sacre_coeur colosseum_exterior castle-P19 lund_door buddha sceaux temple fern"
 
@@ -103,7 +103,7 @@ def turned(data: Path, every: int = 21) -> None:
 
     def with_sift(*images: np.ndarray) -> TwoViewGeometry:
         pictures = (LoadedImage(load_image(image), torch.device("cpu")) for image in images)
-        found = (load_peer(data, "sift").extract(picture, 2048) for picture in pictures)
+        found = (load_baseline(data, "sift").extract(picture, 2048) for picture in pictures)
         features = (dict(zip(("keypoints", "descriptors"), item, strict=True)) for item in found)
         return match(*features, **PLAIN | {"ratio": 0.85})
 

@@ -31,7 +31,7 @@ from boness_st.interop import export_onnx
 from boness_st.matching.options import PLAIN
 from boness_st.method.measurement import has_kernel
 from boness_st.train import beta_eme
-from common import PEER_FILES, STEPS, load_peer
+from common import BASELINE_FILES, STAGES, load_baseline
 
 UNET = "plain pass of the paper's U-Net"
 TOP_K = 2048
@@ -76,7 +76,7 @@ def kornias(name: str, weights: Path) -> Any:
 
     make = {"xfeat": partial(kf.XFeat, TOP_K), "aliked": partial(kf.ALIKED, "aliked-n16", TOP_K, 0)}
     model = make.get(name, kf.DISK)().eval()
-    path = weights / f"{PEER_FILES[name]}.safetensors"
+    path = weights / f"{BASELINE_FILES[name]}.safetensors"
     load_into(model.net if name == "xfeat" else model, path, optional="fine_matcher.")
     return model
 
@@ -93,7 +93,7 @@ def detectors(image: np.ndarray, weights: Path | None) -> dict[str, Job]:
         xfeat.interpolator.forward = lambda _, points, **__: points.float()  # reads no descriptors
         jobs["xfeat"] = partial(xfeat.detectAndCompute, tensor)
     for name in ("keynet", "aliked", "disk") if weights and is_small(image) else ():
-        detect = load_peer(weights, name).detect
+        detect = load_baseline(weights, name).detect
         jobs[name] = lambda detect=detect: detect(LoadedImage(load_image(image), CPU), TOP_K)
     return jobs
 
@@ -146,7 +146,7 @@ def poses(weights: Path | None) -> dict[str, Job]:
         points, descriptors = cv2.SIFT.create(TOP_K).detectAndCompute(image[..., ::-1], None)
         return cv2.KeyPoint.convert(points), descriptors
 
-    jobs: dict[str, Job] = {k: partial(match, *images, device=CPU, **v) for k, v in STEPS.items()}
+    jobs: dict[str, Job] = {k: partial(match, *images, device=CPU, **v) for k, v in STAGES.items()}
     jobs["sift"] = partial(plainly, sift, ratio=0.85)
     if weights:
         aliked = kornias("aliked", weights)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .image.batches import Batch
-from .method import selection
+from .method import crowding, selection
 from .method.candidates import propose
 from .method.selection import Points
 from .method.tiles import Tile, tiles
@@ -39,12 +39,15 @@ class Finder:
         network, options = self.network, self.options
         # Only `refined` moves points, so only it needs a second NMS.
         radius = max(2, options.nms_radius) if network.moves_keypoints else 0
-        # Of a tile's overlap, only the corners that can suppress one of the tile matter.
-        within = tile.region(images, math.ceil(2 * network.reach) + radius) if tile else None
+        # Of a tile's overlap, only the corners that can affect one of the tile matter.
+        reach = math.ceil(2 * network.reach) + radius + self._crowding_reach
+        within = tile.region(images, reach) if tile else None
 
         candidates = propose(images, options.nms_radius, options.min_response, within)
         with autocast(images.device, options.precision):
             prediction = network(candidates)
+        if self._crowding:
+            prediction = crowding.with_crowding(candidates, prediction, self._crowding)
         points = selection.place(candidates, prediction, radius)
         if self.min_score is not None:  # before a resize is undone, which changes the scores
             points = points.only(points.scores > self.min_score)
@@ -67,7 +70,7 @@ class Finder:
         """Shrink the images if the options say so, and take them a tile at a time."""
         (width, height), small = self.size, batch.shrunk(self.options.max_size)
         scale = None if small.size == self.size else (width / small.size[0], height / small.size[1])
-        halo = self.network.halo + max(0, self.options.nms_radius - 2)
+        halo = self.network.halo + self._crowding_reach + max(0, self.options.nms_radius - 2)
         halo = max(halo, self.descriptor.halo) if self.descriptor else halo
         parts, found = tiles(small.size, self.options.tile_size, halo), []
         for tile in parts:
@@ -76,3 +79,14 @@ class Finder:
             if self.top_k is not None:  # keeps the memory bounded
                 found = [selection.merge(found, self.top_k)]
         return selection.merge(found, self.top_k)
+
+    @property
+    def _crowding(self) -> float:
+        given = self.options.crowding
+        if given and self.network.moves_keypoints:
+            raise ValueError("crowding is for weights that rank by their errors, unlike refined")
+        return self.network.crowding if given is None else given
+
+    @property
+    def _crowding_reach(self) -> int:
+        return crowding.REACH if self._crowding else 0

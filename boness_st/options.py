@@ -18,6 +18,13 @@ class Options(ImageOptions):
         2, "the radius of non-maximum suppression, in pixels", minimum=1, maximum=64
     )
     min_response: float = option(3e-5, "weaker corners are not candidates", minimum=0)
+    crowding: float | None = option(
+        None,
+        "how much to raise the errors of corners near better ones; 0 gives plain β-EME "
+        "(default: as the weights say)",
+        minimum=0,
+        maximum=4,
+    )
     border: float = option(0.0, "keep keypoints this many pixels from the edge", minimum=0)
     mask_margin: float = option(
         0.0, "keep keypoints this many pixels from what a mask excludes", minimum=0, maximum=1024

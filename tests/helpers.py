@@ -73,9 +73,7 @@ def disparity_errors(left_points, right_points, disparity):
 
 def correspondences(points0, points1, rasters=(None, None)):
     """Row i of one set of points matched to row i of the other."""
-    views = (
-        View(p, torch.empty(0), raster=r) for p, r in zip((points0, points1), rasters, strict=True)
-    )
+    views = (View(p, raster=r) for p, r in zip((points0, points1), rasters, strict=True))
     indices = np.arange(len(points0)).repeat(2).reshape(-1, 2)
     return Correspondences.of(ViewPair(*views, MatchOptions()), indices)
 

@@ -2,18 +2,20 @@
 
 import errno
 import os
-import tempfile
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 NO_ROOM = errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A path to write to. It replaces `path` if the block ends without an error."""
-    target = Path(path)
+def atomic_path(path: str | os.PathLike[str], *, clear: bool = True) -> Iterator[Path]:
+    """A path to write to. If the block ends well, it replaces `path`, or a link's target."""
+    target = Path(os.path.realpath(path) if os.path.islink(path) else path)
+    if clear:
+        clear_drafts(target)
     if target.is_dir():
         raise IsADirectoryError(f"{target} is a folder; name a file to write")
     draft = target.with_name(f".{target.stem[:40]}.{os.getpid()}.draft{target.suffix}")
@@ -37,14 +39,30 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
             draft.unlink()
 
 
-def check_room(folder: Path, size: int) -> None:
-    """Raise as a write would, unless a file of `size` bytes fits. This also finds a quota."""
-    with tempfile.TemporaryFile(dir=folder) as trial:
-        for start in range(0, size, 2**24):
-            trial.write(bytes(min(2**24, size - start)))
+def clear_drafts(path: Path) -> None:
+    """Remove what processes that were killed while writing `path` have left beside it."""
+    target = Path(os.path.realpath(path))
+    pattern = (
+        re.escape(f".{target.stem[:40]}.") + r"(\d{1,9})" + re.escape(f".draft{target.suffix}")
+    )
+    for draft in target.parent.glob(".*.draft*"):
+        if (found := re.fullmatch(rf"{pattern}(-\w+)?", draft.name)) and not _runs(int(found[1])):
+            with suppress(OSError):
+                draft.unlink()
+
+
+def _runs(process: int) -> bool:
+    """On Windows a signal would end it. There, a file that is open cannot be removed anyway."""
+    if os.name != "posix":
+        return False
+    try:
+        os.kill(process, 0)
+    except OSError as error:
+        return isinstance(error, PermissionError)
+    return True
 
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
-    """Write bytes, or text as UTF-8."""
-    with atomic_path(path) as draft:
+    """Write bytes, or text as UTF-8. Caches write many files to a folder, so it is not searched."""
+    with atomic_path(path, clear=False) as draft:
         draft.write_bytes(content.encode() if isinstance(content, str) else content)

@@ -8,7 +8,7 @@ from torch import nn
 
 from ..networks import CompactNetwork
 from .tensors import fingerprint
-from .weights import BUNDLED, BUNDLED_DESCRIPTOR, load_any
+from .weights import ALL_BUNDLED, load_any
 
 Settings = Mapping[str, Any]
 
@@ -42,7 +42,7 @@ def _shown(settings: Settings, key: str) -> str:
 def bundled_names() -> dict[str, str]:
     """By fingerprint. Files of releases before 0.3 hold no names."""
     names = {}
-    for name in (*BUNDLED, BUNDLED_DESCRIPTOR):
+    for name in ALL_BUNDLED:
         network = load_any(name)[0]
         names[fingerprint(network)] = name
         if isinstance(network, CompactNetwork):  # as its descriptor holds it

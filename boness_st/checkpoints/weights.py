@@ -17,6 +17,9 @@ VERSION = 1
 FILE_NAME = "model.safetensors"
 BUNDLED = ("default", "paper", "refined")
 BUNDLED_DESCRIPTOR = "compact"
+EARLIER_DEFAULT = "default-0.2"
+"""Bundled too, so that users of release 0.2 can keep their keypoints."""
+ALL_BUNDLED = (*BUNDLED, BUNDLED_DESCRIPTOR, EARLIER_DEFAULT)
 MATCH_WEIGHTS = "refined"
 """With the bundled descriptor, these are the default wherever images are matched."""
 AUTHORS_PREFIXES = ("ness_detector.neur_beta_eme_model.", "unet.")
@@ -26,7 +29,7 @@ def find_weights(weights: Weights) -> Path:
     """The file that a bundled name, a file or a folder stands for."""
     if not isinstance(weights, str | os.PathLike):
         raise TypeError(f"weights must be a name or a path, not {type(weights).__name__}")
-    if weights in (*BUNDLED, BUNDLED_DESCRIPTOR):
+    if weights in ALL_BUNDLED:
         package = Path(__file__).parents[1]
         # A wheel has the folder inside the package; a checkout has it beside.
         folder = (

@@ -27,7 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_detector(parser, weights="default for the keypoints, refined for the pose")
     parser.set_defaults(
-        images=[data.LEFT], root=None, mask=None, descriptor=None, descriptor_weights=None
+        images=[data.LEFT],
+        root=None,
+        mask=None,
+        find_rotations=False,
+        descriptor=None,
+        descriptor_weights=None,
     )
 
 

@@ -13,7 +13,7 @@ from ..features import Extractor
 from ..image import Raster, load_image
 from ..pictures.draw import check_picture_path, draw_keypoints, save_picture
 from .flags import check_not_an_input
-from .models import add_descriptor, add_detector, make_detector, make_model
+from .models import add_descriptor, add_detector, make_detector, make_model, use_matching_defaults
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,9 +23,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_outputs(parser, picture=None)
     parser.add_argument("--root", type=Path, help="name images by their path below this folder")
     parser.add_argument(
-        "--mask", type=Path, help="black excludes: a file, or a folder of <image name>.png"
+        "--mask", type=Path, help="black excludes: a file, or a folder of COLMAP's masks"
     )
-    add_descriptor(parser, default=None)
+    parser.add_argument(
+        "--find-rotations",
+        action="store_true",
+        help="describe overlapping images the same way up, whatever their rotation",
+    )
+    add_descriptor(
+        parser,
+        default=None,
+        text="also describe the keypoints (with --find-rotations, default: compact)",
+    )
     add_detector(parser)
 
 
@@ -66,6 +75,10 @@ def run(arguments: argparse.Namespace) -> int:
         check_not_an_input(arguments.picture, *images.values(), arguments.mask)
         if not single:
             raise ValueError("--picture draws one image, with at most one mask file")
+    if arguments.find_rotations and not arguments.output:
+        raise ValueError("--find-rotations is for a feature file: give --output")
+    if arguments.find_rotations and not (arguments.descriptor or arguments.descriptor_weights):
+        use_matching_defaults(arguments)
     with joined_processes(arguments.device) as processes:
         model = make_model(arguments, processes.device)
         detector = model.detector if isinstance(model, Extractor) else model
@@ -83,6 +96,7 @@ def run(arguments: argparse.Namespace) -> int:
             mask=arguments.mask,
             overwrite=arguments.overwrite,
             ranks=processes,
+            find_rotations=arguments.find_rotations,
             show=partial(show, path, arguments.picture) if shown else None,
         )
         if processes.number > 0:

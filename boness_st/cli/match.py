@@ -1,6 +1,7 @@
 """`boness-st match`."""
 
 import argparse
+import re
 from dataclasses import fields
 from pathlib import Path
 from typing import get_args
@@ -8,19 +9,19 @@ from typing import get_args
 import numpy as np
 
 from .._support.processes import joined_processes
-from ..checkpoints.weights import BUNDLED_DESCRIPTOR, MATCH_WEIGHTS
 from ..collection import match_collection
-from ..collection.colmap import CameraMode
+from ..collection.colmap.cameras import CameraMode
+from ..collection.geometry_file import check_replaceable, save_geometry
 from ..image import load_image
 from ..matching import MatchOptions, TwoViewGeometry, match
 from ..options import Options
 from ..pictures.draw import check_picture_path, draw_matches, save_picture
 from .flags import add_options, check_not_an_input, given_options, refuse_flags
-from .models import add_descriptor, add_detector, make_extractor
+from .models import add_descriptor, add_detector, make_extractor, use_matching_defaults
 
-FOR_TWO_IMAGES = "picture", "weights", "descriptor", "descriptor_weights"
+FOR_TWO_IMAGES = "picture weights descriptor descriptor_weights mask distortion fisheye".split()
 FOR_A_FILE = (
-    "output pairs next map images camera_mode camera_model camera_params keep_cameras".split()
+    "pairs next neighbours map images camera_mode camera_model camera_params keep_cameras".split()
 )
 
 
@@ -34,19 +35,43 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="fx fy cx cy in pixels, once for all images, or for each of two",
     )
+    parser.add_argument(
+        "--output",
+        "-o",
+        type=Path,
+        help="for two images a .npz file; for a feature file hloc's matches (.h5) or a COLMAP "
+        "database (.db)",
+    )
     two = parser.add_argument_group("two images")
     two.add_argument(
         "--picture", type=Path, default=Path("matches.png"), help="(default: %(default)s)"
     )
+    two.add_argument(
+        "--mask",
+        nargs="+",
+        metavar="FILE",
+        help="black excludes: one file, or one each; - for none",
+    )
+    two.add_argument(
+        "--distortion",
+        nargs="+",
+        type=_numbers,
+        metavar="X",
+        help="OpenCV's coefficients k1 k2 p1 p2 ... for both images; "
+        "or a comma-separated list for each",
+    )
+    two.add_argument("--fisheye", action="store_true", help="the coefficients are cv2.fisheye's")
+    # argparse would take a list that starts with a negative number for a flag.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
     add_descriptor(
         two, text="the descriptor (default: compact; disk if only --descriptor-weights is given)"
     )
     many = parser.add_argument_group("a feature file")
-    many.add_argument(
-        "--output", "-o", type=Path, help="hloc's matches (.h5) or a COLMAP database (.db)"
-    )
     many.add_argument("--pairs", type=Path, help="two image names a line (default: all pairs)")
     many.add_argument("--next", type=int, metavar="N", help="match each frame to its next N")
+    many.add_argument(
+        "--neighbours", type=int, metavar="N", help="match each image to its N most similar"
+    )
     many.add_argument("--map", type=Path, metavar="FILE", help="match to this file's images")
     many.add_argument("--overwrite", action="store_true", help="replace the output, not add to it")
     colmap = parser.add_argument_group("a COLMAP database")
@@ -105,6 +130,7 @@ def _match_file(arguments: argparse.Namespace, cameras: list[np.ndarray]) -> Non
             arguments.output,
             pairs=arguments.pairs,
             following=arguments.next,
+            neighbours=arguments.neighbours,
             map_features=arguments.map,
             top_k=arguments.top_k if "--top-k" in arguments.given else None,
             intrinsics=cameras[0] if cameras else None,
@@ -118,26 +144,46 @@ def _match_file(arguments: argparse.Namespace, cameras: list[np.ndarray]) -> Non
             **given_options(MatchOptions, arguments),
         )
         if processes.number == 0:
-            print(f"{arguments.output}: {count} pairs matched")
+            print(f"{arguments.output}: {count} pairs matched; {count.summary}")
 
 
 def _match_two(arguments: argparse.Namespace, cameras: list[np.ndarray]) -> None:
-    why = "goes with a feature file; two images give a --picture"
-    if arguments.output:
-        raise ValueError(f"--output {why}")
-    refuse_flags(arguments, FOR_A_FILE, why)
+    refuse_flags(arguments, FOR_A_FILE, "goes with a feature file, and not with two images")
+    if arguments.output and arguments.output.suffix.lower() != ".npz":
+        raise ValueError(f"--output for two images ends with .npz, unlike {arguments.output}")
+    masks = [None if name == "-" else Path(name) for name in arguments.mask or ["-"]]
+    lenses = arguments.distortion or [None]
+    if arguments.distortion and all(len(numbers) == 1 for numbers in lenses):
+        lenses = [np.ravel(lenses)]
+    if len(masks) > 2 or len(lenses) > 2:
+        raise ValueError(
+            "--mask and --distortion are each given once for both images, or once for each"
+        )
     check_picture_path(arguments.picture)
-    check_not_an_input(arguments.picture, arguments.first, arguments.second)
-    if "--descriptor" not in arguments.given and not arguments.descriptor_weights:
-        arguments.descriptor = BUNDLED_DESCRIPTOR
-    if "--weights" not in arguments.given and arguments.descriptor == BUNDLED_DESCRIPTOR:
-        arguments.weights = MATCH_WEIGHTS
+    for output in filter(None, (arguments.picture, arguments.output)):
+        check_not_an_input(output, arguments.first, arguments.second, *masks)
+    if arguments.output and arguments.output.exists() and not arguments.overwrite:
+        check_replaceable(arguments.output)
+    use_matching_defaults(arguments)
     options, extractor = given_options(MatchOptions, arguments), make_extractor(arguments)
     first, second = (
         load_image(path, extractor.detector.options) for path in (arguments.first, arguments.second)
     )
     intrinsics = (cameras[0], cameras[-1]) if cameras else None
-    geometry = match(first, second, intrinsics=intrinsics, extractor=extractor, **options)
+    if "--top-k" in arguments.given:
+        options["top_k"] = arguments.top_k
+    geometry = match(
+        first,
+        second,
+        intrinsics=intrinsics,
+        distortion=(lenses[0], lenses[-1]) if arguments.distortion else None,
+        fisheye=arguments.fisheye,
+        mask=(masks[0], masks[-1]),
+        extractor=extractor,
+        **options,
+    )
+    if arguments.output:
+        save_geometry(geometry, arguments.output)
     print_counts(geometry)
     parts = {
         f"{geometry.model} matrix": geometry.matrix,

@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import asdict
 
 from .._support.devices import Device
-from ..checkpoints.weights import BUNDLED
+from ..checkpoints.weights import BUNDLED, BUNDLED_DESCRIPTOR, MATCH_WEIGHTS
 from ..detector import TOP_K, BoNeSSST
 from ..features import Extractor
 from ..features.descriptors import DESCRIPTORS
@@ -65,6 +65,14 @@ def add_descriptor(
         metavar="FILE",
         help="the descriptor's weights (default: bundled for compact, else downloaded by kornia)",
     )
+
+
+def use_matching_defaults(arguments: argparse.Namespace) -> None:
+    """`refined` with `compact`, as far as no flag says otherwise."""
+    if "--descriptor" not in arguments.given and not arguments.descriptor_weights:
+        arguments.descriptor = BUNDLED_DESCRIPTOR
+    if "--weights" not in arguments.given and arguments.descriptor == BUNDLED_DESCRIPTOR:
+        arguments.weights = MATCH_WEIGHTS
 
 
 def named_weights(weights: str) -> str | Network:

@@ -33,6 +33,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument(
         "--preset", choices=PRESETS, default="default", help="the recipe to start from"
     )
+    parser.add_argument(
+        "--scenes",
+        type=Path,
+        metavar="FOLDER",
+        help="also learn from real views: a sub-folder of overlapping photographs for each scene",
+    )
     parser.add_argument("--weights", help="fine-tune these: a bundled name, a file or a folder")
     parser.add_argument(
         "--teacher",
@@ -61,7 +67,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _train(arguments: argparse.Namespace) -> None:
     preset = PRESETS[arguments.preset]
     chosen = {name: getattr(arguments, name) for name in flattened(preset) if name in arguments}
-    inputs = Inputs(arguments.weights, arguments.teacher, arguments.disk_teacher)
+    inputs = Inputs(arguments.weights, arguments.teacher, arguments.disk_teacher, arguments.scenes)
     options, reading = with_flags(RunOptions(), arguments), with_flags(ImageOptions(), arguments)
     run = plan_run(arguments.output, with_values(preset, chosen), chosen, inputs, options)
     history = run.start(

@@ -3,10 +3,10 @@
 import json
 import os
 import sys
-import zlib
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
@@ -15,6 +15,8 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from .._support.atomic import clear_drafts
+from .._support.files import file_signature
 from .._support.processes import Processes
 from ..checkpoints.settings import NAMES, changed_settings
 from ..checkpoints.tensors import fingerprint
@@ -23,17 +25,26 @@ from ..detector import TOP_K, BoNeSSST
 from ..features import Extractor
 from ..features.extractor import budget
 from ..image import Raster, load_image, load_mask
-from ..image.folders import walk_images
+from ..image.folders import no_images, walk_images
 from ..image.orientation import TO_UPRIGHT
+from ..matching.source import Source
 from ..options import Options
+from . import rotations
+from .earlier import as_begun
 from .formats import FORMAT, VERSION, Arrays, add_features, new_features, open_features
 from .journal import Journal, check_settings
 
 T = TypeVar("T")
 Sources = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 PREFETCH = 2
-SINCE_0_1 = {"mask_margin": 0.0, "described_at_max_size": False, "detection_threshold": None}
-"""Settings that files of release 0.1 lack, as they were then."""
+ADDED_SETTINGS = {
+    "crowding": None,
+    "find_rotations": False,
+    "mask_margin": 0.0,
+    "described_at_max_size": False,
+    "detection_threshold": None,
+}
+"""Settings that files of earlier releases lack, as they were then."""
 
 
 class Summary(NamedTuple):
@@ -61,7 +72,7 @@ def name_images(sources: Sources, root: str | Path | None = None) -> dict[str, P
     files = (file for path in paths for file in (walk_images(path) if path.is_dir() else [path]))
     named = dict(sorted((file.relative_to(top).as_posix(), file) for file in files))
     if not named:
-        raise ValueError(f"there are no images in {', '.join(map(str, sources))}")
+        raise no_images(list(map(Path, sources)))
     return named
 
 
@@ -75,6 +86,7 @@ def detect_collection(
     overwrite: bool = False,
     ranks: Processes | None = None,
     show: Callable[[Raster, Detection], None] | None = None,
+    find_rotations: bool = False,
 ) -> Summary:
     """Write the features of files, folders or `name_images(...)` to a `.h5`, `.npz` or `.csv`.
 
@@ -83,17 +95,23 @@ def detect_collection(
 
     Args:
         top_k: unless it is given, an `Extractor` keeps its own.
-        mask: a file for all images, or a folder of COLMAP's `<image name>.png` masks.
+        mask: a file for all images, or a folder of COLMAP's masks, `<name>.png` or `<stem>.png`.
         overwrite: start afresh, instead of adding to the file or refusing its other settings.
         ranks: the processes of `torchrun`, which share the images.
+        find_rotations: describe images that overlap the same way up, whatever their rotation.
         show: called with each new image and its keypoints.
     """
+    model = as_begun(model, Path(output)) if output and not overwrite else model
     detector = model.detector if isinstance(model, Extractor) else model
     processes = ranks or Processes(0, 1, detector.device)
     named = images if isinstance(images, Mapping) else name_images(images)
     paths = {name: Path(path) for name, path in named.items()}
     top_k, mask = budget(model, top_k), Path(mask) if mask else None
-    settings = _settings(model, detector, top_k, mask)
+    if find_rotations and not isinstance(model, Extractor):
+        raise ValueError("--find-rotations is for describing images: add --descriptor compact")
+    if find_rotations and output and Path(output).suffix.lower() == ".csv":
+        raise ValueError("a .csv file has no place for rotations: write .h5 or .npz")
+    settings = _settings(model, detector, top_k, mask) | {"find_rotations": find_rotations}
     journal = Journal(Path(output), settings, (FORMAT, VERSION)) if output else None
     in_file, done = (
         _done_before(Path(output), journal, overwrite) if output and journal else ({}, {})
@@ -101,7 +119,7 @@ def detect_collection(
     processes.wait()  # no process may write while another still looks
 
     def load(name: str) -> tuple[str, Raster | None, Any]:
-        source = _signature(paths[name])
+        source = file_signature(paths[name])
         name.encode()  # a feature file cannot hold a name that is not Unicode
         if name in done and done[name] != source:
             raise ValueError(
@@ -112,6 +130,9 @@ def detect_collection(
         raster = load_image(paths[name], detector.options)
         return source, raster, _mask_for(name, raster, mask, detector.options)
 
+    angles = None
+    if find_rotations:
+        angles = _find_rotations(list(paths), load, output, journal, in_file, done, processes)
     names = list(paths)[processes.number :: processes.count]
     detected = failed = keypoints = 0
     quiet = processes.number > 0 or len(paths) == 1
@@ -125,7 +146,7 @@ def detect_collection(
             failed += 1
             continue
         if raster:
-            found, described = _features(model, raster, top_k, allowed)
+            found, described = _features(model, raster, top_k, allowed, angles and angles[name])
             arrays = found.to_stored().numpy() | described
             if show:
                 show(raster, found)
@@ -139,6 +160,40 @@ def detect_collection(
     if output and journal and processes.number == 0:
         _publish(Path(output), journal, in_file)
     return summary
+
+
+def _find_rotations(
+    names: list[str],
+    load: Callable[[str], tuple[str, Raster | None, Any]],
+    output: str | Path | None,
+    journal: Journal | None,
+    in_file: Mapping[str, str],
+    done: Mapping[str, str],
+    processes: Processes,
+) -> dict[str, float]:
+    """Each image's angle. The first process finds them for all."""
+
+    def thumbnail(name: str) -> Source | None:
+        try:
+            _, raster, mask = load(name)
+        except (OSError, ValueError, ImportError):  # it is named when it is detected
+            return None
+        return rotations.thumbnail(raster, mask) if raster else None
+
+    angles: dict[str, float] = {}
+    new = [name for name in names if name not in done]
+    if new and processes.number == 0:
+        with ExitStack() as stack:
+            stored: dict[str, Callable[[str], Arrays]] = (
+                dict.fromkeys(done, journal.read) if journal else {}
+            )
+            if in_file and output:
+                stored |= dict.fromkeys(in_file, stack.enter_context(open_features(output)).read)
+            angles, alone = rotations.find_rotations(new, thumbnail, stored, processes.device)
+        for name in alone:
+            processes.say(f"{name} overlaps no other image, so it stays as it is")
+    shared = processes.sum(torch.tensor([angles.get(name, 0.0) for name in names]))
+    return dict(zip(names, shared.tolist(), strict=True))
 
 
 def _settings(
@@ -162,7 +217,7 @@ def _settings(
         }
         settings[NAMES][settings["descriptor"]] = model.descriptor_name
     settings["mask"] = mask and (
-        f"the folder {mask.resolve().name}" if mask.is_dir() else _signature(mask)
+        f"the folder {mask.resolve().name}" if mask.is_dir() else file_signature(mask)
     )
     return dict(json.loads(json.dumps(settings)))
 
@@ -174,6 +229,7 @@ def _done_before(
     new_features(output)  # a wrong suffix or a missing extra should stop us before any work
     if output.is_dir():
         raise IsADirectoryError(f"{output} is a folder; name a file to write")
+    clear_drafts(output)
     settings, in_file, entries = journal.settings, {}, _entries(journal)
     if overwrite:
         return {}, {
@@ -194,7 +250,7 @@ def _done_before(
 
 def _entries(journal: Journal) -> dict[str, tuple[str, dict[str, Any]]]:
     """By image name, the signature of its file and the settings that it was made with."""
-    entries = {name: (source, SINCE_0_1 | used) for name, source, used in journal.entries()}
+    entries = {name: (source, ADDED_SETTINGS | used) for name, source, used in journal.entries()}
     return dict(sorted(entries.items()))
 
 
@@ -204,7 +260,7 @@ def _check_settings(path: Path, used: dict[str, Any] | None, settings: dict[str,
             f"{path} exists and was not written by boness-st: choose another output, "
             "or pass --overwrite"
         )
-    check_settings(path, SINCE_0_1 | used, settings)
+    check_settings(path, ADDED_SETTINGS | used, settings)
 
 
 def _publish(output: Path, journal: Journal, in_file: dict[str, str]) -> None:
@@ -220,29 +276,26 @@ def _publish(output: Path, journal: Journal, in_file: dict[str, str]) -> None:
         journal.remove()
 
 
-def _signature(path: Path) -> str:
-    """Tells files apart by their size and their ends, which is quick and survives a copy."""
-    with path.open("rb") as file:
-        start, size = file.read(2**16), file.seek(0, os.SEEK_END)
-        file.seek(max(0, size - 2**16))
-        return f"{size}:{zlib.crc32(start + file.read()):08x}"
-
-
 def _mask_for(name: str, raster: Raster, mask: Path | None, options: Options) -> Any:
     if mask is None or not mask.is_dir():
         return mask and load_mask(mask, raster.size, options)
     upright = TO_UPRIGHT[raster.exif_orientation if raster.upright else 1]
+    files = mask / f"{name}.png", (mask / name).with_suffix(".png")  # as COLMAP 4 looks for them
     stored = load_mask(
-        mask / f"{name}.png", upright.size(raster.size), replace(options, orientation="stored")
+        next(filter(Path.exists, files), files[0]),
+        upright.size(raster.size),
+        replace(options, orientation="stored"),
     )
     return upright.pixels(stored.numpy())
 
 
 def _features(
-    model: BoNeSSST | Extractor, raster: Raster, top_k: int | None, mask: Any
+    model: BoNeSSST | Extractor, raster: Raster, top_k: int | None, mask: Any, angle: Any
 ) -> tuple[Detection, Arrays]:
     if isinstance(model, BoNeSSST):
         return model.detect(raster, top_k, mask), {}
+    if angle is not None:
+        return rotations.extract_rotated(model, raster, mask, angle, top_k)
     found, descriptors = model.detect_and_describe(raster, mask=mask, top_k=top_k)
     return found, {"descriptors": np.asarray(descriptors.cpu())}
 

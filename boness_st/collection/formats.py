@@ -22,7 +22,8 @@ from .._support.hdf5 import writing_hdf5
 from ..checkpoints.tensors import check_format
 
 FORMAT = "boness-st-features"
-VERSION = 1
+VERSION = 2
+"""Version 2 adds the arrays of `--find-rotations`. A file without them is written as version 1."""
 RECORD = "boness_st"
 
 Arrays = dict[str, np.ndarray]
@@ -49,6 +50,10 @@ class FeatureFile:
     def keypoints(self, name: str) -> np.ndarray:
         return self.read(name)["keypoints"]
 
+    def size(self, name: str) -> tuple[int, ...] | None:
+        """(width, height). Other tools' files may lack it."""
+        return tuple(map(int, self.read(name)["image_size"]))
+
     def write(
         self, draft: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str]
     ) -> None:
@@ -66,7 +71,8 @@ class FeatureFile:
 
 
 def _record(settings: dict[str, Any], **more: Any) -> str:
-    return json.dumps({"format": FORMAT, "format_version": VERSION, "settings": settings, **more})
+    version = VERSION if settings.get("find_rotations") else 1
+    return json.dumps({"format": FORMAT, "format_version": version, "settings": settings, **more})
 
 
 class Hdf5File(FeatureFile):
@@ -92,6 +98,10 @@ class Hdf5File(FeatureFile):
 
     def keypoints(self, name: str) -> np.ndarray:
         return np.asarray(self.file[name]["keypoints"])  # without reading the descriptors
+
+    def size(self, name: str) -> tuple[int, ...] | None:
+        group = self.file[name]
+        return tuple(map(int, group["image_size"][()])) if "image_size" in group else None
 
     def write(
         self, draft: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str]

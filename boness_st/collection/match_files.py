@@ -18,6 +18,7 @@ from .formats import RECORD, Arrays
 FORMAT = "boness-st-matches"
 VERSION = 1
 
+Sizes = Mapping[str, tuple[int, ...] | None]
 Has = Callable[[str, str], bool]
 Readers = Mapping[str, Callable[[str], Arrays]]
 
@@ -47,6 +48,13 @@ def parse_record(path: Path, text: str) -> dict[str, Any]:
     return dict(record)
 
 
+def check_one_size(sizes: Sizes, why: str) -> None:
+    examples = {size: name for name, size in sizes.items() if size}
+    if len(examples) > 1:
+        first, second, *_ = (f"{name} is {size[0]}x{size[1]}" for size, name in examples.items())
+        raise ValueError(f"{why}, but {first} and {second}: such images need cameras of their own")
+
+
 def not_ours(path: Path) -> FileExistsError:
     return FileExistsError(
         f"{path} exists, and has no record of how it was matched: choose another output, "
@@ -62,7 +70,7 @@ class HlocMatches:
         self.path, self.ordered, self.h5py = path, ordered, require("h5py", "hdf5")
         self.settings: dict[str, Any] = {}
 
-    def check(self, readers: Readers, *, fresh: bool) -> None:
+    def check(self, readers: Readers, sizes: Sizes, *, fresh: bool) -> None:
         """Raise now what would otherwise be found after all the matching."""
         keys: dict[str, str] = {}
         for name in readers:
@@ -89,6 +97,15 @@ class HlocMatches:
                 )
 
             yield parse_record(self.path, file.attrs[RECORD]), has
+
+    def verified(self, names: Iterable[str]) -> Iterator[tuple[str, str]]:
+        """The pairs that have matches."""
+        by_key = {_key(name): name for name in names}
+        with self.h5py.File(self.path, "r") as file:
+            for first, group in file.items():
+                for second, pair in group.items():
+                    if pair["matches0"][()].max(initial=-1) >= 0:
+                        yield by_key.get(first, first), by_key.get(second, second)
 
     def write(
         self, draft: Path, new: Finished, record: str, readers: Readers, *, fresh: bool

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..geometry.cameras import Calibration
 from ..matching import MatchOptions
-from ..matching.pipeline import make_pair, match_pair, to_geometry
+from ..matching.pipeline import first_pass, make_pair, second_pass
 from ..matching.view import View, cosines
 from .formats import Arrays, FeatureFile
+from .match_files import check_one_size
 
 CACHED_IMAGES = 64
 LENIENT_THRESHOLD = 3.0
@@ -34,7 +36,7 @@ class Matcher:
         self.files, self.top_k, self.device = files, top_k, device
         self.lenient = options.model == "fundamental" and options.threshold is None
         self.options = replace(options, threshold=LENIENT_THRESHOLD) if self.lenient else options
-        self.intrinsics = None if camera is None else (camera, camera)
+        self.calibration = Calibration(camera)
         self.view = lru_cache(CACHED_IMAGES)(self._view)
         written_by = {(file.settings or {}).get("descriptor") for file in files} - {None}
         if len(written_by) > 1:
@@ -44,8 +46,12 @@ class Matcher:
             )
         self.settings: dict[str, Any] = asdict(options) | {"top_k": top_k}
         self.settings["descriptor"] = next(iter(written_by), None)
-        self.settings["intrinsics"] = None if camera is None else json.dumps(camera.tolist())
+        if camera is not None and options.model == "essential":  # no other model reads it
+            self.settings["intrinsics"] = json.dumps(camera.tolist())
         self.readers = {name: file.read for file in files for name in sorted(file.sources)}
+        self.sizes = {name: file.size(name) for file in files for name in file.sources}
+        if camera is not None:
+            check_one_size(self.sizes, "--intrinsics are one camera")
         self.digests: dict[str, str] = {}
         for file in files:
             if file.sources and "descriptors" not in file.read(min(file.sources)):
@@ -57,22 +63,37 @@ class Matcher:
                 if self.digests.setdefault(name, digest) != digest:
                     raise ValueError(f"both files have an image {name}, with different features")
 
-    def _view(self, file: int, name: str) -> View:
+    def _view(self, file: int, name: str) -> tuple[View, np.ndarray, int]:
+        """An image's best keypoints first, their rows in the file, and the file's count."""
         arrays = self.files[file].read(name)
-        descriptors = torch.tensor(arrays["descriptors"][: self.top_k], device=self.device)
+        count = len(arrays["keypoints"])
+        # Other tools' files need not be sorted.
+        scores = arrays.get("scores", arrays.get("keypoint_scores"))
+        if scores is None and self.top_k is not None and self.top_k < count:
+            raise ValueError(f"{self.files[file].path} has no scores for --top-k to choose by")
+        rows = np.arange(count) if scores is None else np.argsort(-scores.ravel(), kind="stable")
+        rows = rows[: self.top_k]
+        descriptors = torch.tensor(arrays["descriptors"][rows], device=self.device)
         size = tuple(arrays["image_size"].tolist()) if "image_size" in arrays else None
-        return View(arrays["keypoints"].astype(float), descriptors, size)
+        return View(arrays["keypoints"][rows].astype(float), descriptors, size), rows, count
 
     def match(self, first: str, second: str) -> Arrays:
         """`indices` (M, 2), their `similarities`, and the first image's `count` of keypoints."""
-        views = self.view(0, first), self.view(len(self.files) - 1, second)
-        matches = match_pair(make_pair(*views, self.options, self.intrinsics))
-        geometry = to_geometry(matches)
-        kept = geometry.inliers
-        if self.lenient and (geometry.matrix is not None or not self.options.verdict):
+        (view0, rows0, count), (view1, rows1, _) = (
+            self.view(0, first),
+            self.view(len(self.files) - 1, second),
+        )
+        views = view0, view1
+        matches = second_pass(first_pass(make_pair(*views, self.options, self.calibration)))
+        verified = matches.kind != "none" and matches.matrix is not None
+        kept = matches.inliers & verified
+        if self.lenient and (verified or not self.options.verdict):
             kept = kept | (matches.consistent if self.options.filter else True)
+        indices = matches.indices[kept]
         return {
-            "indices": matches.indices[kept].astype(np.int32),
-            "similarities": cosines(*views, matches.indices[kept]),
-            "count": np.array([len(views[0].keypoints)]),
+            "indices": np.column_stack([rows0[indices[:, 0]], rows1[indices[:, 1]]]).astype(
+                np.int32
+            ),
+            "similarities": cosines(*views, indices),
+            "count": np.array([count]),
         }

@@ -1,7 +1,7 @@
 """Which images of a collection to match."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations, product
 from pathlib import Path
 
@@ -30,6 +30,12 @@ def choose_pairs(
         frames = in_natural_order(names)
         return ((a, b) for i, a in enumerate(frames, 1) for b in frames[i : i + following])
     return combinations(names, 2) if map_names is None else product(names, map_names)
+
+
+def merged(first: Iterable[NamePair], second: Iterable[NamePair]) -> list[NamePair]:
+    """Both lists, without the pairs that the first has already in either order."""
+    pairs = dict.fromkeys(first)
+    return [*pairs, *(pair for pair in second if pair not in pairs and pair[::-1] not in pairs)]
 
 
 def _read_pairs(

@@ -31,7 +31,7 @@ def accuracy(errors: ndarray) -> ndarray:
 
 
 def paired_difference(values: ndarray, baseline: ndarray) -> tuple[float, float]:
-    """The mean difference over pairs, and its standard error."""
+    """The mean difference over pairs, or over scenes, and its standard error."""
     differences = values - baseline
     count = len(differences)
     error = differences.std(ddof=1) / math.sqrt(count) if count > 1 else math.nan

@@ -1,6 +1,7 @@
 """Image pairs with ground truth, and the text lists that describe them."""
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,8 @@ import numpy as np
 from .._support.textfile import find_file, read_lines, split_fields
 from ..geometry.estimators import Model
 from .metrics import Pose
+
+GENERIC_FOLDER = re.compile(r"images?|imgs|color|rgb|set_100|dense\d*", re.IGNORECASE)
 
 
 class ImageFile(NamedTuple):
@@ -47,6 +50,15 @@ class PairSet:
     @property
     def shots(self) -> list[ImageFile]:
         return list(dict.fromkeys(image for pair in self.pairs for image in pair[:2]))
+
+    @property
+    def scenes(self) -> list[str]:
+        """Each pair's scene: the nearest folder above its first image that has a telling name."""
+        folders = (pair.first.path.absolute().parents for pair in self.pairs)
+        return [
+            next((f.name for f in above if not GENERIC_FOLDER.fullmatch(f.name)), "")
+            for above in folders
+        ]
 
     @property
     def has_poses(self) -> bool:

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +43,26 @@ def summary(result: Result, baseline: Result) -> dict[str, float]:
     return row | {"inliers": float(scores["inliers"].mean())}
 
 
+def over_scenes(results: Iterable[Result]) -> dict[int, dict[str, dict[str, float]]]:
+    """By budget and detector, the mean over scenes, and its difference from the first detector's.
+
+    Each scene counts once, however many pairs it has.
+    """
+    means: dict[int, dict[str, dict[tuple[str, str], float]]] = {}
+    for result in results:
+        scenes = {(result.dataset, name): a.mean() for name, a in result.by_scene().items()}
+        means.setdefault(result.top_k, {}).setdefault(result.detector, {}).update(scenes)
+    summaries: dict[int, dict[str, dict[str, float]]] = {}
+    for top_k, detectors in means.items():
+        common = sorted(set.intersection(*map(set, detectors.values())))
+        values = {name: np.array([of[scene] for scene in common]) for name, of in detectors.items()}
+        for name, maas in values.items() if common else ():
+            difference, error = paired_difference(maas, next(iter(values.values())))
+            row = {"mAA": float(maas.mean()), "difference": difference, "standard error": error}
+            summaries.setdefault(top_k, {})[name] = row | {"scenes": len(common)}
+    return summaries
+
+
 def markdown_table(rows: Sequence[Sequence[str]]) -> str:
     """Aligned, so that it also reads well in a terminal. The first row is the header."""
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
@@ -58,28 +79,41 @@ def _escaped(text: str) -> str:
 
 
 def table(results: Iterable[Result]) -> str:
-    """Markdown: a table for each set and budget, with paired differences from its first row."""
-    parts = []
+    """Markdown: a table for each set and budget, with paired differences from its first row.
+
+    With several scenes, the mean over all sets' scenes follows.
+    """
+    results, parts = list(results), []
     for group in grouped(results):
         first = group[0]
         names = list(summary(first, first))[3:]
         rows = [["detector", "mAA", "difference", *names, "ratio", "threshold"]]
         for result in group:
             row = summary(result, first)
-            paired = (
-                "" if result is first else f"{row['difference']:+.1f} ± {row['standard error']:.1f}"
-            )
+            paired = "" if result is first else _paired(row)
             settings = f"{result.options.ratio:g}", f"{result.options.inlier_threshold:g}"
             cells = (f"{row[name]:.1f}" for name in names)
             rows.append([_escaped(result.detector), f"{result.maa:.1f}", paired, *cells, *settings])
         count, model = len(first.scores["error"]), first.options.model
         title = f"{_escaped(first.dataset)}: {count} pairs, {first.top_k} keypoints, {model}"
         parts.append(f"{title}\n\n{markdown_table(rows)}")
+    for top_k, rows_by_name in over_scenes(results).items():
+        count = int(next(iter(rows_by_name.values()))["scenes"])
+        rows = [["detector", "mAA", "difference"]]
+        for number, (name, row) in enumerate(rows_by_name.items()):
+            rows.append([_escaped(name), f"{row['mAA']:.1f}", _paired(row) if number else ""])
+        title = f"mean over {count} scenes, with standard errors over scenes: {top_k} keypoints"
+        parts += [f"{title}\n\n{markdown_table(rows)}"] * (count > 1)
     return "\n\n".join(parts)
+
+
+def _paired(row: dict[str, float]) -> str:
+    return f"{row['difference']:+.1f} ± {row['standard error']:.1f}"
 
 
 def to_json(results: Iterable[Result]) -> str:
     """Every metric and every pair's scores. What is not finite is null."""
+    results = list(results)
     entries = [
         {
             "dataset": result.dataset,
@@ -88,17 +122,24 @@ def to_json(results: Iterable[Result]) -> str:
             "pairs": len(result.scores["error"]),
             "baseline": group[0].detector,
             "options": asdict(result.options) | {"threshold": result.options.inlier_threshold},
-            "summary": {
-                k: v if math.isfinite(v) else None for k, v in summary(result, group[0]).items()
-            },
+            "summary": _finite(summary(result, group[0])),
+            "scenes": list(result.scenes),
             "scores": {k: np.ma.masked_invalid(v).tolist() for k, v in result.scores.items()},
         }
         for group in grouped(results)
         for result in group
     ]
-    return json.dumps(
-        {"format": FORMAT, "format_version": VERSION, "results": entries}, allow_nan=False
-    )
+    by_scenes = [
+        {"detector": name, "top_k": top_k} | _finite(row)
+        for top_k, rows in over_scenes(results).items()
+        for name, row in rows.items()
+    ]
+    content = {"format": FORMAT, "format_version": VERSION, "results": entries}
+    return json.dumps(content | {"mean over scenes": by_scenes}, allow_nan=False)
+
+
+def _finite(row: dict[str, float]) -> dict[str, Any]:
+    return {name: value if math.isfinite(value) else None for name, value in row.items()}
 
 
 def draw_curves(results: Iterable[Result], path: Path) -> None:

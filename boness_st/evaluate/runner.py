@@ -36,6 +36,7 @@ class Result:
     top_k: int
     options: MatchOptions
     scores: Scores
+    scenes: Sequence[str] = ()  # of each pair
 
     def accuracies(self, name: str = "error") -> np.ndarray:
         """Each pair's share of the mAA, in per cent, averaged over seeds."""
@@ -43,7 +44,14 @@ class Result:
 
     @property
     def maa(self) -> float:
+        """The mean over pairs."""
         return float(self.accuracies().mean())
+
+    def by_scene(self) -> dict[str, np.ndarray]:
+        """`accuracies`, split by the pairs' scenes."""
+        accuracies = self.accuracies()
+        scenes = np.array(self.scenes or [self.dataset] * len(accuracies))
+        return {str(name): accuracies[scenes == name] for name in dict.fromkeys(scenes)}
 
 
 def evaluate(
@@ -98,7 +106,7 @@ def evaluate(
             if tune_on:
                 chosen = tune(partial(_cached_scores, features, name, tune_on, budget, 1), chosen)
             scores = _cached_scores(features, name, pairs, budget, seeds, chosen)
-            results.append(Result(pairs.name, name, budget, chosen, scores))
+            results.append(Result(pairs.name, name, budget, chosen, scores, pairs.scenes))
         return results
 
 

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..geometry.projective import transfer
+from ..geometry.cameras import Calibration
 from ..matching import MatchOptions, TwoViewGeometry
 from ..matching.api import match_views
 from ..matching.pipeline import make_pair
+from ..matching.source import Source
 from ..matching.view import View
 from . import metrics
 from .features import FeatureCache
@@ -39,18 +40,22 @@ def score_pairs(
     `error` is the larger. For homographies also `repeatability` and `mma`.
     """
 
+    with_pixels = any(map(options.runs, ("align", "track", "search")))
+
     @lru_cache(CACHED_IMAGES)
     def view(image: ImageFile) -> View:
-        return features.view(name, image, top_k, with_pixels=options.align or options.search)
+        return features.view(name, image, top_k, with_pixels=with_pixels)
 
     def score(pair: ImagePair) -> list[dict[str, float]]:
         first, second, truth = view(pair.first), view(pair.second), pair.truth
-        intrinsics: Any = truth[2:] if options.model == "essential" else None
+        cameras: Any = truth[2:] if options.model == "essential" else None
+        calibration = Calibration(cameras)
         extract = partial(features.extract, name, top_k=top_k)
-        rasters: Any = first.raster, second.raster
+        sources: Any = [view.raster and Source(view.raster) for view in (first, second)]
         runs = (replace(options, seed=options.seed + n) for n in range(seeds))
         fits = [
-            match_views(make_pair(first, second, run, intrinsics), rasters, extract) for run in runs
+            match_views(make_pair(first, second, run, calibration), sources, extract)
+            for run in runs
         ]
         return [_metrics(fit, first, second, truth) for fit in fits]
 
@@ -69,7 +74,7 @@ def _metrics(
     if isinstance(truth, Pose):
         both = _angles(fit, truth)
         return {"error": max(both), "rotation": both[0], "translation": both[1]} | counts
-    keypoints = [transfer(view.to_image, view.keypoints) for view in (first, second)]
+    keypoints = [view.in_image(view.keypoints) for view in (first, second)]
     assert first.size and second.size
     return {
         "error": np.inf

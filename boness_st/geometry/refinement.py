@@ -1,16 +1,16 @@
-"""The final fit of an epipolar model: robust least squares, weighted by each match's covariance."""
+"""The final fit of a model: robust least squares, weighted by each match's covariance."""
 
 import numpy as np
 from numpy import ndarray
 
-from .projective import homogeneous
+from .projective import homogeneous, transfer
 
 STEPS = 6
 SCALE = 5
 """A match loses three quarters of its weight at this multiple of the median error."""
 
 
-def refine(
+def refine_epipolar(
     matrix: ndarray,
     points0: ndarray,
     points1: ndarray,
@@ -45,13 +45,38 @@ def refine(
 
         across = normals1 / np.linalg.norm(normals1, axis=1, keepdims=True).clip(1e-30)
         variances = (_outer(across, across) * covariances.reshape(-1, 4)).sum(1).clip(1e-12)
-        squares = errors**2 / variances
-        weights = 1 / variances / (1 + squares / (SCALE**2 * np.median(squares) + 1e-12)) ** 2
+        weights = _robust_weights(errors**2 / variances) / variances
         weighted = jacobian.T * weights
         step = np.linalg.lstsq(weighted @ jacobian, -weighted @ errors, rcond=1e-12)[0]
         matrix = matrix + (step @ tangents).reshape(3, 3)
     matrix = _on_manifold(matrix, essential)[0]
     return matrix if essential else to_unit[1].T @ matrix @ to_unit[0]
+
+
+def refine_homography(
+    matrix: ndarray, points0: ndarray, points1: ndarray, covariances: ndarray
+) -> ndarray:
+    """Likewise, on transfer errors."""
+    to_unit0, to_unit1 = np.linalg.inv([_spread(points0), _spread(points1)])
+    first, second = homogeneous(points0) @ to_unit0.T, transfer(to_unit1, points1)
+    matrix = to_unit1 @ matrix @ np.linalg.inv(to_unit0)
+    whitening = np.linalg.inv(np.linalg.cholesky(covariances)) / to_unit1[0, 0]
+    for _ in range(STEPS):
+        matrix = matrix / np.linalg.norm(matrix)
+        mapped = first @ matrix.T
+        moved = mapped[:, :2] / mapped[:, 2:]
+        by_row = np.dstack([np.broadcast_to(np.eye(2), covariances.shape), -moved])
+        jacobian = (whitening @ by_row)[..., None] * (first / mapped[:, 2:])[:, None, None]
+        errors = (whitening @ (moved - second)[..., None])[..., 0]
+        jacobian = jacobian.reshape(-1, 9)
+        weighted = jacobian.T * _robust_weights((errors**2).sum(1)).repeat(2)
+        step = np.linalg.lstsq(weighted @ jacobian, -weighted @ errors.ravel(), rcond=1e-12)[0]
+        matrix = matrix + step.reshape(3, 3)
+    return np.asarray(np.linalg.inv(to_unit1) @ matrix @ to_unit0)
+
+
+def _robust_weights(squares: ndarray) -> ndarray:
+    return np.asarray(1 / (1 + squares / (SCALE**2 * np.median(squares) + 1e-12)) ** 2)
 
 
 def _spread(points: ndarray) -> ndarray:

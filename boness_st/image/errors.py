@@ -19,6 +19,10 @@ RAW = (
     "it is a camera's raw file. Develop it first, as with darktable or rawpy, "
     "and pass the JPEG, TIFF or array"
 )
+VIDEO = (
+    "it is a video. Extract its frames into a folder first, as with: "
+    "ffmpeg -i VIDEO -vf fps=2 -q:v 2 frames/%06d.jpg"
+)
 
 
 def check_size(size: tuple[int, int], max_pixels: int, name: str) -> None:

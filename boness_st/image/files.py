@@ -13,8 +13,8 @@ from PIL import Image
 from .._support.extras import require
 from . import pillow, tiff
 from .deep import decode_deep, full_range
-from .errors import RAW, UnreadableError, check_size, naming_damage
-from .folders import RAW_SUFFIXES
+from .errors import RAW, VIDEO, UnreadableError, check_size, naming_damage
+from .folders import RAW_SUFFIXES, VIDEO_SUFFIXES
 from .orientation import TO_UPRIGHT
 from .raster import Raster
 
@@ -60,10 +60,19 @@ def _decode(stream: IO[bytes], name: str, max_pixels: int) -> Raster:
             raise UnreadableError(RAW)
         if start[4:8] == b"ftyp" and start[8:12] in HEIC_BRANDS and b"avif" not in start:
             return _decode_heic(stream, name, max_pixels)
+        if _is_video(start, name):
+            raise UnreadableError(VIDEO)
         raster, several = (tiff.decode_tiff if is_tiff else _decode_other)(stream, name, max_pixels)
         if several:
             warnings.warn(f"{name} has several frames or pages: using the first", stacklevel=2)
         return raster
+
+
+def _is_video(start: bytes, name: str) -> bool:
+    """MP4 and its kin, Matroska and AVI by their content; others by their suffix."""
+    mp4 = start[4:8] in (b"ftyp", b"moov", b"mdat") and b"avi" not in start[8:]
+    known = mp4 or start.startswith(b"\x1aE\xdf\xa3") or start[8:12] == b"AVI "
+    return known or Path(name).suffix.lower() in VIDEO_SUFFIXES - {".mp4", ".mov", ".avi"}
 
 
 def _decode_other(stream: IO[bytes], name: str, max_pixels: int) -> tuple[Raster, bool]:

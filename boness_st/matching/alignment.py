@@ -1,5 +1,6 @@
 """Patch alignment: refine each match by inverse compositional Lucas-Kanade, with an affine warp."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,12 +12,12 @@ from torch import Tensor
 
 from ..features.descriptors.sampling import square
 from ..geometry.points import nearest
+from ..geometry.projective import transfer
 from ..image import Raster
-from ..method.shi_tomasi import to_gray
 from ..networks import autocast
 from .correspondences import Correspondences
+from .view import smooth_gray
 
-BLUR = 0.6
 RADIUS = 6
 WINDOW = 3.5
 """The standard deviation of a patch's Gaussian weights."""
@@ -27,6 +28,9 @@ MIN_CORRELATION = 0.7
 MAX_SHIFT = 2.5
 MISFIT_VARIANCE = 0.05
 MIN_DEVIATION = 0.15
+EDGE = 2
+"""This near to an image's edge, the blur and the gradients would read beyond it."""
+MIN_VISIBLE = 0.5
 CHUNK = 512
 
 
@@ -41,60 +45,87 @@ class Alignment(NamedTuple):
 def align_matches(matches: Correspondences) -> Correspondences:
     """Move the second point of each match whose patches align, and give it a covariance."""
     first, second, consistent = matches.pair.first, matches.pair.second, matches.consistent
-    if not consistent.any():
-        return replace(matches, aligned=consistent)
-    assert first.raster and second.raster
+    rows = np.flatnonzero(~matches.aligned)
+    if not consistent.any() or not len(rows):
+        return matches
+    points0, points1 = matches.points0[rows], matches.points1[rows]
     # An inconsistent match starts from the affine map of the nearest consistent one.
-    source = nearest(matches.points0[consistent], matches.points0, 1)[:, 0]
-    grays = smooth_gray(first.raster), smooth_gray(second.raster)
-    points, aligned, covariances = align(
-        *grays, matches.points0, matches.points1, matches.affines[consistent][source]
+    affines = matches.affines[consistent][nearest(matches.points0[consistent], points0, 1)[:, 0]]
+    return _updated(matches, rows, align(first.gray, second.gray, points0, points1, affines))
+
+
+def align_at_full_size(matches: Correspondences, images: Sequence[Raster]) -> Correspondences:
+    """Align the inliers again in the images themselves, where that makes them more precise."""
+    first, second = matches.pair.views
+    rows = np.flatnonzero(matches.inliers & matches.aligned & matches.consistent)
+    from_image = np.linalg.inv(second.to_image)
+    linear = from_image[:2, :2]
+    affines = (
+        second.to_image[:2, :2] @ matches.affines[rows] @ np.linalg.inv(first.to_image[:2, :2])
     )
-    return replace(
-        matches,
-        points1=np.where(aligned[:, None], points, matches.points1),
-        covariances=np.where(aligned[:, None, None], covariances, matches.covariances),
-        aligned=aligned,
+    points0, points1 = first.in_image(matches.points0[rows]), second.in_image(matches.points1[rows])
+    found = align(smooth_gray(images[0]), smooth_gray(images[1]), points0, points1, affines)
+    covariances = linear @ found.covariances @ linear.T
+    better = found.aligned & (covariances.trace(0, 1, 2) < matches.covariances[rows].trace(0, 1, 2))
+    return _updated(
+        matches, rows, Alignment(transfer(from_image, found.points), better, covariances)
     )
 
 
-def smooth_gray(raster: Raster) -> Tensor:
-    """(H, W). A large image is converted in stripes, to bound the memory."""
-    import cv2
-
-    (width, height), step = raster.size, max(1, 2**20 // raster.size[0])
-    gray = np.empty((height, width), np.float32)
-    for top in range(0, height, step):
-        gray[top : top + step] = to_gray(raster.window(slice(top, top + step)))
-    return torch.from_numpy(cv2.GaussianBlur(gray, (5, 5), BLUR, gray))
+def _updated(matches: Correspondences, rows: ndarray, found: Alignment) -> Correspondences:
+    good = found.aligned & matches.pair.second.allows(found.points)
+    points, covariances, aligned = (
+        x.copy() for x in (matches.points1, matches.covariances, matches.aligned)
+    )
+    rows = rows[good]
+    points[rows], covariances[rows], aligned[rows] = (
+        found.points[good],
+        found.covariances[good],
+        True,
+    )
+    return replace(matches, points1=points, covariances=covariances, aligned=aligned)
 
 
 def align(
-    gray0: Tensor, gray1: Tensor, points0: ndarray, points1: ndarray, affines: ndarray
+    gray0: Tensor,
+    gray1: Tensor,
+    points0: ndarray,
+    points1: ndarray,
+    affines: ndarray,
+    min_correlation: float = MIN_CORRELATION,
 ) -> Alignment:
     """Move `points1` to where the patches agree best, starting from (M, 2, 2) local `affines`."""
     columns = (torch.from_numpy(x).float().split(CHUNK) for x in (points0, points1, affines))
     with autocast(gray0.device):
         parts = [_align(gray0, gray1, *part) for part in zip(*columns, strict=True)]
-    points, aligned, covariances = (
+    points, correlations, covariances = (
         torch.cat(column).numpy() for column in zip(*parts, strict=True)
     )
-    return Alignment(points, aligned, covariances + MIN_DEVIATION**2 * np.eye(2))
+    return Alignment(
+        points, correlations > min_correlation, covariances + MIN_DEVIATION**2 * np.eye(2)
+    )
 
 
 def _align(
     gray0: Tensor, gray1: Tensor, centres: Tensor, points: Tensor, affines: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
+    """The points, their patches' correlations or 0 if they are lost, and their covariances."""
     # A patch's pixels are those of the image that shows it smaller.
     spacing = torch.linalg.det(affines).abs().clamp(1 / 36, 1).rsqrt()[:, None, None]
+    upright, shapes = spacing * torch.eye(2).to(points), affines * spacing
     x, y = (square(2 * RADIUS + 1, points) - RADIUS).flatten(0, 1).T
-    weights = (-(x * x + y * y) / (2 * WINDOW**2)).softmax(0)
+    weights = (-(x * x + y * y) / (2 * WINDOW**2)).softmax(0).repeat(len(points), 1)
+    _mask_outside(weights, gray0, centres, upright)
+    _mask_outside(weights, gray1, points, shapes)
+    visible = weights.sum(1)
+    weights = (weights / visible.clamp_min(1e-6)[:, None])[:, None]
+    roots = weights.sqrt()
 
     def centred(patches: Tensor) -> Tensor:
-        return (patches - (patches @ weights)[..., None]).mul_(weights.sqrt())
+        return (patches - (patches * weights).sum(2, keepdim=True)).mul_(roots)
 
-    around = _sample(gray0, centres, spacing * torch.eye(2).to(points), RADIUS + 1)
-    template = centred(around[:, 1:-1, 1:-1].flatten(1))
+    around = _sample(gray0, centres, upright, RADIUS + 1)
+    template = centred(around[:, None, 1:-1, 1:-1].flatten(2))[:, 0]
     contrast = template.norm(dim=1, keepdim=True) + 1e-6
     template = template / contrast
     dx = (around[:, 1:-1, 2:] - around[:, 1:-1, :-2]).flatten(1) / (2 * contrast)
@@ -106,19 +137,31 @@ def _align(
     prior = points.new_tensor(PRIOR)
     inverse = torch.linalg.inv_ex(jacobian @ jacobian.mT + prior.diag()).inverse
 
-    shapes, total = affines * spacing, points.new_zeros(len(points), 6, 1)
+    total = points.new_zeros(len(points), 6, 1)
     for _ in range(STEPS):
-        patch = F.normalize(centred(_sample(gray1, points, shapes, RADIUS).flatten(1)))
+        patch = F.normalize(
+            centred(_sample(gray1, points, shapes, RADIUS).flatten(1)[:, None])[:, 0]
+        )
         correlation = (patch * template).sum(1)
         misfit = patch / correlation.clamp_min(0.5)[:, None] - template
         step = inverse @ ((misfit[:, None] @ jacobian.mT).mT - prior[:, None] * total)
         total = total + step
         points = points - (shapes @ step[:, :2])[..., 0]
         shapes = shapes - shapes @ step[:, 2:].view(-1, 2, 2) / RADIUS
-    aligned = (correlation > MIN_CORRELATION) & (total[:, :2, 0].norm(dim=1) < MAX_SHIFT)
-    aligned &= ((points >= 0) & (points <= points.new_tensor(gray1.shape[::-1]) - 1)).all(1)
-    variances = MISFIT_VARIANCE * (1 - correlation.square()).clamp_min(0)[:, None, None]
-    return points, aligned, variances * (shapes @ inverse[:, :2, :2] @ shapes.mT)
+    found = (total[:, :2, 0].norm(dim=1) < MAX_SHIFT) & (visible > MIN_VISIBLE)
+    found &= ((points >= 0) & (points <= points.new_tensor(gray1.shape[::-1]) - 1)).all(1)
+    variances = MISFIT_VARIANCE * (1 - correlation.square()).clamp_min(0) / visible.square()
+    covariances = variances[:, None, None] * (shapes @ inverse[:, :2, :2] @ shapes.mT)
+    return points, torch.where(found, correlation, 0), covariances
+
+
+def _mask_outside(weights: Tensor, gray: Tensor, centres: Tensor, shapes: Tensor) -> None:
+    """Zero the (M, side²) weights of the patch pixels that lie beyond the image, or at its edge."""
+    half = (centres.new_tensor(gray.shape[::-1]) - 1) / 2
+    crossing = ((centres - half).abs() + RADIUS * shapes.abs().sum(2) > half - EDGE).any(1)
+    steps = (square(2 * RADIUS + 1, centres) - RADIUS).flatten(0, 1)
+    pixels = (centres[crossing] - half)[:, None] + steps @ shapes[crossing].mT
+    weights[crossing] *= (pixels.abs() <= half - EDGE).all(2)
 
 
 def _sample(gray: Tensor, centres: Tensor, shapes: Tensor, radius: int) -> Tensor:

@@ -1,8 +1,8 @@
 """`match`: two photographs, or their features, to a geometry."""
 
-from collections.abc import Mapping
-from dataclasses import fields, replace
-from functools import cache
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,24 +11,26 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._support.devices import Device, choose_device
-from .._support.ops import as_rows
 from .._support.options import check_names, field_names
 from ..checkpoints.weights import BUNDLED_DESCRIPTOR, MATCH_WEIGHTS
+from ..detector import TOP_K
 from ..features import Extractor
-from ..geometry.cameras import Intrinsics
+from ..geometry.cameras import Calibration, Distortion, Intrinsics, for_each_image
 from ..geometry.estimators import Model
 from ..geometry.result import TwoViewGeometry
-from ..image import ImageLike, ImageOptions, Raster, load_image
+from ..image import ImageLike, ImageOptions, Raster, load_image, load_mask
 from ..options import Options
 from .correspondences import Correspondences, ViewPair
 from .fitting import fit_model
+from .inputs import as_view, checked_matches, with_pixels
 from .options import PLAIN, MatchOptions
-from .pipeline import make_pair, match_pair, to_geometry
-from .search import KEYPOINTS, match_with_search
-from .view import Extract, View, view_of
+from .pipeline import first_pass, make_pair, second_pass, to_geometry
+from .search import KEYPOINTS, MAX_WORKING_SIDE, Sources, search_similarity, search_template
+from .source import Extract, Source
+from .view import View
 
-NORMALISED = 8
-"""Keypoints that all lie within this of the origin are camera coordinates, and not pixels."""
+MAX_UNSHRUNK_SIDE = 2048
+"""Without a `max_size`, a larger image is matched at `MAX_WORKING_SIDE`."""
 OPTIONS = [*field_names(MatchOptions), "top_k", "device", *field_names(Options)]
 HINTS = dict.fromkeys(
     ("weights", "descriptor", "descriptor_weights"),
@@ -42,38 +44,60 @@ def match(
     model: Model = "fundamental",
     *,
     intrinsics: Intrinsics | None = None,
+    distortion: Distortion | None = None,
+    fisheye: bool | tuple[bool, bool] = False,
+    mask: ImageLike | tuple[ImageLike | None, ImageLike | None] | None = None,
+    matches: Tensor | ArrayLike | None = None,
     images: tuple[ImageLike | Raster, ImageLike | Raster] | None = None,
     extractor: Extractor | None = None,
     **options: Any,
 ) -> TwoViewGeometry:
     """The geometry of two images, or of two results of `Extractor.extract`.
 
+    `intrinsics`, `distortion`, `fisheye` and `mask` are each one for both images, or a pair.
+
     Args:
-        intrinsics: both 3x3 camera matrices, in pixels. The model `essential` needs them.
-        images: those that the features are from. With them, the matches are also aligned.
+        intrinsics: the 3x3 camera matrix, in pixels. The model `essential` needs it.
+        distortion: OpenCV's coefficients; with `fisheye`, those of `cv2.fisheye`. The points stay
+            in the images as given, and the matrix relates the undistorted points.
+        mask: for two images. Zero excludes.
+        matches: for features, (M, 2) indices from any matcher, in place of nearest neighbours.
+        images: those that the features are from. With them, matches are also aligned and tracked.
         extractor: for two images, in place of `refined` with `compact`.
         options: any other field of `MatchOptions`; for two images also `device`, and the options
             of `detect`, such as `top_k` and `max_size`.
     """
     check_names("match()", options, OPTIONS, HINTS)
-    matching = {f.name: options.pop(f.name) for f in fields(MatchOptions) if f.name in options}
-    chosen = MatchOptions(model=model, **matching)
+    stages = {name: options.pop(name) for name in field_names(MatchOptions) if name in options}
+    chosen, calibration = (
+        MatchOptions(model=model, **stages),
+        Calibration(intrinsics, distortion, fisheye),
+    )
     if not isinstance(features0, Mapping) and not isinstance(features1, Mapping):
-        if images is not None:
-            raise TypeError("images= goes with features; two images are enough by themselves")
-        return _match_images((features0, features1), chosen, intrinsics, extractor, **options)
-    unusable = ["extractor"] * (extractor is not None) + ["search"] * matching.get("search", 0)
-    unusable += ["align"] * (matching.get("align", False) and images is None)
+        for name, value in (("images", images), ("matches", matches)):
+            if value is not None:
+                raise TypeError(f"{name}= goes with features, as in match(f0, f1, {name}=...)")
+        return _match_images(
+            (features0, features1), mask, chosen, calibration, extractor, **options
+        )
+
+    unusable = [n for n, v in (("extractor", extractor), ("mask", mask)) if v is not None]
+    unusable += [n for n in ("search", *("align", "track") * (images is None)) if stages.get(n)]
     unusable += [name for name in options if not (images and hasattr(ImageOptions, name))]
     if unusable:
         raise TypeError(f"match on features has no option {unusable[0]}: it may need the images")
-    views = [_view(features0), _view(features1)]
+    if matches is not None and "ratio" in stages:
+        raise TypeError("ratio is for nearest neighbours, which matches= replaces: give one")
+    described = matches is None or bool(chosen.guided)
+    views = [as_view(features, needs_descriptors=described) for features in (features0, features1)]
     if images is not None:
         if not isinstance(images, tuple | list) or len(images) != 2:
             raise TypeError("images must be the two that the features are from: images=(a, b)")
         rasters = (load_image(image, ImageOptions(**options)) for image in images)
-        views = list(map(_with_pixels, views, rasters))
-    return to_geometry(match_pair(make_pair(views[0], views[1], chosen, intrinsics)))
+        views = list(map(with_pixels, views, rasters))
+    indices = None if matches is None else checked_matches(matches, *views)
+    pair = make_pair(views[0], views[1], chosen, calibration)
+    return to_geometry(second_pass(first_pass(pair, indices)))
 
 
 def estimate(
@@ -86,17 +110,19 @@ def estimate(
     first, second = (np.asarray(points, np.float64) for points in (points0, points1))
     if first.shape != second.shape or first.shape[1:] != (2,):
         raise ValueError(f"points must both be (M, 2), not {first.shape} and {second.shape}")
-    views = View(first, torch.empty(0)), View(second, torch.empty(0))
-    intrinsics = intrinsics if options.model == "essential" else None
-    pair = make_pair(*views, replace(options, **PLAIN), intrinsics)
+    if not (np.isfinite(first).all() and np.isfinite(second).all()):
+        raise ValueError("the points hold NaN or infinity: leave those rows out")
+    calibration = Calibration(intrinsics if options.model == "essential" else None)
+    pair = make_pair(View(first), View(second), replace(options, **PLAIN), calibration)
     indices = np.arange(len(first)).repeat(2).reshape(-1, 2)
     return to_geometry(fit_model(Correspondences.of(pair, indices)))
 
 
 def _match_images(
     images: tuple[Any, Any],
+    masks: Any,
     options: MatchOptions,
-    intrinsics: Intrinsics | None,
+    calibration: Calibration,
     extractor: Extractor | None,
     device: Device = None,
     **detecting: Any,
@@ -104,27 +130,48 @@ def _match_images(
     if extractor is not None and device is not None:
         raise TypeError("an extractor has its own device: give one or the other")
     extractor = extractor or bundled_extractor(choose_device(device))
+    free_budget = "top_k" not in detecting and extractor.top_k == TOP_K
     top_k = detecting.pop("top_k", extractor.top_k)
     reading = extractor.detector.options_with(**detecting)
-    rasters = load_image(images[0], reading), load_image(images[1], reading)
-    # The views do the shrinking, so that they are aligned at the size at which they are detected.
-    extract = _extract_with(extractor, top_k, **detecting | {"max_size": 2**31})
-    sides = (min(max(raster.size), reading.max_size or 2**31) for raster in rasters)
-    first, second = map(view_of, rasters, (extract, extract), sides)
-    return match_views(make_pair(first, second, options, intrinsics), rasters, extract)
+    rasters = [load_image(image, reading) for image in images]
+    allowed = [
+        None if mask is None else load_mask(mask, raster.size, reading).cpu().numpy()
+        for mask, raster in zip(for_each_image(masks), rasters, strict=True)
+    ]
+    lenses = calibration.lenses([raster.size for raster in rasters])
+    first, second = map(Source, rasters, allowed, lenses)
+
+    def view(source: Source) -> View:
+        limit = reading.max_size or (MAX_WORKING_SIDE if source.side > MAX_UNSHRUNK_SIDE else None)
+        return source.view(source.copy(min(source.side, limit or source.side)), extract)
+
+    # The working copies do the shrinking, so that they are aligned at the size of detection.
+    detecting |= {"top_k": top_k, "max_size": 2**31}
+    extract = partial(extract_with, extractor, **detecting)
+    pair = make_pair(view(first), view(second), options, calibration)
+    templates = free_budget and not reading.max_size
+    shrunk = not reading.max_size and min(first.side, second.side) > MAX_UNSHRUNK_SIDE
+    return match_views(
+        pair, (first, second), extract, templates=templates, full_size=rasters * shrunk
+    )
 
 
 def match_views(
-    pair: ViewPair, rasters: tuple[Raster, Raster], extract: Extract
+    pair: ViewPair,
+    sources: Sources,
+    extract: Extract,
+    *,
+    templates: bool = False,
+    full_size: Sequence[Raster] = (),
 ) -> TwoViewGeometry:
-    """The whole pipeline, given two images and their upright views."""
-    if not pair.options.search:
-        return to_geometry(match_pair(pair))
-
-    def extract_small(raster: Raster) -> tuple[Tensor, Tensor]:
-        return _extract_with(bundled_extractor(pair.first.descriptors.device), KEYPOINTS)(raster)
-
-    return to_geometry(match_with_search(pair, rasters, extract, extract_small))
+    """Both passes and the search between them, given two images and their upright views."""
+    matches = first_pass(pair)
+    if pair.options.search:
+        if templates:
+            matches = search_template(matches, sources, extract)
+        small = partial(_extract_small, pair.first.described.device)
+        matches = search_similarity(matches, sources, extract, small)
+    return to_geometry(second_pass(matches, full_size))
 
 
 @cache
@@ -134,43 +181,10 @@ def bundled_extractor(device: torch.device) -> Extractor:
         return Extractor(BUNDLED_DESCRIPTOR, device=device, weights=MATCH_WEIGHTS)
 
 
-def _extract_with(extractor: Extractor, top_k: int | None, **options: Any) -> Extract:
-    def extract(raster: Raster) -> tuple[Tensor, Tensor]:
-        found, descriptors = extractor.detect_and_describe(raster, top_k=top_k, **options)
-        return found.keypoints, descriptors
-
-    return extract
+def extract_with(extractor: Extractor, raster: Raster, **options: Any) -> tuple[Tensor, Tensor]:
+    found, descriptors = extractor.detect_and_describe(raster, **options)
+    return found.keypoints, descriptors
 
 
-def _view(features: Any) -> View:
-    if not isinstance(features, Mapping) or not {"keypoints", "descriptors"} <= features.keys():
-        raise TypeError(
-            "match takes two images, or two results of Extractor.extract, with keypoints and "
-            "descriptors"
-        )
-    points = as_rows(features["keypoints"], "keypoints", 2).flatten(0, -2)
-    descriptors = as_rows(features["descriptors"], "descriptors").flatten(0, -2)
-    if len(points) != len(descriptors):
-        shapes = f"{tuple(points.shape)} and {tuple(descriptors.shape)}"
-        raise ValueError(f"keypoints and descriptors must be (N, 2) and (N, D), not {shapes}")
-    keypoints = points.cpu().double().numpy()
-    if not np.isfinite(keypoints).all():
-        raise ValueError("the keypoints hold NaN or infinity")
-    if np.abs(keypoints).max(initial=0) < NORMALISED:
-        pixel = 2.0**-10  # about a camera's, and a power of two, which scales without rounding
-        return View(keypoints / pixel, descriptors, to_image=np.diag([pixel, pixel, 1]))
-    size = features.get("image_size")
-    return View(
-        keypoints,
-        descriptors,
-        None if size is None else tuple(torch.as_tensor(size).flatten().tolist()),
-    )
-
-
-def _with_pixels(view: View, raster: Raster) -> View:
-    if view.size is not None and view.size != raster.size:
-        raise ValueError(
-            f"an image is {raster.size[0]}x{raster.size[1]}, but its features are from one of "
-            f"{view.size[0]:g}x{view.size[1]:g}: give both images, in the features' order and frame"
-        )
-    return replace(view, raster=raster, size=raster.size)
+def _extract_small(device: torch.device, raster: Raster, **options: Any) -> tuple[Tensor, Tensor]:
+    return extract_with(bundled_extractor(device), raster, top_k=KEYPOINTS, **options)

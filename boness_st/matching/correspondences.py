@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from ..geometry.estimators import Estimator, Model
 from ..geometry.points import coverage
-from ..geometry.projective import transfer
 from ..geometry.result import Kind
 from .options import THRESHOLDS, MatchOptions
 from .view import View
@@ -22,6 +22,7 @@ KEYPOINT_DEVIATION = 0.6
 MIN_ITERATIONS = 500
 MIN_FILTERED_ITERATIONS = 100
 """Filtered matches are mostly inliers, so RANSAC may stop sooner."""
+COLUMNS = "indices points0 points1 covariances affines support selected inliers aligned".split()
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,18 @@ class ViewPair:
     second: View
     options: MatchOptions
     cameras: ndarray | None = None  # (2, 3, 3)
+
+    @property
+    def views(self) -> tuple[View, View]:
+        return self.first, self.second
+
+    @property
+    def has_pixels(self) -> bool:
+        return bool(self.first.raster and self.second.raster)
+
+    @property
+    def aligns(self) -> bool:
+        return self.options.align and self.has_pixels
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -63,7 +76,7 @@ class Correspondences:
     """M matches, and what the stages have found so far. Points are in the working copies."""
 
     pair: ViewPair
-    indices: ndarray  # (M, 2) into the views' keypoints
+    indices: ndarray  # (M, 2) into the views' keypoints; -1 for a point that was only tracked
     points0: ndarray  # (M, 2)
     points1: ndarray
     covariances: ndarray  # (M, 2, 2) of `points1`
@@ -71,34 +84,53 @@ class Correspondences:
     support: ndarray  # (M,) how many neighbouring matches agree with that map
     selected: ndarray  # (M,) bool: RANSAC's input
     inliers: ndarray  # (M,) bool
-    aligned: ndarray | None = None  # (M,) bool, once alignment has run
+    aligned: ndarray  # (M,) bool: the patches agree
     matrix: ndarray | None = None  # between the images, and not the working copies
     kind: Kind = "general"
+    reason: str | None = None  # takes the place of the kind's usual sentence
     pure_rotation: ndarray | None = (
         None  # takes the place of an essential matrix without a baseline
     )
 
     @classmethod
     def of(cls, pair: ViewPair, indices: ndarray) -> "Correspondences":
-        """Matches between keypoints, before any stage."""
-        count = len(indices)
+        """Matches between keypoints, before any stage. Those off a mask or a lens are left out."""
+        points0, points1 = pair.first.keypoints[indices[:, 0]], pair.second.keypoints[indices[:, 1]]
+        allowed = pair.first.allows(points0) & pair.second.allows(points1)
+        count = allowed.sum()
         return cls(
             pair,
-            indices,
-            pair.first.keypoints[indices[:, 0]],
-            pair.second.keypoints[indices[:, 1]],
+            indices[allowed],
+            points0[allowed],
+            points1[allowed],
             covariances=np.tile(KEYPOINT_DEVIATION**2 * np.eye(2), (count, 1, 1)),
             affines=np.zeros((count, 2, 2), np.float32),
             support=np.zeros(count, int),
             selected=np.ones(count, bool),
             inliers=np.zeros(count, bool),
+            aligned=np.zeros(count, bool),
         )
 
+    def __getitem__(self, which: ndarray) -> "Correspondences":
+        return replace(self, **{name: getattr(self, name)[which] for name in COLUMNS})
+
+    def extended(self, more: "Correspondences") -> "Correspondences":
+        """With further matches after its own."""
+        columns: dict[str, Any] = {
+            n: np.concatenate([getattr(self, n), getattr(more, n)]) for n in COLUMNS
+        }
+        return replace(self, **columns)
+
+    def unmatched(self, image: int) -> ndarray:
+        """The indices of the keypoints of view 0 or 1 that are in no inlier."""
+        count = len(self.pair.views[image].keypoints)
+        return np.setdiff1d(np.arange(count), self.indices[self.inliers, image])
+
     @cached_property
-    def image_points(self) -> ndarray:
+    def model_points(self) -> ndarray:
         """(2, M, 2): both points of each match, in the coordinates that `matrix` relates."""
         views = (self.pair.first, self.points0), (self.pair.second, self.points1)
-        return np.stack([transfer(view.to_image, points) for view, points in views])
+        return np.stack([view.undistorted(points) for view, points in views])
 
     @property
     def consistent(self) -> ndarray:
@@ -120,7 +152,7 @@ class Correspondences:
         """With this matrix, and its inliers among the `eligible` matches, if there are enough."""
         estimator = self.pair.estimator
         if matrix is not None:
-            errors = estimator.residuals(matrix, *self.image_points)
+            errors = estimator.residuals(matrix, *self.model_points)
             inliers = eligible & (errors < estimator.threshold)
             if inliers.sum() > estimator.minimal_sample:
                 return replace(self, matrix=matrix, inliers=inliers)

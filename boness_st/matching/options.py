@@ -10,6 +10,12 @@ from .neighbours import RATIO
 THRESHOLDS = {"homography": 2.0, "fundamental": 0.75, "essential": 1.0}
 PLAIN: dict[str, Any] = dict.fromkeys(("filter", "align", "readmit", "verdict", "search"), False)
 """The paper's protocol: mutual matches, and one robust fit."""
+EXTENDS = {
+    "reject_overlays": ["filter"],
+    "guided": ["readmit"],
+    "track": ["readmit", "align"],
+    "decluster": ["readmit"],
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,11 +43,31 @@ class MatchOptions:
     readmit: bool = option(True, "recover inliers near the model, and refine it")
     verdict: bool = option(True, "geometric verification and degeneracy tests")
     search: bool = option(True, "try rotations and scales if two images match poorly")
+    reject_overlays: bool | None = option(
+        None, "ignore date stamps, logos and borders (default: as --filter)"
+    )
+    guided: bool | None = option(None, "guided matching along the model (default: as --readmit)")
+    track: bool | None = option(
+        None, "track unmatched keypoints; needs the images (default: as --readmit and --align)"
+    )
+    decluster: bool | None = option(
+        None, "give crowded matches less weight in the last fit (default: as --readmit)"
+    )
 
     def __post_init__(self) -> None:
         check_options(self)
         if self.estimator == "degensac" and self.model == "essential":
             raise ValueError("DEGENSAC estimates no essential matrix: use the estimator poselib")
+
+    def runs(self, stage: str) -> bool:
+        """Whether a stage is on. One that is left at None follows the stages that it extends."""
+        chosen = getattr(self, stage)
+        return all(map(self.runs, EXTENDS[stage])) if chosen is None else bool(chosen)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether every stage is off."""
+        return not any(map(self.runs, (*PLAIN, *EXTENDS)))
 
     @property
     def inlier_threshold(self) -> float:

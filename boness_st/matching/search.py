@@ -10,13 +10,17 @@ import numpy as np
 from numpy import ndarray
 
 from ..geometry.points import coverage
-from ..image import Raster
-from .correspondences import STRONG_SUPPORT, Correspondences, ViewPair
-from .filter import local_affines
+from .correspondences import Correspondences, ViewPair
+from .filter import measure_support
 from .neighbours import mutual_matches
-from .pipeline import match_pair
+from .options import MatchOptions
+from .overlays import reject_overlays
+from .pipeline import first_pass
+from .source import Extract, Source
 from .verification import min_coverage
-from .view import Extract, View, view_of
+from .view import View
+
+Sources = tuple[Source, Source]
 
 SIDES = 512, 256, 128
 """The longer sides of the small copies. Descriptors tolerate the half octave that is left."""
@@ -39,6 +43,10 @@ RIGHT_ANGLE_TOLERANCE = 8
 """An angle this near to a multiple of 90° is rounded to it, which needs no resampling."""
 MIN_WORKING_SIDE = 512
 MAX_WORKING_SIDE = 1600
+MIN_TEMPLATE_RATIO = 4
+"""An image may be a template if the other has this many times its area."""
+MAX_TEMPLATE_SIDE = 4096
+MAX_TEMPLATE_KEYPOINTS = 2**16
 
 
 class Similarity(NamedTuple):
@@ -56,66 +64,89 @@ class Similarity(NamedTuple):
         return cls(angle, math.sqrt(np.median(np.abs(np.linalg.det(maps)))))
 
 
-def match_with_search(
-    pair: ViewPair, rasters: tuple[Raster, Raster], extract: Extract, extract_small: Extract
+def search_similarity(
+    matches: Correspondences, sources: Sources, extract: Extract, extract_small: Extract
 ) -> Correspondences:
-    """`match_pair`; and again on rotated and rescaled copies, if the images differ that way."""
-    matches, views = match_pair(pair), (pair.first, pair.second)
+    """The first pass again on rotated and rescaled copies, if the images differ that way."""
+    pair = matches.pair
     if matches.coverage >= SEARCH_BELOW * min_coverage(pair):
         affines = matches.affines[matches.strongly_consistent & matches.inliers]
-        similarity: Similarity | None = Similarity.of(affines, *views)
+        similarity: Similarity | None = Similarity.of(affines, *pair.views)
     else:
-        similarity = find_similarity(*rasters, extract_small)
+        similarity = find_similarity(sources, extract_small, pair.options)
     if similarity is None:
         return matches
-    sides = [max(raster.size) / view.pixel for raster, view in zip(rasters, views, strict=True)]
+    sides = [source.side / view.pixel for source, view in zip(sources, pair.views, strict=True)]
     scale = similarity.scale * pair.first.pixel / pair.second.pixel
     alike = abs(similarity.angle) < MAX_ANGLE and max(scale, 1 / scale) < MAX_SCALE
-    if alike and (matches.coverage >= CERTAIN_COVERAGE or max(sides) <= MAX_WORKING_SIDE):
+    if alike and (matches.coverage >= CERTAIN_COVERAGE or round(max(sides)) <= MAX_WORKING_SIDE):
         return matches
-    first, second = _rectified(rasters, similarity, sides, extract)
-    again = match_pair(replace(pair, first=first, second=second))
+    return _better(matches, *_rectified(sources, similarity, sides, extract))
+
+
+def search_template(
+    matches: Correspondences, sources: Sources, extract: Extract
+) -> Correspondences:
+    """The first pass again, if one image may be a small part of the other, at the same scale.
+
+    The larger image then gets as many keypoints for each pixel as the smaller one has.
+    """
+    areas = [math.prod(source.raster.size) for source in sources]
+    small, large = np.argsort(areas)
+    if areas[large] < MIN_TEMPLATE_RATIO * areas[small] or matches.coverage >= CERTAIN_COVERAGE:
+        return matches
+    views = list(matches.pair.views)
+    pixel = max(views[small].pixel, sources[large].side / MAX_TEMPLATE_SIDE)
+    count = min(len(views[small].keypoints) * areas[large] // areas[small], MAX_TEMPLATE_KEYPOINTS)
+    if count <= len(views[large].keypoints):
+        return matches
+    copies = [source.copy(max(1, round(source.side / pixel))) for source in sources]
+    views[small] = sources[small].view(copies[small], extract)
+    views[large] = sources[large].view(copies[large], extract, top_k=count)
+    return _better(matches, views[0], views[1])
+
+
+def _better(matches: Correspondences, first: View, second: View) -> Correspondences:
+    """The first pass on other views, if it clearly verifies and covers more; else `matches`."""
+    again = first_pass(replace(matches.pair, first=first, second=second))
     needed = max(matches.coverage, ACCEPT_ABOVE * min_coverage(again.pair))
     return again if again.coverage > needed else matches
 
 
-def find_similarity(first: Raster, second: Raster, extract: Extract) -> Similarity | None:
+def find_similarity(sources: Sources, extract: Extract, options: MatchOptions) -> Similarity | None:
     """Try rotations in steps of 45°, and five octaves of scale, on small copies."""
-    rasters = first.shrunk(SIDES[0]), second.shrunk(SIDES[0])
+    copies = [source.copy(min(source.side, SIDES[0])) for source in sources]
 
     @cache
     def view(image: int, side: int, angle: int) -> View:
-        return view_of(rasters[image], extract, side, angle)
+        return sources[image].view(copies[image].resized(side).rotated(angle), extract)
 
     best, best_coverage = None, MIN_CANDIDATE_COVERAGE - 1
-    for sides, angles in product(_pairs_of_sides(first, second), product(*ANGLES)):
-        views = view(0, sides[0], angles[0]), view(1, sides[1], angles[1])
-        covered, similarity = probe(*views)
+    for sides, angles in product(_pairs_of_sides(sources), product(*ANGLES)):
+        pair = ViewPair(view(0, sides[0], angles[0]), view(1, sides[1], angles[1]), options)
+        covered, similarity = probe(pair)
         if covered > best_coverage:
             best, best_coverage = similarity, covered
         if best_coverage >= CERTAIN_COVERAGE * min(sides) / SIDES[1]:  # small copies cover less
             break
-    shrunk0, shrunk1 = (
-        max(rasters[0].size) / max(first.size),
-        max(rasters[1].size) / max(second.size),
-    )
-    return best and best._replace(scale=best.scale * shrunk0 / shrunk1)
+    return best
 
 
-def probe(first: View, second: View) -> tuple[int, Similarity | None]:
-    """The coverage of two views' strongly consistent matches, and the similarity that they show."""
-    indices = mutual_matches(first.descriptors, second.descriptors).indices.cpu().numpy()
-    points0, points1 = first.keypoints[indices[:, 0]], second.keypoints[indices[:, 1]]
-    support, affines = local_affines(points0, points1)
-    strong = support >= STRONG_SUPPORT
-    if not strong.any():
+def probe(pair: ViewPair) -> tuple[int, Similarity | None]:
+    """The coverage of a pair's strongly consistent matches, and the similarity that they show."""
+    indices = mutual_matches(pair.first.described, pair.second.described).indices.cpu().numpy()
+    matches = measure_support(Correspondences.of(pair, indices))
+    if pair.options.runs("reject_overlays"):
+        matches = reject_overlays(matches)
+    strong = matches[matches.strongly_consistent]
+    if not len(strong.indices):
         return 0, None
-    return coverage(points0[strong], points1[strong]), Similarity.of(affines[strong], first, second)
+    return coverage(strong.points0, strong.points1), Similarity.of(strong.affines, *pair.views)
 
 
-def _pairs_of_sides(first: Raster, second: Raster) -> list[tuple[int, int]]:
+def _pairs_of_sides(sources: Sources) -> list[tuple[int, int]]:
     """For each ratio of sides, the largest copies that have it. Equal sides come first."""
-    usable = ([s for s in SIDES if s < 2 * max(r.size)] or SIDES[-1:] for r in (first, second))
+    usable = ([s for s in SIDES if s < 2 * source.side] or SIDES[-1:] for source in sources)
     pairs: dict[float, tuple[int, int]] = {}
     for sides in product(*usable):
         pairs.setdefault(math.log2(sides[0] / sides[1]), (sides[0], sides[1]))
@@ -123,14 +154,17 @@ def _pairs_of_sides(first: Raster, second: Raster) -> list[tuple[int, int]]:
 
 
 def _rectified(
-    rasters: tuple[Raster, Raster], similarity: Similarity, sides: list[float], extract: Extract
+    sources: Sources, similarity: Similarity, sides: list[float], extract: Extract
 ) -> tuple[View, View]:
     """Both images at one scale, near that of the coarser view, and the second rotated back."""
-    extents = np.array([max(rasters[0].size), max(rasters[1].size) / similarity.scale])
+    extents = np.array([sources[0].side, sources[1].side / similarity.scale])
     coarser = int(np.argmin(sides / extents))
     side = max(sides[coarser], min(2 * sides[coarser], MIN_WORKING_SIDE))
     zoom = min(min(side, MAX_WORKING_SIDE) / extents[coarser], MAX_WORKING_SIDE / extents.min())
     side0, side1 = np.rint(extents * zoom).astype(int).clip(1)
     angle, right_angle = similarity.angle, 90 * round(similarity.angle / 90)
     angle = right_angle if abs(angle - right_angle) < RIGHT_ANGLE_TOLERANCE else angle
-    return view_of(rasters[0], extract, side0), view_of(rasters[1], extract, side1, -angle)
+    first, second = sources
+    return first.view(first.copy(side0), extract), second.view(
+        second.copy(side1).rotated(-angle), extract
+    )

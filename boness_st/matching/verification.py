@@ -29,7 +29,7 @@ def verify(matches: Correspondences) -> Correspondences:
 
 def detect_degeneracy(matches: Correspondences) -> Correspondences:
     """Set `kind` if a homography explains the matches as well as an epipolar model does."""
-    pair, points = matches.pair, matches.image_points
+    pair, points = matches.pair, matches.model_points
     threshold = pair.estimator_for("homography").threshold
     homography, tested = _both_models(matches)
     if homography is None or not tested.any():
@@ -64,7 +64,7 @@ def _both_models(matches: Correspondences) -> tuple[ndarray | None, ndarray]:
     epipolar = pair.estimator_for("fundamental")
     matrix = ransac(matches, epipolar, tested, MAX_RANSAC_MATCHES)
     if matrix is not None:
-        tested &= epipolar.residuals(matrix, *matches.image_points) < epipolar.threshold
+        tested &= epipolar.residuals(matrix, *matches.model_points) < epipolar.threshold
     return matches.matrix, tested
 
 

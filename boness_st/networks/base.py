@@ -28,6 +28,9 @@ class Network(nn.Module):
     reach: float = 0.0
     """How far a keypoint may move from its pixel on each axis; 0 keeps Shi-Tomasi's corner."""
 
+    crowding: float = 0.0
+    """The exponent with which detection raises the errors of corners near better ones."""
+
     @property
     def moves_keypoints(self) -> bool:
         return self.reach > 0

@@ -35,19 +35,24 @@ class CornerNetwork(Network):
         channels: the U-Net's widths at strides 4, 8 and 16.
         hidden: the head's widths.
         patch: the side of the grey patch.
+        crowding: see `Network.crowding`.
     """
 
     response_patch: ClassVar[int]
 
-    def __init__(self, channels: Sequence[int], hidden: Sequence[int], patch: int) -> None:
+    def __init__(
+        self, channels: Sequence[int], hidden: Sequence[int], patch: int, crowding: float
+    ) -> None:
         super().__init__()
+        self.crowding = crowding
         self.channels, self.hidden, self.patch = channels, hidden, patch
         self._add_layers(*channels)  # before the head: checkpoints keep the parameters' order
         inputs = patch**2 + self.response_patch**2 + SCALARS + channels[0] + channels[1]
         self.head = Head(inputs, hidden)
 
     def config(self) -> dict[str, Any]:
-        return {"channels": list(self.channels), "hidden": list(self.hidden), "patch": self.patch}
+        sizes = {"channels": list(self.channels), "hidden": list(self.hidden), "patch": self.patch}
+        return sizes | ({"crowding": self.crowding} if self.crowding else {})
 
     def forward(self, candidates: Candidates) -> Prediction:
         fine, middle = self._maps(candidates)

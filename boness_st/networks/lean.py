@@ -20,8 +20,9 @@ class LeanNetwork(CornerNetwork):
         channels: Sequence[int] = (16, 16, 32),
         hidden: Sequence[int] = (64, 32),
         patch: int = 9,
+        crowding: float = 0.0,
     ) -> None:
-        super().__init__(channels, hidden, patch)
+        super().__init__(channels, hidden, patch, crowding)
 
     def _add_layers(self, fine: int, middle: int, coarse: int) -> None:
         self.stem = Conv(1, fine, 4, stride=4)

@@ -24,8 +24,9 @@ class LightNetwork(CornerNetwork):
         channels: Sequence[int] = (16, 32, 32),
         hidden: Sequence[int] = (96, 64),
         patch: int = 13,
+        crowding: float = 0.0,
     ) -> None:
-        super().__init__(channels, hidden, patch)
+        super().__init__(channels, hidden, patch, crowding)
 
     def _add_layers(self, fine: int, middle: int, coarse: int) -> None:
         self.context = Context(2, 4, fine, middle, coarse)

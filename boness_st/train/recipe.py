@@ -43,6 +43,15 @@ class Recipe:
     consistency: float = option(
         0.0, "the weight of the loss on equal ranks in a second view", minimum=0
     )
+    real_weight: float = option(
+        3.0, "with --scenes: how strongly real views correct a synthetic label", minimum=0
+    )
+    crowding: float = option(
+        0.0,
+        "stored with the weights: how much detection raises the errors of corners near better ones",
+        minimum=0,
+        maximum=4,
+    )
     copies: int = option(3, "rescaled copies of each photograph that a teacher labels", minimum=1)
     seed: int = option(
         0, "seeds the initial weights, the crops and the views", minimum=0, maximum=2**31
@@ -96,7 +105,9 @@ _QUICK = Recipe(
 )
 
 PRESETS = {
-    "default": replace(_QUICK, labels=LabelOptions(views=16), invert=0.5, consistency=0.4),
+    "default": replace(
+        _QUICK, labels=LabelOptions(views=16), invert=0.5, consistency=0.4, crowding=0.7
+    ),
     "paper": _PAPER,
     "refined": replace(
         _QUICK,

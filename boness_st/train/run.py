@@ -49,6 +49,7 @@ def train(
     image_options: ImageOptions | None = None,
     judge: Validator | None = None,
     disk_teacher: Weights | None = None,
+    scenes: PathLike | None = None,
 ) -> list[dict[str, float]]:
     """Train on folders or lists of photographs, and leave a folder that `weights=` loads.
 
@@ -57,13 +58,15 @@ def train(
             descriptor they may also be refined weights, to build a new one on.
         teacher: ALIKED-n16's weights, for refined and compact. None lets kornia download them.
         disk_teacher: likewise DISK's weights, for compact.
+        scenes: a folder with a sub-folder of overlapping photographs for each scene. Their real
+            views correct the synthetic labels.
         judge: a validation callback that gives a network's pose mAA at each report. The best
             weights are then kept, and not the last.
 
     Returns:
         The metrics of each report.
     """
-    inputs = Inputs(weights, teacher, disk_teacher)
+    inputs = Inputs(weights, teacher, disk_teacher, Path(scenes) if scenes else None)
     planned = plan_run(Path(output), recipe, changed_fields(recipe), inputs, run or RunOptions())
     sources = [photos] if isinstance(photos, str | os.PathLike) else photos
     return planned.start([Path(s) for s in sources], device, image_options or ImageOptions(), judge)
@@ -73,7 +76,7 @@ def choose_task(recipe: Recipe, inputs: Inputs, given: Trainable | None) -> Task
     """The one place that asks what is trained. `given` is the network of `inputs.weights`."""
     if given and recipe.network != "compact":
         recipe = replace(recipe, network=given.name)  # type: ignore[arg-type]
-    self_supervised = DefaultTask if departs_from_paper(recipe) else PaperTask
+    self_supervised = DefaultTask if inputs.scenes or departs_from_paper(recipe) else PaperTask
     distilled: dict[str, type[Task]] = {"refined": RefinedTask, "compact": CompactTask}
     return distilled.get(recipe.network, self_supervised)(recipe, inputs)
 
@@ -159,10 +162,7 @@ def _check_use(task: Task, asked: Recipe, chosen: Collection[str]) -> None:
     unused = [name for name in chosen if name not in task.fields]
     unused += ["network"] * ("network" in chosen and asked.network != network)
     for name in unused:
-        message = (
-            f"training the network {network} has no use for {_both_forms(name)}: it is ignored"
-        )
-        warnings.warn(message, stacklevel=4)
+        warnings.warn(f"this run has no use for {_both_forms(name)}, and ignores it", stacklevel=4)
 
 
 def _both_forms(name: str) -> str:

@@ -1,6 +1,7 @@
 """Whole evaluations, on a real stereo pair and on shifted crops."""
 
 import json
+import shutil
 
 import kornia.feature as kf
 import numpy as np
@@ -11,7 +12,8 @@ from PIL import Image
 from boness_st import BoNeSSST
 from boness_st.cli import train
 from boness_st.cli.main import main
-from boness_st.evaluate import evaluate, load_descriptor, peer, read_pairs, table
+from boness_st.evaluate import Result, evaluate, load_descriptor, peer, read_pairs, table, to_json
+from boness_st.matching import MatchOptions
 from helpers import Thumbnail, needs_new_kornia, run
 
 THUMBNAIL = load_descriptor(Thumbnail(), None)
@@ -155,3 +157,28 @@ def test_the_learned_peers_find_a_shift(data, shifts):
     for result in evaluate([read_pairs(shifts)], peers, THUMBNAIL, top_k=[200], seeds=1):
         assert result.maa >= 80, result.detector
         assert result.scores["repeatability"].mean() > 0.5, result.detector
+
+
+def test_each_scene_counts_once():
+    """The scenes have three pairs and one. An error of 0 scores 100, and 99 scores 0."""
+
+    def result(name, errors):
+        scores = dict.fromkeys(
+            ("error", "rotation", "translation", "inliers"), np.array(errors)[:, None]
+        )
+        return Result("set", name, 512, MatchOptions(), scores, ["large"] * 3 + ["small"])
+
+    results = [result("old", [99, 99, 0, 99]), result("new", [99, 0, 0, 0])]
+    new = json.loads(to_json(results))["mean over scenes"][1]
+    assert (new["mAA"], new["difference"], new["standard error"]) == pytest.approx(
+        (250 / 3, 200 / 3, 100 / 3)
+    )
+    assert "+66.7 ± 33.3" in table(results).split("mean over 2 scenes")[1]
+
+
+def test_a_scene_is_named_after_its_folder(photos, tmp_path):
+    for folder in ("tower/set_100/images", "room"):
+        shutil.copytree(photos, tmp_path / folder)
+    lines = (f"{f}/a.png {f}/b.png 1 0 -12 0 1 0 0 0 1" for f in ("tower/set_100/images", "room"))
+    (tmp_path / "list.txt").write_text("\n".join(lines))
+    assert read_pairs(tmp_path / "list.txt").scenes == ["tower", "room"]

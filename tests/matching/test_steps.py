@@ -11,11 +11,12 @@ from scipy.spatial import KDTree
 from boness_st.evaluate.metrics import Pose, pose_errors
 from boness_st.geometry.points import nearest
 from boness_st.geometry.projective import cross_matrix, decompose, rays, to_fundamental, transfer
-from boness_st.geometry.refinement import refine
+from boness_st.geometry.refinement import refine_epipolar
 from boness_st.image import load_image
 from boness_st.matching import MatchOptions, estimate
-from boness_st.matching.alignment import align, align_matches, smooth_gray
+from boness_st.matching.alignment import align, align_matches
 from boness_st.matching.filter import filter_matches, measure_support
+from boness_st.matching.view import smooth_gray
 from helpers import correspondences
 
 WARP = np.array([[0.9, -0.25, 40], [0.2, 1.1, -15], [1e-4, -1e-4, 1]])
@@ -100,7 +101,9 @@ def test_the_refinement_finds_the_truth_by_the_precise_matches(scene, random, ca
     start = cross_matrix(truth.translation + 0.03) @ off @ truth.rotation
     start = start if calibrated else to_fundamental(start, scene.intrinsics)
     covariances = deviations[:, None, None] ** 2 * np.eye(2)
-    matrix = refine(start, first, second, covariances, scene.intrinsics if calibrated else None)
+    matrix = refine_epipolar(
+        start, first, second, covariances, scene.intrinsics if calibrated else None
+    )
     matrix = matrix if calibrated else scene.intrinsics[1].T @ matrix @ scene.intrinsics[0]
     pose = decompose(matrix, *map(rays, (first, second), scene.intrinsics))
     assert max(pose_errors(*pose, truth)) < 0.15  # it started 2 degrees off

@@ -121,7 +121,7 @@ def test_results_keep_every_entry(tmp_path, release, shift, descriptor):
     assert_within(then, json.loads(to_json(results)))
 
 
-@pytest.mark.parametrize(("weights", "key"), [(SECOND / "run", "run"), ("default", "default")])
+@pytest.mark.parametrize(("weights", "key"), [(SECOND / "run", "run"), ("default-0.2", "default")])
 def test_weights_of_0_2_give_the_keypoints_that_they_gave(weights, key):
     found = BoNeSSST("cpu", weights).detect(SECOND / "photos/a.png", 12)
     with np.load(SECOND / "keypoints.npz") as then:
@@ -135,20 +135,26 @@ def test_a_training_checkpoint_of_0_2_resumes(tmp_path):
         recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=steps)
         history = train(SECOND / "photos", run, recipe, RunOptions(resume=True), device="cpu")
     assert [row["step"] for row in history] == [3, 4, 5]
-    then = {"network": "lean", "invert": 0.5, "consistency": 0.4, "best": 450, "fade": 0.0007}
+    then = {
+        "network": "lean",
+        "invert": 0.5,
+        "consistency": 0.4,
+        "best": 450,
+        "fade": 0.0007,
+        "crowding": 0,
+    }
     assert BoNeSSST("cpu", run).provenance["recipe"].items() >= then.items()
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".csv"])
 def test_keypoints_of_0_2s_default_weights_open_whole_and_grow(tmp_path, detector, suffix):
     path = shutil.copytree(SECOND, tmp_path / "copy") / f"features{suffix}"
-    assert detect_collection(detector, name_images([SECOND / "photos"]), path, top_k=4)[:3] == (
-        1,
-        2,
-        0,
-    )
+    with pytest.warns(UserWarning, match="default-0.2"):
+        assert detect_collection(detector, SECOND / "photos", path, top_k=4)[:3] == (1, 2, 0)
+    old = BoNeSSST("cpu", "default-0.2").detect(SECOND / "photos/c.png", 4)
     with open_features(path) as file, np.load(SECOND / "keypoints.npz") as then:
         assert sorted(file.sources) == ["a.png", "b.png", "c.png"]
+        np.testing.assert_allclose(file.keypoints("c.png"), old.keypoints, atol=1e-4)
         for key in ("keypoints", "scores", "errors", "responses", "covariances"):
             np.testing.assert_allclose(
                 file.read("a.png")[key], then[f"default/{key}"][:4], atol=1e-4

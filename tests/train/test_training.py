@@ -154,12 +154,15 @@ def test_a_run_that_cannot_resume_says_so_before_reading_photographs(photos, tmp
 
 def test_a_run_resumes_in_its_own_widths_when_the_defaults_change(photos, tmp_path, monkeypatch):
     with monkeypatch.context() as earlier_release:
-        earlier_release.setattr(LeanNetwork.__init__, "__defaults__", ((8, 8, 8), (24,), 9))
+        earlier_release.setattr(LeanNetwork.__init__, "__defaults__", ((8, 8, 8), (24,), 9, 0.0))
         train(photos, tmp_path / "run", quick())
     train(photos, tmp_path / "run", quick(steps=6), RunOptions(resume=True))
     resumed = BoNeSSST("cpu", tmp_path / "run")
     assert resumed.provenance["figures"]["step"] == 6
-    assert resumed.network.config() == {"channels": [8, 8, 8], "hidden": [24], "patch": 9}
+    assert (
+        resumed.network.config().items()
+        >= {"channels": [8, 8, 8], "hidden": [24], "patch": 9}.items()
+    )
 
 
 def test_two_ranks_train_one_model_also_when_one_has_no_keypoints(photos, tmp_path, monkeypatch):

@@ -13,7 +13,7 @@ import torch
 from ..._support.processes import Processes
 from ..._support.textfile import find_file, read_lines
 from ...image import ImageOptions, load_image
-from ...image.folders import SUFFIXES, walk_images
+from ...image.folders import SUFFIXES, VIDEO_SUFFIXES, no_images, walk_images
 
 VALIDATION_SHARE = 0.05
 MAX_VALIDATION = 64
@@ -30,12 +30,12 @@ def find_photos(sources: Sequence[Path]) -> list[Path]:
             photos += megadepth or found
         elif not source.exists():
             raise FileNotFoundError(f"there is no folder or list of photographs at {source}")
-        elif source.suffix.lower() in SUFFIXES:
+        elif source.suffix.lower() in SUFFIXES | VIDEO_SUFFIXES:
             photos.append(source)
         else:
             photos += (find_file(source.parent, line.strip('"')) for _, line in read_lines(source))
     if not photos:
-        raise ValueError(f"there are no images in {', '.join(map(str, sources))}")
+        raise no_images(sources)
     return list(dict.fromkeys(photos))
 
 

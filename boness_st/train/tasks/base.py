@@ -21,10 +21,6 @@ from ..recipe import Recipe
 Predict = Callable[..., Any]
 """The network, under mixed precision and `DistributedDataParallel` if the run has them."""
 
-COMMON_FIELDS = (
-    "network steps batch_size crop augment optimizer learning_rate schedule seed".split()
-)
-
 
 class Outcome(NamedTuple):
     """The loss on a batch, and what a report needs beside it."""
@@ -42,6 +38,7 @@ class Inputs:
     weights: Weights | None = None
     teacher: Weights | None = None
     disk_teacher: Weights | None = None
+    scenes: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -66,13 +63,16 @@ class Task:
     recipe: Recipe
     inputs: Inputs = Inputs()
 
-    fields: ClassVar[Sequence[str]]
-    """Those of `Recipe` and `LabelOptions` that it reads. Only these are recorded."""
     needs: ClassVar[Sequence[str]] = ()
     """Those of `Inputs` that it reads, beside `weights`."""
     usage: ClassVar[str] = "weights={!r}"
     """How to load the folder that it leaves."""
     has_descriptor: ClassVar[bool] = False
+
+    @property
+    def fields(self) -> list[str]:
+        """Those of `Recipe` and `LabelOptions` that it reads. Only these are recorded."""
+        return "network steps batch_size crop augment optimizer learning_rate schedule seed".split()
 
     def first_network(self, given: Trainable | None) -> Trainable:
         """The network to start from, if `given` is the one of `inputs.weights`."""

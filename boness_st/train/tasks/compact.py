@@ -21,7 +21,7 @@ from ...networks.compact import LENGTH
 from ..data.crops import Crops
 from ..data.teacher_cache import HOW_TO_PASS, CachedCrops, TeacherCache, to_bytes
 from ..data.warps import DescriptorBatch, warped_crop
-from .base import COMMON_FIELDS, Data, Outcome, Predict, Task, seeded_initialisation
+from .base import Data, Outcome, Predict, Task, seeded_initialisation
 
 PIXELS_PER_KEYPOINT = 160, 640
 """The teachers describe keypoints of the trunk's weights and of `default`, at these densities."""
@@ -41,10 +41,13 @@ class DescribedCrops(CachedCrops):
 
 
 class CompactTask(Task):
-    fields = (*COMMON_FIELDS, "copies")
     needs = ("teacher", "disk_teacher")
     usage = "Extractor('compact', {!r})"
     has_descriptor = True
+
+    @property
+    def fields(self) -> list[str]:
+        return [*super().fields, "copies"]
 
     def first_network(self, given: Trainable | None) -> Trainable:
         """A descriptor to fine-tune, or a new one on refined weights."""

@@ -12,7 +12,7 @@ from ...method.measurement import has_kernel
 from ...method.shi_tomasi import to_gray
 from ...networks import Trainable
 from ..data.crops import CONTEXT, Crops
-from .base import COMMON_FIELDS, Data, Outcome, Task
+from .base import Data, Outcome, Task
 
 VALIDATION_VIEWS = 100
 
@@ -20,11 +20,10 @@ VALIDATION_VIEWS = 100
 class CornerTask(Task):
     """Learns the synthetic β-EME of Shi-Tomasi's corners, from (B, 3, S, S) crops."""
 
-    fields = (
-        *COMMON_FIELDS,
-        *"invert salient noise fade margin best loss consistency".split(),
-        *field_names(LabelOptions),
-    )
+    @property
+    def fields(self) -> list[str]:
+        of_corners = "invert salient noise fade margin best loss consistency".split()
+        return [*super().fields, *of_corners, *field_names(LabelOptions)]
 
     def first_network(self, given: Trainable | None) -> Trainable:
         margin, crop = self.recipe.margin, self.recipe.crop

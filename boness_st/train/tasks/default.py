@@ -1,4 +1,4 @@
-"""The paper's task with our changes: faded labels, a log loss, and a second view."""
+"""The paper's task with our changes: faded labels, a log loss, a second view, and real views."""
 
 import torch
 from torch import Tensor
@@ -6,11 +6,14 @@ from torch import Tensor
 from ...method.candidates import Candidates
 from ...method.shi_tomasi import to_gray
 from ...method.views import Homographies
-from ...networks import Prediction
-from ..data.crops import without_context
+from ...networks import Prediction, Trainable
+from ...networks.corner import CornerNetwork
+from ..data.crops import Crops, without_context
+from ..data.scene_crops import SceneCrops
+from ..data.scenes import SceneCache, find_scenes
 from ..data.second_view import redetect, second_views, shaded
 from ..recipe import Recipe
-from .base import Outcome, Predict
+from .base import Data, Outcome, Predict
 from .corners import CornerTask
 
 COVARIANCE_WEIGHT = 0.05
@@ -26,9 +29,33 @@ def departs_from_paper(recipe: Recipe) -> bool:
 
 
 class DefaultTask(CornerTask):
+    needs = ("scenes",)
+
+    @property
+    def fields(self) -> list[str]:
+        real = ["real_weight"] if self.inputs.scenes else []
+        return [*super().fields, *real, *["crowding"] * self._has_our_head]
+
+    def first_network(self, given: Trainable | None) -> Trainable:
+        network = super().first_network(given)
+        if isinstance(network, CornerNetwork):
+            network.crowding = self.recipe.crowding
+        return network
+
+    def samples(self, data: Data, network: Trainable) -> Crops:
+        photos = super().samples(data, network)
+        if not self.inputs.scenes:
+            photos.identity = {"scene_photographs": 0}
+            return photos
+        scenes = SceneCache(data.folder, data.options, data.processes).measure(
+            find_scenes(self.inputs.scenes)
+        )
+        return SceneCrops(data.training, scenes, self.recipe, data.options, data.processes.number)
+
     def loss(self, predict: Predict, batch: Tensor, generator: torch.Generator) -> Outcome:
+        batch, advantages = batch[:, :3], without_context(batch[:, 3:])
         recipe, count, images, views = self.recipe, len(batch), without_context(batch), None
-        if self._has_covariances or recipe.consistency:
+        if self._has_our_head or recipe.consistency:
             views, warped = second_views(to_gray(batch)[:, None], SECOND_VIEW_BETA, generator)
             images = torch.cat(
                 [images, shaded(warped, generator).expand(-1, batch.shape[1], -1, -1)]
@@ -43,13 +70,16 @@ class DefaultTask(CornerTask):
         # The paper's two thresholds as a slope: the weaker a corner, the likelier it is lost.
         faded = recipe.fade / (recipe.fade + corners.responses())
         labels = labels + faded * (recipe.labels.max_error - labels)
+        if self.inputs.scenes:
+            labels = labels * torch.exp(-recipe.real_weight * corners.read(advantages)[:, 0])
         losses = log_loss(errors, labels) if recipe.loss == "log" else (errors - labels).square()
         total = (losses / torch.bincount(corners.batch, minlength=count)[corners.batch]).sum()
         outcome = self.outcome(total, corners, errors, labels)
         return outcome._replace(total=total + outcome.images * across)
 
     @property
-    def _has_covariances(self) -> bool:
+    def _has_our_head(self) -> bool:
+        """The paper's network predicts no covariances, and stores no crowding."""
         return self.recipe.network != "paper"
 
     def _second_view_loss(
@@ -64,7 +94,7 @@ class DefaultTask(CornerTask):
         same = again.errors < MAX_PARTNER_DISTANCE
         errors = prediction.errors[which[same]], prediction.errors[again.partners[same]]
         loss = self.recipe.consistency * consistency_loss(*errors)
-        if self._has_covariances:
+        if self._has_our_head:
             # The distance to a re-detection holds the errors of both corners.
             likelihoods = again.covariance_loss(2 * prediction.covariances[which])
             loss = loss + COVARIANCE_WEIGHT * likelihoods.sum() / max(len(which), 1)

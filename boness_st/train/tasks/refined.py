@@ -19,7 +19,7 @@ from ..data.augmentation import degrade
 from ..data.crops import CONTEXT, Crops, cut, without_context
 from ..data.second_view import redetect, second_views
 from ..data.teacher_cache import HOW_TO_PASS, CachedCrops, TeacherCache, to_bytes
-from .base import COMMON_FIELDS, Data, Outcome, Predict, Task
+from .base import Data, Outcome, Predict, Task
 
 HEATMAP_WEIGHT = 10.0
 SCORE_WEIGHT = 4.0
@@ -42,8 +42,11 @@ class HeatmapCrops(CachedCrops):
 
 
 class RefinedTask(Task):
-    fields = (*COMMON_FIELDS, "copies", "beta")
     needs = ("teacher",)
+
+    @property
+    def fields(self) -> list[str]:
+        return [*super().fields, "copies", "beta"]
 
     def samples(self, data: Data, network: Trainable) -> Crops:
         aliked = AlikedDescriptor(self.inputs.teacher, how_to_pass=HOW_TO_PASS)

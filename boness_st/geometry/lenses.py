@@ -1,0 +1,80 @@
+"""Lens distortion, by OpenCV's models."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from .degeneracy import Size
+from .projective import homogeneous, rays
+
+COEFFICIENTS = {False: (4, 5, 8, 12, 14), True: (4,)}
+"""How many the standard model takes, and the fisheye model."""
+MAX_ROUND_TRIP = 1e-5
+"""In camera coordinates. A point that comes back further off lies outside the model's range."""
+MAX_RAY = 12
+"""In camera coordinates: 85° off the axis. Beyond it, a pinhole image is of no use."""
+MAX_MAGNIFICATION = 1.25
+"""No lens's coefficients move points by more than this factor, halfway to the image's edge."""
+
+
+@dataclass(frozen=True, eq=False)
+class Lens:
+    camera: ndarray  # (3, 3)
+    coefficients: ndarray
+    fisheye: bool
+
+    def undistort(self, points: ndarray) -> ndarray:
+        """(M, 2) pixels as a pinhole camera of the same matrix shows them; NaN where it cannot."""
+        import cv2
+
+        if not len(points):
+            return points
+        seen, unit = np.ascontiguousarray(rays(points, self.camera)[:, None, :2]), np.eye(3)
+        stop = cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 100, 1e-9
+        if self.fisheye:
+            ideal = cv2.fisheye.undistortPoints(seen, unit, self.coefficients, criteria=stop)
+            again = cv2.fisheye.distortPoints(ideal, unit, self.coefficients)
+        else:
+            invert: Any = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)  # OpenCV 4, or 5
+            ideal = invert(seen, unit, self.coefficients, R=unit, P=unit, criteria=stop)
+            still = np.zeros(3)
+            again = cv2.projectPoints(
+                homogeneous(ideal[:, 0]), still, still, unit, self.coefficients
+            )[0]
+        valid = (np.abs(again - seen).max(2) < MAX_ROUND_TRIP) & (
+            np.linalg.norm(ideal, axis=2) < MAX_RAY
+        )
+        return np.where(valid, (homogeneous(ideal[:, 0]) @ self.camera.T)[:, :2], np.nan)
+
+
+def checked_lens(camera: ndarray, distortion: Any, fisheye: bool, size: Size) -> Lens | None:
+    """The lens of an image of `size`. None is no distortion, which a fisheye never has."""
+    if distortion is None and not fisheye:
+        return None
+    try:
+        coefficients = np.array(np.zeros(4) if distortion is None else distortion, float).squeeze()
+    except (TypeError, ValueError):
+        raise ValueError(f"distortion must be OpenCV's coefficients, not {distortion!r}") from None
+    if coefficients.ndim != 1 or len(coefficients) not in COEFFICIENTS[fisheye]:
+        wanted = (
+            "4 coefficients, k1 to k4"
+            if fisheye
+            else "4, 5, 8, 12 or 14 coefficients, k1 k2 p1 p2 first"
+        )
+        raise ValueError(f"distortion takes {wanted}, not {coefficients.size}")
+    if not np.isfinite(coefficients).all():
+        raise ValueError("the distortion coefficients hold NaN or infinity")
+    lens, centre = Lens(camera, coefficients, fisheye), camera[:2, 2]
+    offsets = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]]) * min(size) / 6
+    ideal = Lens(camera, np.zeros(4), fisheye).undistort(centre + offsets)
+    factors = np.linalg.norm(lens.undistort(centre + offsets) - centre, axis=1) / np.linalg.norm(
+        ideal - centre, axis=1
+    )
+    if not (np.abs(np.log(factors)) < np.log(MAX_MAGNIFICATION)).all():
+        raise ValueError(
+            f"the distortion {coefficients.tolist()} cannot be right for these intrinsics: it "
+            "folds or stretches the middle of the image. Check their order, and fisheye="
+        )
+    return lens

@@ -1,0 +1,69 @@
+"""Check the features and matches that a user gives to `match`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from numpy import ndarray
+
+from .._support.ops import as_rows
+from ..image import Raster
+from .view import View
+
+NORMALISED = 8
+"""Keypoints that all lie within this of the origin are camera coordinates, and not pixels."""
+
+
+def as_view(features: Any, *, needs_descriptors: bool) -> View:
+    needed = {"keypoints", "descriptors"} if needs_descriptors else {"keypoints"}
+    if not isinstance(features, Mapping) or not needed <= features.keys():
+        raise TypeError(
+            "match takes two images, or two results of Extractor.extract, with "
+            + " and ".join(sorted(needed, reverse=True))
+        )
+    points, descriptors = as_rows(features["keypoints"], "keypoints", 2).flatten(0, -2), None
+    if "descriptors" in features:
+        descriptors = as_rows(features["descriptors"], "descriptors").flatten(0, -2)
+        if len(points) != len(descriptors):
+            shapes = f"{tuple(points.shape)} and {tuple(descriptors.shape)}"
+            raise ValueError(f"keypoints and descriptors must be (N, 2) and (N, D), not {shapes}")
+    keypoints = points.cpu().double().numpy()
+    if not np.isfinite(keypoints).all():
+        raise ValueError("the keypoints hold NaN or infinity")
+    if len(keypoints) and np.abs(keypoints).max() < NORMALISED:
+        pixel = 2.0**-10  # about a camera's, and a power of two, which scales without rounding
+        return View(keypoints / pixel, descriptors, to_image=np.diag([pixel, pixel, 1]))
+    if features.get("image_size") is None:
+        return View(keypoints, descriptors)
+    width, height = torch.as_tensor(features["image_size"]).flatten().tolist()
+    return View(keypoints, descriptors, (width, height))
+
+
+def with_pixels(view: View, raster: Raster) -> View:
+    if view.size is not None and view.size != raster.size:
+        raise ValueError(
+            f"an image is {raster.size[0]}x{raster.size[1]}, but its features are from one of "
+            f"{view.size[0]:g}x{view.size[1]:g}: give both images, in the features' order and frame"
+        )
+    return replace(view, raster=raster, size=raster.size)
+
+
+def checked_matches(matches: Any, first: View, second: View) -> ndarray:
+    """(M, 2) indices into the views' keypoints, each row once."""
+    if isinstance(matches, list) and len(matches) == 1 and isinstance(matches[0], torch.Tensor):
+        matches = matches[0].reshape(-1, 2)  # LightGlue's batch of one
+    rows = as_rows(matches, "matches", 2).flatten(0, -2).cpu()
+    if len(rows) and (rows.is_floating_point() or rows.dtype == torch.bool):
+        raise TypeError(f"matches must be integer indices into the keypoints, not {rows.dtype}")
+    indices = rows.long().numpy()
+    for column, view, name in zip(indices.T, (first, second), ("first", "second"), strict=True):
+        wrong = column[(column < 0) | (column >= len(view.keypoints))]
+        if len(wrong):
+            hint = "; leave out the rows of unmatched keypoints" if wrong[0] < 0 else ""
+            raise ValueError(
+                f"matches has the index {wrong[0]}, out of range for the {name} image's "
+                f"{len(view.keypoints)} keypoints{hint}"
+            )
+    return np.asarray(indices[np.sort(np.unique(indices, axis=0, return_index=True)[1])])

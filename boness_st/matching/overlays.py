@@ -1,0 +1,109 @@
+"""Overlays: date stamps, logos and borders match between any two images that carry them."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from .._support.ops import resize_points
+from ..geometry.points import coverage, nearest
+from .correspondences import Correspondences
+from .view import View
+
+MAX_MOTION = 2.0
+"""A match that moves by fewer pixels is static."""
+MIN_STATIC = 4
+MARGIN = 0.12
+"""Borders and captions lie within this share of a side from the edge, which is not counted."""
+GRID = 12
+MIN_SCENE_SPAN = 0.25
+MIN_SCENE_CELLS = 0.06
+"""Static matches are the scene itself if their convex hull, and their cells of the grid, make up
+these shares of all keypoints'."""
+REACH = 24
+"""Other matches this near to an overlay belong to it, such as one digit matched to another."""
+MIN_SECOND_MOTION = 0.25
+
+ONLY_OVERLAY = (
+    "There is no matrix: too few matches agree, apart from some that stand still in a small part "
+    "of the image, as on a date stamp or a logo. If those are the scene, "
+    "switch reject_overlays off."
+)
+TWO_MOTIONS = (
+    "There are two motions: a part of the image stands still, and another part moves. "
+    "The matrix follows the part that {}; mask that part out to get the other."
+)
+
+
+def reject_overlays(matches: Correspondences) -> Correspondences:
+    """Take the support from static matches that lie in a small part of the image.
+
+    A far background can look the same. Inlier recovery brings it back, as it fits the model.
+    """
+    static = is_static(matches)
+    core = static & matches.consistent
+    points = matches.points0, matches.points1
+    if core.sum() < MIN_STATIC:
+        return matches
+    if any(_fills_scene(view, p[core]) for view, p in zip(matches.pair.views, points, strict=True)):
+        return matches
+    distances = [np.linalg.norm(p - p[core][nearest(p[core], p, 1)[:, 0]], axis=1) for p in points]
+    overlay = static | (np.maximum(*distances) < REACH)
+    return replace(
+        matches,
+        support=np.where(overlay, 0, matches.support),
+        selected=matches.selected & ~overlay,
+        reason=ONLY_OVERLAY,
+    )
+
+
+def report_two_motions(matches: Correspondences) -> Correspondences:
+    """Say so if the model leaves out a large static part, or is static and leaves out the rest."""
+    strong = matches.strongly_consistent
+    if matches.kind == "none" or not (strong & matches.inliers).any():
+        return matches
+    static = is_static(matches)
+    follows_static = static[strong & matches.inliers].mean() > 0.5
+    others = strong & ~matches.inliers & (static != follows_static)
+    if (
+        coverage(matches.points0[others], matches.points1[others])
+        < MIN_SECOND_MOTION * matches.coverage
+    ):
+        return replace(matches, reason=None)
+    return replace(
+        matches, reason=TWO_MOTIONS.format("stands still" if follows_static else "moves")
+    )
+
+
+def is_static(matches: Correspondences) -> ndarray:
+    """(M,) whether a match keeps its place: from a corner or the centre, or in proportion."""
+    first, second = matches.pair.views
+    points0, points1 = first.in_image(matches.points0), second.in_image(matches.points1)
+    expected = [points0]
+    if first.size and second.size and first.size != second.size:
+        growth = np.subtract(second.size, first.size)
+        expected += [
+            points0 + growth * anchor
+            for anchor in ((1, 0), (0, 1), (1, 1), (0.5, 0.5), (0.5, 0), (0.5, 1))
+        ]
+        expected.append(resize_points(points0, np.divide(second.size, first.size)))
+    motions = np.linalg.norm(np.array(expected) - points1, axis=2).min(0)
+    return np.asarray(motions < MAX_MOTION * max(first.pixel, second.pixel))
+
+
+def _fills_scene(view: View, points: ndarray) -> bool:
+    """Whether the points reach over much of the part of the image that has keypoints."""
+    (span, cells), (whole_span, all_cells) = _spread(view, points), _spread(view, view.keypoints)
+    return span > MIN_SCENE_SPAN * whole_span and cells > MIN_SCENE_CELLS * all_cells
+
+
+def _spread(view: View, points: ndarray) -> tuple[float, int]:
+    """The area of the convex hull, and the number of cells, of the points inside the margin."""
+    import cv2
+
+    shares = view.in_image(points) / view.extent
+    inner = shares[(np.abs(shares - 0.5) < 0.5 - MARGIN).all(1)].astype(np.float32)
+    if len(inner) < 3:
+        return 0, 0
+    cells = np.floor((inner - MARGIN) / (1 - 2 * MARGIN) * GRID) @ [1, GRID]
+    return cv2.contourArea(cv2.convexHull(inner)), len(np.unique(cells))

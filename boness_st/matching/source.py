@@ -1,0 +1,105 @@
+"""An image to match, and its resized and rotated working copies."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from torch import Tensor
+
+from ..geometry.lenses import Lens
+from ..geometry.projective import resizing
+from ..image import Raster
+from .view import View
+
+Extract = Callable[..., tuple[Any, Tensor]]
+"""From a `Raster`, and by name `detect`'s `mask` and `top_k`, to keypoints and descriptors."""
+
+
+@dataclass(frozen=True, eq=False)
+class WorkingCopy:
+    raster: Raster
+    mask: ndarray | None = None  # (H, W) booleans; False excludes
+    to_image: ndarray = field(default_factory=lambda: np.eye(3))
+
+    def resized(self, side: int) -> "WorkingCopy":
+        """With its longer side at `side`."""
+        import cv2
+
+        old = self.raster
+        if side == max(old.size):
+            return self
+        new = old.shrunk(side)
+        if side > max(old.size):
+            size = [round(side / max(old.size) * length) for length in old.size]
+            new = Raster(
+                np.atleast_3d(cv2.resize(_pixels(old), size, interpolation=cv2.INTER_CUBIC)), 0, 1
+            )
+
+        def spread(marked: ndarray) -> ndarray:
+            return cv2.resize(marked * np.uint8(255), new.size, interpolation=cv2.INTER_AREA) > 0
+
+        return WorkingCopy(
+            new if old.missing is None else replace(new, missing=spread(old.missing)),
+            None if self.mask is None else ~spread(~self.mask),
+            self.to_image @ resizing(new.size, old.size),
+        )
+
+    def rotated(self, angle: float) -> "WorkingCopy":
+        """Clockwise by `angle` degrees, on a canvas that holds all of it. The rest is nodata."""
+        import cv2
+
+        if not angle % 360:
+            return self
+        old = self.raster
+        cos, sin = np.round([math.cos(math.radians(angle)), math.sin(math.radians(angle))], 12)
+        rotation, span = np.array([[cos, -sin], [sin, cos]]), np.subtract(old.size, 1)
+        canvas = np.ceil(np.abs(rotation) @ span)
+        warp = np.vstack([np.column_stack([rotation, (canvas - rotation @ span) / 2]), [0, 0, 1]])
+        size = (canvas + 1).astype(int).tolist()
+        pixels = cv2.warpAffine(
+            _pixels(old), warp[:2], size, None, cv2.INTER_CUBIC, cv2.BORDER_REPLICATE
+        )
+
+        def warped(marked: ndarray) -> ndarray:
+            return (
+                cv2.warpAffine(marked.astype(np.uint8), warp[:2], size, None, cv2.INTER_NEAREST) > 0
+            )
+
+        nodata = ~warped(np.ones(old.size[::-1], bool) if old.missing is None else ~old.missing)
+        return WorkingCopy(
+            Raster(np.atleast_3d(pixels), 0, 1, missing=nodata if nodata.any() else None),
+            None if self.mask is None else warped(self.mask),
+            self.to_image @ np.linalg.inv(warp),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """An image as the user gave it."""
+
+    raster: Raster
+    mask: ndarray | None = None
+    lens: Lens | None = None
+
+    @property
+    def side(self) -> int:
+        return max(self.raster.size)
+
+    def copy(self, side: int | None = None) -> WorkingCopy:
+        return WorkingCopy(self.raster, self.mask).resized(side or self.side)
+
+    def view(self, copy: WorkingCopy, extract: Extract, **options: Any) -> View:
+        """The features of one of its working copies."""
+        masked = {} if copy.mask is None else {"mask": copy.mask}
+        points, descriptors = extract(copy.raster, **masked, **options)
+        points = np.asarray(points.cpu() if isinstance(points, Tensor) else points, float)
+        return View(
+            points, descriptors, self.raster.size, copy.raster, copy.to_image, self.mask, self.lens
+        )
+
+
+def _pixels(raster: Raster) -> ndarray:
+    return raster.window().permute(1, 2, 0).contiguous().numpy()

@@ -1,0 +1,90 @@
+"""Tracking: carry unmatched keypoints into the other image, to give the fit more points."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy import ndarray
+
+from ..geometry.points import nearest
+from .alignment import Alignment, align
+from .correspondences import MIN_SUPPORT, Correspondences
+from .view import View
+
+MAX_DISTANCE = 80
+"""A keypoint is tracked if it is this near to an inlier, from whose affine map it starts."""
+MIN_CORRELATION = 0.8
+MAX_TRACKS = 512
+"""From each image. The best keypoints come first."""
+
+
+def track_keypoints(matches: Correspondences) -> Correspondences:
+    """Add a match for each keypoint that is found in the other image. The next fit tests them."""
+    seeds = matches[matches.inliers & matches.consistent & (np.linalg.det(matches.affines) > 0)]
+    if not len(seeds.indices):
+        return matches
+    first, second = matches.pair.views
+    rows, forward, affines = track(
+        first, second, matches.unmatched(0), seeds.points0, seeds.points1, seeds.affines
+    )
+    indices = np.column_stack([rows, np.full_like(rows, -1)])
+    tracked = matches.extended(
+        _tracks(
+            matches, indices, first.keypoints[rows], forward.points, forward.covariances, affines
+        )
+    )
+
+    inverses = np.linalg.inv(seeds.affines)
+    rows, back, affines = track(
+        second, first, matches.unmatched(1), seeds.points1, seeds.points0, inverses
+    )
+    indices, affines = np.column_stack([np.full_like(rows, -1), rows]), np.linalg.inv(affines)
+    covariances = affines @ back.covariances @ affines.swapaxes(1, 2)
+    return tracked.extended(
+        _tracks(matches, indices, back.points, second.keypoints[rows], covariances, affines)
+    )
+
+
+def track(
+    view: View, other: View, rows: ndarray, seeds: ndarray, partners: ndarray, affines: ndarray
+) -> tuple[ndarray, Alignment, ndarray]:
+    """Those of a view's keypoint `rows` that are found in the other view, where, and their maps."""
+    rows = rows[view.allows(view.keypoints[rows])]
+    guesses, affines, near = predict(view.keypoints[rows], seeds, partners, affines, MAX_DISTANCE)
+    near &= ((guesses >= 0) & (guesses < other.gray.shape[::-1])).all(1)
+    rows, guesses, affines = (x[near][:MAX_TRACKS] for x in (rows, guesses, affines))
+    found = align(view.gray, other.gray, view.keypoints[rows], guesses, affines, MIN_CORRELATION)
+    good = found.aligned & other.allows(found.points)
+    return rows[good], Alignment(*(column[good] for column in found)), affines[good]
+
+
+def predict(
+    points: ndarray, seeds: ndarray, partners: ndarray, affines: ndarray, radius: float
+) -> tuple[ndarray, ndarray, ndarray]:
+    """Each point under its nearest seed's affine map; that map; whether the seed is in `radius`."""
+    source = nearest(seeds, points, 1)[:, 0] if len(points) else np.zeros(0, int)
+    offsets, affines = points - seeds[source], affines[source]
+    guesses = partners[source] + np.einsum("nij,nj->ni", affines, offsets)
+    return guesses, affines, np.linalg.norm(offsets, axis=1) < radius
+
+
+def _tracks(
+    like: Correspondences,
+    indices: ndarray,
+    points0: ndarray,
+    points1: ndarray,
+    covariances: ndarray,
+    affines: ndarray,
+) -> Correspondences:
+    no = np.zeros(len(indices), bool)
+    return replace(
+        like,
+        indices=indices,
+        points0=points0,
+        points1=points1,
+        covariances=covariances,
+        affines=affines,
+        support=np.full(len(indices), MIN_SUPPORT),
+        selected=no,
+        inliers=no,
+        aligned=~no,
+    )

@@ -1,0 +1,50 @@
+"""Crowding: a corner adds little to a geometry that better corners beside it have not added."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._support import ops
+from .candidates import Candidates
+from .prediction import Prediction
+
+CELL = 4
+WINDOW = 11
+"""A corner is compared with the best corner in each cell of a window of this side."""
+REACH = CELL * (WINDOW // 2 + 1)
+DEVIATION = 11
+"""In pixels, of the Gaussian that weights those cells."""
+SOFTNESS = 0.05
+"""Errors within about this share count as equal, which keeps the result continuous."""
+MIN_ERROR = 1e-3
+
+
+def with_crowding(candidates: Candidates, prediction: Prediction, exponent: float) -> Prediction:
+    """Multiply each error by (1 + n) ** exponent, where n counts the better corners nearby."""
+    errors = prediction.errors.clamp_min(MIN_ERROR)
+    factors = (1 + better_neighbours(candidates, errors)) ** exponent
+    crowded = Prediction.from_errors(errors * factors, prediction.covariances)
+    return crowded._replace(offsets=prediction.offsets)
+
+
+def better_neighbours(candidates: Candidates, errors: Tensor) -> Tensor:
+    """(M,) the number of cells around each candidate that hold a smaller error, by distance."""
+    batches, height, width = candidates.response.shape
+    rows, columns, half = height // CELL + WINDOW, width // CELL + WINDOW, WINDOW // 2
+    x, y = candidates.x // CELL, candidates.y // CELL
+    first = (candidates.batch * rows + y) * columns + x
+    levels = torch.where(candidates.valid, errors.log() / SOFTNESS, math.inf)
+    best = levels.new_full((batches * rows * columns,), math.inf)
+    best = best.scatter_reduce(0, first + half * (columns + 1), levels, "amin")
+    around = ops.windows(best, first, WINDOW, columns).flatten(1)
+    better = (torch.where(candidates.valid, levels, 0)[:, None] - around).clamp_(-16, 16).sigmoid_()
+
+    # A table has the cells' weights for each place of a candidate within its own cell.
+    centres = (torch.arange(WINDOW, device=errors.device) - half) * CELL + (CELL - 1) / 2
+    offsets = centres - torch.arange(CELL, device=errors.device)[:, None]
+    along = torch.exp(-offsets.float().square() / (2 * DEVIATION**2))
+    table = (along[:, None, :, None] * along[:, None]).reshape(CELL**2, WINDOW**2)
+    weights = table.index_select(0, (candidates.y - y * CELL) * CELL + candidates.x - x * CELL)
+    # The best corner of a cell meets itself there, as half a better one.
+    return (better.mul_(weights).sum(1) - weights[:, WINDOW**2 // 2] / 2).clamp_min(0)

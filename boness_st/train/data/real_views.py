@@ -1,0 +1,91 @@
+"""Measure each corner's error in a real second photograph (Eq. 4), without poses."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy import ndarray
+
+from ...geometry.points import nearest
+from ...geometry.projective import sampson_errors
+from ...matching.alignment import align
+from ...matching.correspondences import ViewPair
+from ...matching.options import MatchOptions
+from ...matching.pipeline import first_pass
+from ...matching.tracking import predict
+from ...matching.view import View, cosines
+
+MIN_INLIERS = 60
+MAX_SCALE = 2.1
+"""Across a larger change of scale, few corners have a counterpart."""
+MAX_COSINE = 0.96
+"""A pair whose matches have a higher median cosine shows copies of one photograph."""
+MAX_DISTANCE = 48
+"""A corner is measured if it is this near to an inlier, whose affine map then holds for it."""
+BORDER = 3
+MAX_EPIPOLAR_ERROR = 1.5
+MIN_RESPONSE_RATIO = 0.25
+"""A weaker corner than this, relative to the pair's median, is no re-detection."""
+LOST = 10.0
+"""The error of a corner that is hidden, has moved, or is not re-detected: the paper's η_max."""
+
+
+class UnusablePairError(Exception):
+    """Its message is the cause, as a noun."""
+
+
+@dataclass(frozen=True)
+class Photo:
+    view: View  # the features to match, with the pixels
+    corners: ndarray  # (N, 2) Shi-Tomasi's
+    responses: ndarray  # (N,)
+
+
+def measure_pair(first: Photo, second: Photo) -> tuple[ndarray, ndarray]:
+    """The error of each photograph's corners in the other, in pixels; NaN where it is unknown."""
+    matches = first_pass(ViewPair(first.view, second.view, MatchOptions()))
+    determinants = np.linalg.det(matches.affines)
+    strong = matches.inliers & matches.strongly_consistent & (determinants > 0)
+    if matches.kind == "none" or matches.matrix is None or strong.sum() < MIN_INLIERS:
+        raise UnusablePairError("too little overlap")
+    if np.median(cosines(first.view, second.view, matches.indices[strong])) > MAX_COSINE:
+        raise UnusablePairError("copies")
+    if abs(np.log(np.median(determinants[strong]))) / 2 > np.log(MAX_SCALE):
+        raise UnusablePairError("too large a change of scale")
+    points0, points1, affines = (
+        matches.points0[strong],
+        matches.points1[strong],
+        matches.affines[strong],
+    )
+    return (
+        _errors(first, second, points0, points1, affines, matches.matrix),
+        _errors(second, first, points1, points0, np.linalg.inv(affines), matches.matrix.T),
+    )
+
+
+def _errors(
+    photo: Photo,
+    other: Photo,
+    points: ndarray,
+    other_points: ndarray,
+    affines: ndarray,
+    fundamental: ndarray,
+) -> ndarray:
+    """Track each corner into the other photograph, and look for the nearest corner there."""
+    grays = photo.view.gray, other.view.gray
+    errors = np.full(len(photo.corners), np.nan)
+    guesses, affines, near = predict(photo.corners, points, other_points, affines, MAX_DISTANCE)
+    inside = ((guesses >= BORDER) & (guesses < np.subtract(grays[1].shape[::-1], BORDER + 1))).all(
+        1
+    )
+    seen = np.flatnonzero(inside & near)
+    errors[seen] = LOST
+
+    tracked, aligned, _ = align(*grays, photo.corners[seen], guesses[seen], affines[seen])
+    aligned &= sampson_errors(fundamental, photo.corners[seen], tracked) < MAX_EPIPOLAR_ERROR
+    if aligned.any():
+        seen, tracked = seen[aligned], tracked[aligned]
+        partners = nearest(other.corners, tracked, 1)[:, 0]
+        ratios = other.responses[partners] / photo.responses[seen]
+        distances = np.linalg.norm(other.corners[partners] - tracked, axis=1).clip(max=LOST)
+        errors[seen] = np.where(ratios > MIN_RESPONSE_RATIO * np.median(ratios), distances, LOST)
+    return errors
