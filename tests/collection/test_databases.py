@@ -45,7 +45,9 @@ def layout(path):
 
 
 def assert_three_true_pairs(path="m.db"):
-    with pycolmap.Database.open(shutil.copy(path, "migrated.db")) as database:
+    with closing(sqlite3.connect(shutil.copy(path, "migrated.db"))) as copy:
+        copy.execute("DROP TABLE pose_priors")  # pycolmap 4.2 cannot migrate 3.10's
+    with pycolmap.Database.open("migrated.db") as database:
         assert database.num_verified_image_pairs() == 3
         a, c = (database.read_image_with_name(name).image_id for name in ("a.png", "c.png"))
         geometry = database.read_two_view_geometry(a, c)

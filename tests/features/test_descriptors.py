@@ -139,7 +139,7 @@ def test_matches_agree_with_the_true_disparity(request, stereo, name, least, sha
         [Thumbnail()] if name == "plain" else [name, request.getfixturevalue(f"{name}_weights")]
     )
     extractor = Extractor(*chosen, device="cpu", top_k=1024)
-    geometry = match(extractor.extract(stereo[0]), extractor.extract(stereo[1]), ratio=0.9)
+    geometry = match(*map(extractor.extract, stereo[:2]), ratio=0.9, guided=False)
     errors = disparity_errors(geometry.points0, geometry.points1, stereo[2])
     assert len(errors) > least
     assert (errors < 2).mean() > share
