@@ -10,6 +10,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from . import onednn
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 ROWS = 128
@@ -68,13 +70,23 @@ def argmax(table: Tensor) -> Tensor:
     return torch.from_numpy(table.numpy().argmax(1))
 
 
-def convolve(maps: Tensor, weight: Tensor, bias: Tensor | None, *layout: Any) -> Tensor:
+def convolve(
+    maps: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    layout: Any,
+    add: Tensor | None = None,
+    relu: bool = False,
+) -> Tensor:
     """torch gives a single small image to other code than a batch, which rounds differently."""
-    exact = maps.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-    if not (exact and torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled):
-        return F.conv2d(maps, weight, bias, *layout)
-    stride, padding, dilation = layout
-    return torch.mkldnn_convolution(maps, weight, bias, padding, stride, dilation, 1)
+    if onednn.can_fuse(maps):
+        return onednn.convolve(maps, weight, bias, layout, add, relu)
+    if onednn.is_usable(maps):
+        result = torch.mkldnn_convolution(maps, weight, bias, layout[1], layout[0], (1, 1), 1)
+    else:
+        result = F.conv2d(maps, weight, bias, *layout)
+    result = result if add is None else result.add_(add)
+    return result.relu_() if relu else result
 
 
 def join(*parts: Tensor) -> Tensor:
@@ -88,10 +100,33 @@ def join(*parts: Tensor) -> Tensor:
 
 def linear(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """As a 1x1 convolution, which torch gives to oneDNN: up to twice the speed of MKL."""
+    return _as_rows(F.conv2d(_as_maps(rows), weight[:, :, None, None], bias), len(rows))
+
+
+def hidden_layer(rows: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    if not onednn.can_fuse(rows):
+        return linear(rows, weight, bias).relu_()
+    maps = onednn.convolve(_as_maps(rows), weight, bias, ((1, 1), (0, 0)), None, relu=True)
+    return _as_rows(maps, len(rows))
+
+
+def _as_maps(rows: Tensor) -> Tensor:
     count, width = rows.shape
     rows = rows if count and not count % ROWS else F.pad(rows, (0, 0, 0, ROWS - count % ROWS))
-    maps = rows.reshape(16, 1, -1, width).permute(0, 3, 1, 2)
-    return F.conv2d(maps, weight[:, :, None, None], bias).permute(0, 2, 3, 1).flatten(0, 2)[:count]
+    return rows.reshape(16, 1, -1, width).permute(0, 3, 1, 2)
+
+
+def _as_rows(maps: Tensor, count: int) -> Tensor:
+    return maps.permute(0, 2, 3, 1).flatten(0, 2)[:count]
+
+
+def normalise_rows(rows: Tensor, eps: float) -> Tensor:
+    """torch's layer norm is slow on short rows."""
+    if torch.is_grad_enabled() or rows.dtype != torch.float32:
+        return F.layer_norm(rows, rows.shape[-1:], eps=eps)
+    rows = rows.sub_(rows.mean(-1, keepdim=True))
+    lengths = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
+    return rows.mul_(lengths.square_().div_(rows.shape[-1]).add_(eps).rsqrt_())
 
 
 def blend_rows(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:

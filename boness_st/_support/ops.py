@@ -86,9 +86,21 @@ def argmax(table: Tensor) -> Tensor:
 
 
 @cpu.fast_path(cpu.convolve)
-def convolve(maps: Tensor, weight: Tensor, bias: Tensor | None, *layout: Any) -> Tensor:
-    """A convolution. `layout` is its stride, padding and dilation, each a pair."""
-    return F.conv2d(maps, weight, bias, *layout)
+def convolve(
+    maps: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    layout: Any,
+    add: Tensor | None = None,
+    relu: bool = False,
+) -> Tensor:
+    """A convolution, plus `add`, and then a ReLU. `layout` is its stride and padding, each a pair.
+
+    Unless `add` is the input itself, it may be overwritten.
+    """
+    result = F.conv2d(maps, weight, bias, *layout)
+    result = result if add is None else result.add_(add)
+    return result.relu_() if relu else result
 
 
 @cpu.fast_path(cpu.join)
@@ -101,6 +113,18 @@ def join(*parts: Tensor) -> Tensor:
 def linear(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """A linear layer on (M, C) rows."""
     return F.linear(rows, weight, bias)
+
+
+@cpu.fast_path(cpu.hidden_layer)
+def hidden_layer(rows: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    """A network's linear layer, and a ReLU."""
+    return F.linear(rows, weight, bias).relu_()
+
+
+@cpu.fast_path(cpu.normalise_rows)
+def normalise_rows(rows: Tensor, eps: float) -> Tensor:
+    """Layer normalisation along the last axis. `rows` may be overwritten."""
+    return F.layer_norm(rows, rows.shape[-1:], eps=eps)
 
 
 @cpu.fast_path(cpu.blend_rows)

@@ -11,7 +11,8 @@ import torch
 
 from ..geometry.cameras import Calibration
 from ..matching import MatchOptions
-from ..matching.pipeline import first_pass, make_pair, second_pass
+from ..matching.correspondences import Correspondences
+from ..matching.pipeline import first_pass, guided_candidates, make_pair, second_pass
 from ..matching.view import View, cosines
 from .formats import Arrays, FeatureFile
 from .match_files import check_one_size
@@ -36,6 +37,8 @@ class Matcher:
         self.files, self.top_k, self.device = files, top_k, device
         self.lenient = options.model == "fundamental" and options.threshold is None
         self.options = replace(options, threshold=LENIENT_THRESHOLD) if self.lenient else options
+        if self.lenient and options.decluster:
+            raise ValueError("decluster refines a model, so it needs a --model or a --threshold")
         self.calibration = Calibration(camera)
         self.view = lru_cache(CACHED_IMAGES)(self._view)
         written_by = {(file.settings or {}).get("descriptor") for file in files} - {None}
@@ -79,21 +82,30 @@ class Matcher:
 
     def match(self, first: str, second: str) -> Arrays:
         """`indices` (M, 2), their `similarities`, and the first image's `count` of keypoints."""
-        (view0, rows0, count), (view1, rows1, _) = (
-            self.view(0, first),
-            self.view(len(self.files) - 1, second),
-        )
-        views = view0, view1
-        matches = second_pass(first_pass(make_pair(*views, self.options, self.calibration)))
-        verified = matches.kind != "none" and matches.matrix is not None
-        kept = matches.inliers & verified
-        if self.lenient and (verified or not self.options.verdict):
-            kept = kept | (matches.consistent if self.options.filter else True)
-        indices = matches.indices[kept]
+        view0, rows0, count = self.view(0, first)
+        view1, rows1, _ = self.view(len(self.files) - 1, second)
+        indices = self._kept(first_pass(make_pair(view0, view1, self.options, self.calibration)))
+        in_files = np.column_stack([rows0[indices[:, 0]], rows1[indices[:, 1]]])
         return {
-            "indices": np.column_stack([rows0[indices[:, 0]], rows1[indices[:, 1]]]).astype(
-                np.int32
-            ),
-            "similarities": cosines(*views, indices),
+            "indices": in_files.astype(np.int32),
+            "similarities": cosines(view0, view1, indices),
             "count": np.array([count]),
         }
+
+    def _kept(self, matches: Correspondences) -> np.ndarray:
+        """The (M, 2) indices to store."""
+        options, verified = self.options, matches.kind != "none" and matches.matrix is not None
+        if not self.lenient:
+            matches = second_pass(matches)
+            return matches.indices[matches.inliers & verified]
+        if options.verdict and not verified:
+            return matches.indices[:0]
+        kept = matches.indices[matches.inliers | (matches.consistent if options.filter else True)]
+        if not (verified and options.runs("guided")):
+            return kept
+        # The model is not stored, so guided matches need no second fit.
+        guided = guided_candidates(matches)
+        new = guided.indices[guided.strongly_consistent]
+        free = ~(np.isin(new[:, 0], kept[:, 0]) | np.isin(new[:, 1], kept[:, 1]))
+        joined = np.concatenate([kept, new[free]])
+        return joined[np.argsort(joined[:, 0])]

@@ -13,6 +13,23 @@ FOCAL_LENGTHS = np.geomspace(0.3, 4, 48)
 """Tried for an unknown camera, in units of its image's longer side."""
 
 
+def centred_camera(size: Size, focal: float) -> ndarray:
+    return np.array([[focal, 0, (size[0] - 1) / 2], [0, focal, (size[1] - 1) / 2], [0, 0, 1]])
+
+
+def distance_from_essential(fundamental: ndarray, size0: Size, size1: Size) -> float:
+    """The relative gap between the two singular values, under the best centred cameras.
+
+    It is near 0 for a pair of uncropped photographs, and at most 1.
+    """
+    first, second = (
+        np.array([centred_camera(size, focal * max(size)) for focal in FOCAL_LENGTHS[::2]])
+        for size in (size0, size1)
+    )
+    values = np.linalg.svd(second.swapaxes(1, 2)[:, None] @ fundamental @ first, compute_uv=False)
+    return float((1 - values[..., 1] / values[..., 0]).min())
+
+
 def explains(homography: ndarray, points0: ndarray, points1: ndarray, threshold: float) -> bool:
     """Whether nearly all matches are inliers of the homography."""
     outliers = ~(transfer_errors(homography, points0, points1) < threshold)
@@ -38,8 +55,7 @@ def is_uncalibrated_rotation(
     points0, points1, centres = points0[some], points1[some], (np.array([size0, size1]) - 1) / 2
 
     def homography(focal: float) -> ndarray:
-        f = focal * max(size0)
-        cameras = np.array([[[f, 0, x], [0, f, y], [0, 0, 1]] for x, y in centres])
+        cameras = np.array([centred_camera(size, focal * max(size0)) for size in (size0, size1)])
         return fit_rotation(points0, points1, cameras)[1]
 
     # Through a very long lens, a rotation looks like a translation along a flat scene.

@@ -27,27 +27,27 @@ def refine_epipolar(
     to_unit = np.linalg.inv([_spread(points0), _spread(points1)] if cameras is None else cameras)
     if not essential:
         matrix = np.linalg.inv(to_unit[1]).T @ matrix @ np.linalg.inv(to_unit[0])
-    first, second = homogeneous(points0) @ to_unit[0].T, homogeneous(points1) @ to_unit[1].T
+    # With the matches on the last axis, every operation runs along contiguous memory.
+    first, second = to_unit[0] @ homogeneous(points0).T, to_unit[1] @ homogeneous(points1).T
+    linear0, linear1 = to_unit[:, :, :2]
+    xx, xy, _, yy = covariances.reshape(-1, 4).T.copy()
     for _ in range(STEPS):
         matrix, tangents = _on_manifold(matrix, essential)
-        # The epipolar lines' normals, in pixels.
-        normals0, normals1 = (
-            second @ matrix @ to_unit[0][:, :2],
-            first @ matrix.T @ to_unit[1][:, :2],
-        )
-        slopes = (normals0**2 + normals1**2).sum(1, keepdims=True).clip(1e-30)
-        moves = (first @ matrix.T * second).sum(1, keepdims=True) / slopes
-        errors = (moves * np.sqrt(slopes))[:, 0]
+        lines1 = matrix @ first
+        normals0, normals1 = (matrix @ linear0).T @ second, linear1.T @ lines1  # in pixels
+        x, y = normals1
+        lengths1 = (x * x + y * y).clip(1e-30)
+        slopes = lengths1 + (normals0**2).sum(0)
+        moves = (lines1 * second).sum(0) / slopes
         # The derivative of the Sampson error, whose denominator depends on the matrix too.
-        by_first = _outer(second, first - moves * normals0 @ to_unit[0][:, :2].T)
-        by_second = _outer(moves * normals1 @ to_unit[1][:, :2].T, first)
-        jacobian = (by_first - by_second) / np.sqrt(slopes) @ tangents.T
+        by_first = second[:, None] * (first - moves * (linear0 @ normals0))
+        by_second = (moves * (linear1 @ normals1))[:, None] * first
+        jacobian = tangents @ (by_first - by_second).reshape(9, -1)
 
-        across = normals1 / np.linalg.norm(normals1, axis=1, keepdims=True).clip(1e-30)
-        variances = (_outer(across, across) * covariances.reshape(-1, 4)).sum(1).clip(1e-12)
-        weights = _robust_weights(errors**2 / variances) / variances
-        weighted = jacobian.T * weights
-        step = np.linalg.lstsq(weighted @ jacobian, -weighted @ errors, rcond=1e-12)[0]
+        variances = ((xx * x * x + 2 * xy * x * y + yy * y * y) / lengths1).clip(1e-12)
+        weights = _robust_weights(moves**2 * slopes / variances) / variances
+        normal = (jacobian * (weights / slopes)) @ jacobian.T
+        step = np.linalg.lstsq(normal, -jacobian @ (weights * moves), rcond=1e-12)[0]
         matrix = matrix + (step @ tangents).reshape(3, 3)
     matrix = _on_manifold(matrix, essential)[0]
     return matrix if essential else to_unit[1].T @ matrix @ to_unit[0]
@@ -76,7 +76,8 @@ def refine_homography(
 
 
 def _robust_weights(squares: ndarray) -> ndarray:
-    return np.asarray(1 / (1 + squares / (SCALE**2 * np.median(squares) + 1e-12)) ** 2)
+    median = np.partition(squares, len(squares) // 2)[len(squares) // 2]
+    return np.asarray(1 / (1 + squares / (SCALE**2 * median + 1e-12)) ** 2)
 
 
 def _spread(points: ndarray) -> ndarray:
@@ -85,14 +86,10 @@ def _spread(points: ndarray) -> ndarray:
     return np.array([[spread, 0, x], [0, spread, y], [0, 0, 1]])
 
 
-def _outer(rows: ndarray, columns: ndarray) -> ndarray:
-    return (rows[:, :, None] * columns[:, None]).reshape(len(rows), -1)
-
-
 def _on_manifold(matrix: ndarray, essential: bool) -> tuple[ndarray, ndarray]:
     """The nearest matrix of its kind, and the (5 or 7, 9) directions in which that can change."""
     left, values, right = np.linalg.svd(matrix)
-    cells = np.kron(left.T, right).reshape(3, 3, 9)  # cells[i, j] is left[:, i] times right[j]
+    cells = np.einsum("ki,jl->ijkl", left, right).reshape(3, 3, 9)
     inner = [cells[0, 1] - cells[1, 0]] if essential else [cells[0, 1], cells[1, 0], cells[1, 1]]
     nearest = left * [1, 1 if essential else values[1] / values[0], 0] @ right
     return nearest, np.array([*cells[:2, 2], *cells[2, :2], *inner])

@@ -25,7 +25,14 @@ from .fitting import fit_model
 from .inputs import as_view, checked_matches, with_pixels
 from .options import PLAIN, MatchOptions
 from .pipeline import first_pass, make_pair, second_pass, to_geometry
-from .search import KEYPOINTS, MAX_WORKING_SIDE, Sources, search_similarity, search_template
+from .search import (
+    KEYPOINTS,
+    MAX_WORKING_SIDE,
+    Sources,
+    search_affine,
+    search_similarity,
+    search_template,
+)
 from .source import Extract, Source
 from .view import View
 
@@ -171,6 +178,7 @@ def match_views(
             matches = search_template(matches, sources, extract)
         small = partial(_extract_small, pair.first.described.device)
         matches = search_similarity(matches, sources, extract, small)
+        matches = search_affine(matches, sources, extract, small)
     return to_geometry(second_pass(matches, full_size))
 
 

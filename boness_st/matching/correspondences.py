@@ -123,8 +123,9 @@ class Correspondences:
 
     def unmatched(self, image: int) -> ndarray:
         """The indices of the keypoints of view 0 or 1 that are in no inlier."""
-        count = len(self.pair.views[image].keypoints)
-        return np.setdiff1d(np.arange(count), self.indices[self.inliers, image])
+        free = np.ones(len(self.pair.views[image].keypoints) + 1, bool)  # the last is for -1
+        free[self.indices[self.inliers, image]] = False
+        return np.flatnonzero(free[:-1])
 
     @cached_property
     def model_points(self) -> ndarray:

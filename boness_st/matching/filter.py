@@ -27,12 +27,14 @@ VOTE_TOLERANCE = 4.0
 VOTE_SLOPE = 0.4
 CHUNK = 512
 
-PAIRS = list(combinations(range(PROPOSERS), 2))
+PAIRS = np.transpose(list(combinations(range(PROPOSERS), 2)))
 
 
 def measure_support(matches: Correspondences) -> Correspondences:
     """Give each match its local affine map, and count the neighbours that agree with it."""
-    support, affines = local_affines(matches.points0, matches.points1)
+    support, affines = matches.support.copy(), matches.affines.copy()
+    rows = ~matches.strongly_consistent  # the others have been measured
+    support[rows], affines[rows] = local_affines(matches.points0, matches.points1, rows)
     return replace(matches, support=support, affines=affines)
 
 
@@ -46,16 +48,20 @@ def filter_matches(matches: Correspondences) -> Correspondences:
     return replace(matches, selected=selected if selected.sum() >= NEIGHBOURS else consistent)
 
 
-def local_affines(points0: ndarray, points1: ndarray) -> tuple[ndarray, ndarray]:
-    """The (M,) support and (M, 2, 2) map of each match, from its neighbours in both images."""
+def local_affines(
+    points0: ndarray, points1: ndarray, rows: ndarray | slice = slice(None)
+) -> tuple[ndarray, ndarray]:
+    """The support and the 2x2 map of these matches, from their neighbours in both images."""
     both = np.column_stack([points0, points1]).astype(np.float32)
-    if len(both) <= PROPOSERS:
-        return np.zeros(len(both), int), np.zeros((len(both), 2, 2), np.float32)
-    neighbours = nearest(both, both, min(NEIGHBOURS + 1, len(both)))[:, 1:]
+    chosen = both[rows]
+    if len(both) <= PROPOSERS or not len(chosen):
+        return np.zeros(len(chosen), int), np.zeros((len(chosen), 2, 2), np.float32)
+    neighbours = nearest(both, chosen, min(NEIGHBOURS + 1, len(both)))[:, 1:]
     # With the matches on the last axis, every operation runs along contiguous memory.
-    offsets = torch.from_numpy(both[neighbours] - both[:, None]).permute(2, 1, 0)
-    parts = [_best_affines(*part.contiguous()) for part in offsets.split(CHUNK, -1)]
-    support, affines = (torch.cat(column).numpy() for column in zip(*parts, strict=True))
+    offsets = both.T.take(neighbours.T, 1) - chosen.T[:, None]
+    with np.errstate(all="ignore"):
+        parts = [_best_affines(offsets[..., i : i + CHUNK]) for i in range(0, len(chosen), CHUNK)]
+    support, affines = map(np.concatenate, zip(*parts, strict=True))
     return support, affines
 
 
@@ -79,28 +85,36 @@ def outvoted(points0: ndarray, points1: ndarray, affines: ndarray) -> ndarray:
     return result
 
 
-def _best_affines(x: Tensor, y: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+def _best_affines(offsets: ndarray) -> tuple[ndarray, ndarray]:
     """Neighbours lie at (x, y) from a match in the first image, and at (u, v) in the second."""
-    i, j = map(list, zip(*PAIRS, strict=True))
-    area = x[i] * y[j] - x[j] * y[i]
-    a, b = (u[i] * y[j] - u[j] * y[i]) / area, (u[j] * x[i] - u[i] * x[j]) / area
-    c, d = (v[i] * y[j] - v[j] * y[i]) / area, (v[j] * x[i] - v[i] * x[j]) / area
+    x, y, u, v = offsets = np.ascontiguousarray(offsets)
+    (xi, yi, ui, vi), (xj, yj, uj, vj) = offsets.take(PAIRS[0], 1), offsets.take(PAIRS[1], 1)
+    area = xi * yj - xj * yi
+    a, b = (ui * yj - uj * yi) / area, (uj * xi - ui * xj) / area
+    c, d = (vi * yj - vj * yi) / area, (vj * xi - vi * xj) / area
     determinant, size = a * d - b * c, a * a + b * b + c * c + d * d
-    valid = (area.abs() > MIN_AREA) & (size < (MAX_STRETCH + 1 / MAX_STRETCH) * determinant)
+    valid = (np.abs(area) > MIN_AREA) & (size < (MAX_STRETCH + 1 / MAX_STRETCH) * determinant)
     valid &= (determinant > MAX_SCALE**-2) & (determinant < MAX_SCALE**2)
 
-    limits = (TOLERANCE + TOLERANCE_SLOPE * torch.hypot(u, v)).square()
+    squares = u * u + v * v
+    limits = (TOLERANCE + TOLERANCE_SLOPE * np.sqrt(squares)) ** 2
     # Keypoints that lie together would agree with any map.
-    limits = limits * (torch.minimum(torch.hypot(x, y), torch.hypot(u, v)) > TOLERANCE)
-    misses = torch.addcmul(-u, a[:, None], x).addcmul_(b[:, None], y).square_()
-    down = torch.addcmul(-v, c[:, None], x).addcmul_(d[:, None], y)
-    agree = misses.addcmul_(down, down).lt_(limits)  # (pairs, neighbours, matches), as floats
-    support, best = torch.where(valid, agree.sum(1) - 2, 0).max(0)
+    limits *= np.minimum(x * x + y * y, squares) > TOLERANCE**2
+    agree = _squared_misses(*map(torch.from_numpy, (a, b, c, d, offsets))).numpy() < limits
+    support = np.where(valid, agree.sum(1, np.int8) - 2, 0)
+    best, columns = support.argmax(0), np.arange(x.shape[1])
 
     # Least squares on those that agree make the best map exact enough to align with.
-    weights = agree.gather(0, best.expand(1, len(x), -1))[0] / limits.clamp_min(1)
-    xx, xy, yy = ((weights * p * q).sum(0) for p, q in ((x, x), (x, y), (y, y)))
-    ux, uy, vx, vy = ((weights * p * q).sum(0) for p in (u, v) for q in (x, y))
+    weights = agree[best, :, columns].T / limits.clip(1)
+    (xx, xy, ux, vx), (_, yy, uy, vy) = (((weights * p) * offsets).sum(1) for p in (x, y))
     rows = [ux * yy - uy * xy, uy * xx - ux * xy, vx * yy - vy * xy, vy * xx - vx * xy]
-    affines = torch.stack(rows, 1) / (xx * yy - xy * xy)[:, None]
-    return support.long(), affines.nan_to_num(0, 0, 0).view(-1, 2, 2)
+    affines = (np.stack(rows) / (xx * yy - xy * xy)).T.reshape(-1, 2, 2)
+    return support[best, columns].astype(int), np.where(np.isfinite(affines), affines, 0)
+
+
+def _squared_misses(a: Tensor, b: Tensor, c: Tensor, d: Tensor, offsets: Tensor) -> Tensor:
+    """(maps, neighbours, matches). This is most of the arithmetic, and torch has threads."""
+    x, y, u, v = offsets
+    across = torch.addcmul(-u, a[:, None], x).addcmul_(b[:, None], y).square_()
+    down = torch.addcmul(-v, c[:, None], x).addcmul_(d[:, None], y)
+    return across.addcmul_(down, down)

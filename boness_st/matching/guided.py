@@ -1,23 +1,27 @@
 """Guided matching: nearest neighbours again, among the keypoints that the model allows."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from numpy import ndarray
 
 from .._support import ops
-from .._support.cpu import ROWS
 from .._support.devices import send
 from ..geometry.projective import homogeneous, transfer
 from ..networks import autocast
 from .correspondences import Correspondences
-from .neighbours import CHUNK_CELLS
+from .neighbours import chunk_rows
 
 BAND = 8
 """Candidates lie within this many pixels of the epipolar line, or of the homography's point."""
 MIN_COSINE = 0.3
+BLOCK = 256
+"""A CPU compares this many keypoints at a time, and only with those near their lines."""
+FAR = 1e9
+"""Stands for points beyond a lens's range."""
 
 
 def add_guided_matches(matches: Correspondences) -> Correspondences:
@@ -26,10 +30,8 @@ def add_guided_matches(matches: Correspondences) -> Correspondences:
     inliers = matches[matches.inliers]
     if not len(free0) or not len(free1):
         return inliers
-    rows, columns = _nearest_in_band(matches, free0, free1)
-    return inliers.extended(
-        Correspondences.of(matches.pair, np.column_stack([free0[rows], free1[columns]]))
-    )
+    indices = _nearest_in_band(matches, free0, free1).T
+    return inliers.extended(Correspondences.of(matches.pair, indices))
 
 
 def select_aligned(matches: Correspondences) -> Correspondences:
@@ -48,35 +50,51 @@ def with_earlier(matches: Correspondences, earlier: Correspondences) -> Correspo
 
 
 def _nearest_in_band(matches: Correspondences, free0: ndarray, free1: ndarray) -> ndarray:
-    """(2, M) places in `free0` and `free1` of the mutual nearest neighbours near the model."""
-    first, second = matches.pair.views
-    device = first.described.device
-    lines, points = (
-        send(torch.from_numpy(x).float(), device) for x in _band(matches, free0, free1)
-    )
-    queries, targets = (
-        F.normalize(
-            view.described[send(torch.from_numpy(free), view.described.device)].to(device).float()
-        )
-        for view, free in ((first, free0), (second, free1))
-    )
-    step = max(1, CHUNK_CELLS // len(targets) // ROWS) * ROWS
-    parts, column_best = [], targets.new_full((len(targets),), -torch.inf)
-    with autocast(device):
-        for start in range(0, len(queries), step):
-            cosines = ops.linear(queries[start : start + step], targets, None)
-            for line in lines[:, start : start + step]:
-                # Outside the band, this caps a cosine far below any that counts.
-                cap = (line @ points.T).abs_().neg_().add_(1).mul_(1e3)
-                cosines = torch.minimum(cosines, cap, out=cap)
-            nearest = ops.argmax(cosines)
-            parts.append((nearest, cosines.gather(1, nearest[:, None])[:, 0]))
-            column_best = torch.maximum(column_best, cosines.amax(0))
-    nearest, best = map(torch.cat, zip(*parts, strict=True))
-    mutual = (best >= column_best[nearest]) & (best > MIN_COSINE)
-    partners = torch.where(mutual, nearest, -1).cpu().numpy()
-    columns, rows = np.unique(partners, return_index=True)  # of equal ones, the first
-    return np.stack([rows, columns])[:, columns >= 0]
+    """(2, M) indices of the free keypoints that are mutual nearest neighbours near the model."""
+    queries, targets = (view.unit_descriptors for view in matches.pair.views)
+    lines, points = _band(matches, free0, free1)
+    to_device = partial(send, device=queries.device)
+    targets, step = targets.to(queries.device), BLOCK if queries.is_cpu else chunk_rows(targets)
+    found, column_best = [], np.full(len(targets), -np.inf)
+    for rows, columns in _blocks(lines[0], points, step):
+        chosen0, chosen1 = free0[rows], free1[columns]
+        with autocast(queries.device):
+            cosines = queries.index_select(0, to_device(torch.from_numpy(chosen0))) @ (
+                targets.index_select(0, to_device(torch.from_numpy(chosen1))).T
+            )
+            places = to_device(torch.from_numpy(points[columns].T).float())
+            for line in to_device(torch.from_numpy(lines[:, rows]).float()):
+                # Outside the band, a cosine loses more than 1.
+                cosines.sub_(torch.threshold_((line @ places).abs_(), 1, 0))
+        summary = torch.cat([ops.argmax(cosines).float(), cosines.amax(1), cosines.amax(0)])
+        nearest, best, of_columns = np.split(summary.cpu().numpy(), [len(rows), 2 * len(rows)])
+        found.append((chosen0, chosen1[nearest.astype(int)], best))
+        column_best[chosen1] = np.maximum(column_best[chosen1], of_columns)
+    if not found:
+        return np.zeros((2, 0), int)
+    first, second, best = map(np.concatenate, zip(*found, strict=True))
+    mutual = np.flatnonzero((best >= column_best[second]) & (best > MIN_COSINE))
+    mutual = mutual[np.unique(second[mutual], return_index=True)[1]]  # one of equal ones
+    return np.stack([first[mutual], second[mutual]])
+
+
+def _blocks(lines: ndarray, points: ndarray, step: int) -> Iterator[tuple[ndarray, ndarray]]:
+    """Groups of neighbouring lines, each with the points that any of their bands may hold.
+
+    The lines all meet in the epipole, so a group fills the wedge between its first and its last.
+    """
+    usable = np.flatnonzero(np.abs(lines).max(1) < FAR)
+    axes = np.linalg.eigh(lines[usable].T @ lines[usable])[1]
+    angles = np.arctan2(*(lines[usable] @ axes[:, 1:]).T)
+    order = np.argsort(angles % np.pi)
+    signs = np.where((angles >= 0) & (angles < np.pi), 1, -1)
+    for start in range(0, len(order), step):
+        group = order[start : start + step]
+        ends = group[[0, -1]]
+        first, last = signs[ends, None] * lines[usable[ends]] @ points.T
+        near = (first * last <= 0) | (np.minimum(np.abs(first), np.abs(last)) <= 1)
+        if near.any():
+            yield usable[group], np.flatnonzero(near)
 
 
 def _band(matches: Correspondences, free0: ndarray, free1: ndarray) -> tuple[ndarray, ndarray]:
@@ -95,7 +113,6 @@ def _band(matches: Correspondences, free0: ndarray, free1: ndarray) -> tuple[nda
         lines = (homogeneous(points0) @ pair.estimator.in_pixels(matches.matrix).T)[None]
         lines /= np.linalg.norm(lines[..., :2], axis=2, keepdims=True).clip(1e-30)
     lines /= max(BAND * second.pixel, pair.estimator.threshold)
-    far = 1e9  # for points beyond a lens's range
-    return np.nan_to_num(lines, nan=far).clip(-far, far), np.nan_to_num(
-        homogeneous(points1), nan=far
+    return np.nan_to_num(lines, nan=FAR).clip(-FAR, FAR), np.nan_to_num(
+        homogeneous(points1), nan=FAR
     )

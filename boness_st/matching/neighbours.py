@@ -2,17 +2,20 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from numpy import ndarray
 from torch import Tensor
 
 from .._support import ops
-from .._support.cpu import ROWS
+from .._support.cpu import ROWS, keep_freed_memory
 from ..networks import autocast
 
 RATIO = 0.99
 CHUNK_CELLS = 2**20
+DEVICE_CHUNK_CELLS = 2**24
+"""A CPU is faster on chunks that fit its cache, and a GPU with fewer kernel launches."""
 
 
 class Matches(NamedTuple):
@@ -28,11 +31,35 @@ def mutual_matches(
 ) -> Matches:
     """Match (N, D) or (1, N, D) descriptors by cosine. A `ratio` of 1 keeps every mutual match."""
     first, second = (ops.as_rows(x, "descriptors").flatten(0, -2) for x in (first, second))
-    if first.shape[1] != second.shape[1]:
-        raise ValueError(f"cannot match descriptors {tuple(first.shape)} to {tuple(second.shape)}")
     first, second = F.normalize(first.float()), F.normalize(second.float().to(first.device))
     if not len(first) or not len(second):
         return Matches(first.new_empty(0, 2, dtype=torch.long), first.new_empty(0))
+    nearest, best, kept = _mutual(first, second, ratio)
+    rows = kept.nonzero()[:, 0]  # the only host synchronisation
+    return Matches(torch.stack([rows, nearest[rows]], 1), best[rows])
+
+
+def mutual_indices(first: Tensor, second: Tensor, ratio: float = RATIO) -> ndarray:
+    """The same (M, 2) indices on the host, of descriptors that have unit length already."""
+    if not len(first) or not len(second):
+        return np.zeros((0, 2), int)
+    nearest, _, kept = _mutual(first, second.to(first.device), ratio)
+    partners = torch.where(kept, nearest, -1).cpu().numpy()
+    rows = np.flatnonzero(partners >= 0)
+    return np.column_stack([rows, partners[rows]])
+
+
+def chunk_rows(columns: Tensor) -> int:
+    """How many rows of similarities to these descriptors to compute at a time."""
+    keep_freed_memory()
+    cells = CHUNK_CELLS if columns.is_cpu else DEVICE_CHUNK_CELLS
+    return max(1, cells // len(columns) // ROWS) * ROWS
+
+
+def _mutual(first: Tensor, second: Tensor, ratio: float) -> tuple[Tensor, Tensor, Tensor]:
+    """For each of `first`: its nearest, that similarity, and whether it is a match."""
+    if first.shape[1] != second.shape[1]:
+        raise ValueError(f"cannot match descriptors {tuple(first.shape)} to {tuple(second.shape)}")
     with autocast(first.device):
         nearest, best, runner_up, unchosen = _scan(first, second)
     # Of those that chose the same descriptor, the best wins. The others enter its ratio test.
@@ -48,8 +75,7 @@ def mutual_matches(
     second_best = unchosen.scatter_reduce(0, nearest, losers, "amax")[nearest]
     # For unit vectors, the squared distance is twice one less the similarity.
     near, far = ((1 - x).clamp_min(1e-7) for x in (best, torch.maximum(runner_up, second_best)))
-    kept = (mutual & (near <= ratio**2 * far)).nonzero()[:, 0]  # the only host synchronisation
-    return Matches(torch.stack([kept, nearest[kept]], 1), best[kept])
+    return nearest, best, mutual & (near <= ratio**2 * far)
 
 
 def _scan(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -59,7 +85,7 @@ def _scan(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor
     best similarity to those that did not choose it.
     """
     parts, unchosen = [], second.new_full((len(second),), -torch.inf)
-    for part in first.split(max(1, CHUNK_CELLS // len(second) // ROWS) * ROWS):
+    for part in first.split(chunk_rows(second)):
         similarities = ops.linear(part, second, None)
         nearest = ops.argmax(similarities)[:, None]
         best = similarities.gather(1, nearest)[:, 0]

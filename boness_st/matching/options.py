@@ -42,7 +42,7 @@ class MatchOptions:
     align: bool = option(True, "refine matches by patch alignment; needs the images")
     readmit: bool = option(True, "recover inliers near the model, and refine it")
     verdict: bool = option(True, "geometric verification and degeneracy tests")
-    search: bool = option(True, "try rotations and scales if two images match poorly")
+    search: bool = option(True, "try rotations, scales and tilts if two images match poorly")
     reject_overlays: bool | None = option(
         None, "ignore date stamps, logos and borders (default: as --filter)"
     )

@@ -15,7 +15,8 @@ from .correspondences import Correspondences, ViewPair
 from .filter import filter_matches, measure_support
 from .fitting import decluster, fit_model, recover_inliers
 from .guided import add_guided_matches, select_aligned, with_earlier
-from .neighbours import mutual_matches
+from .hypotheses import are_same, better, fit_typical_cameras, is_ambiguous
+from .neighbours import mutual_indices
 from .options import MatchOptions
 from .overlays import reject_overlays, report_two_motions
 from .tracking import track_keypoints
@@ -36,8 +37,8 @@ def first_pass(pair: ViewPair, indices: ndarray | None = None) -> Correspondence
     """The given matches, or mutual nearest neighbours, to a verified model."""
     options = pair.options
     if indices is None:
-        found = mutual_matches(pair.first.described, pair.second.described, options.ratio)
-        indices = found.indices.cpu().numpy()
+        descriptors = pair.first.unit_descriptors, pair.second.unit_descriptors
+        indices = mutual_indices(*descriptors, options.ratio)
     return _run(
         Correspondences.of(pair, indices),
         (measure_support, not options.is_plain),
@@ -76,18 +77,35 @@ def second_pass(matches: Correspondences, full_size: Sequence[Raster] = ()) -> C
 
 
 def match_guided(matches: Correspondences) -> Correspondences:
-    """Guided matches go through the first pass's stages, beside its inliers."""
-    pair, options = matches.pair, matches.pair.options
-    guided = _run(
+    """Guided matching along the model. If that may be wrong, along a second hypothesis too."""
+    best = _guided(matches)
+    if not is_ambiguous(matches):
+        return best
+    other = fit_typical_cameras(matches, matches.selected | matches.aligned)
+    if not are_same(matches, other):
+        best = better(best, _guided(other))
+    return better(best, fit_typical_cameras(best, best.selected))
+
+
+def guided_candidates(matches: Correspondences) -> Correspondences:
+    """The inliers and the guided matches, each with its support."""
+    return _run(
         matches,
         (add_guided_matches, True),
         (measure_support, True),
-        (reject_overlays, options.runs("reject_overlays")),
+        (reject_overlays, matches.pair.options.runs("reject_overlays")),
+    )
+
+
+def _guided(matches: Correspondences) -> Correspondences:
+    """Guided matches go through the first pass's stages, beside its inliers."""
+    guided = _run(
+        guided_candidates(matches),
         (filter_matches, True),
-        (align_matches, pair.aligns),
-        (select_aligned, pair.aligns),
+        (align_matches, matches.pair.aligns),
+        (select_aligned, matches.pair.aligns),
         (fit_model, True),
-        (recover_inliers, options.readmit),
+        (recover_inliers, matches.pair.options.readmit),
     )
     if guided.matrix is None:
         return matches

@@ -1,4 +1,4 @@
-"""Search for the rotation and the scale between two images that match poorly as they are."""
+"""Search for the rotation, the scale and the tilt between two images that match poorly."""
 
 import math
 from dataclasses import replace
@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from ..geometry.points import coverage
 from .correspondences import Correspondences, ViewPair
-from .filter import measure_support
-from .neighbours import mutual_matches
+from .filter import MAX_STRETCH, measure_support
+from .neighbours import mutual_indices
 from .options import MatchOptions
 from .overlays import reject_overlays
 from .pipeline import first_pass
@@ -41,6 +40,12 @@ MAX_SCALE = 1.9
 """Within that angle and this scale, the descriptors need no help."""
 RIGHT_ANGLE_TOLERANCE = 8
 """An angle this near to a multiple of 90° is rounded to it, which needs no resampling."""
+TILTS = np.diag([0.5, 1]), np.diag([1, 0.5])
+"""As in ASIFT, a squeezed copy simulates an oblique view."""
+MIN_STRETCH = 1.25
+MIN_RESCALE = 1.35
+"""A weak pair is rectified if its affine map stretches or scales by more than these."""
+MAX_ENLARGEMENT = 1.3
 MIN_WORKING_SIDE = 512
 MAX_WORKING_SIDE = 1600
 MIN_TEMPLATE_RATIO = 4
@@ -84,6 +89,43 @@ def search_similarity(
     return _better(matches, *_rectified(sources, similarity, sides, extract))
 
 
+def search_affine(
+    matches: Correspondences, sources: Sources, extract: Extract, extract_small: Extract
+) -> Correspondences:
+    """The first pass again, with the second image warped by the affine map of a weak pair."""
+    if matches.coverage >= CERTAIN_COVERAGE:
+        return matches
+    seeds = matches[matches.strongly_consistent & matches.inliers]
+    if matches.coverage < SEARCH_BELOW * min_coverage(matches.pair):
+        tilted = _best_tilt(sources, extract_small, matches.pair.options)
+        seeds = tilted if tilted.coverage > max(seeds.coverage, MIN_CANDIDATE_COVERAGE) else seeds
+    if seeds.coverage < MIN_CANDIDATE_COVERAGE / 2:
+        return matches
+    first, second = matches.pair.views
+    from0, from1 = (view.to_image[:2, :2] for view in seeds.pair.views)
+    # From the first working copy to the second image.
+    affine = from1 @ np.median(seeds.affines, 0) @ np.linalg.solve(from0, first.to_image[:2, :2])
+    longer, shorter = np.linalg.svd(affine / second.pixel, compute_uv=False)
+    scale = math.sqrt(longer * shorter)
+    alike = longer < MIN_STRETCH * shorter and max(scale, 1 / scale) < MIN_RESCALE
+    if alike or np.linalg.det(affine) <= 0 or longer > MAX_STRETCH**2 * shorter:
+        return matches
+    side = sources[1].side / second.pixel * min(1 / scale, MAX_ENLARGEMENT)
+    copy = sources[1].copy(max(1, round(side))).warped(np.linalg.inv(affine) * scale * second.pixel)
+    return _better(matches, first, sources[1].view(copy, extract))
+
+
+def _best_tilt(sources: Sources, extract: Extract, options: MatchOptions) -> Correspondences:
+    """The `probe` with the most coverage, of one small copy against the other one tilted."""
+    upright, tilted = [], []
+    for source in sources:
+        copy = source.copy(min(source.side, SIDES[0]))
+        upright.append(source.view(copy, extract))
+        tilted.append([source.view(copy.warped(tilt), extract) for tilt in TILTS])
+    pairs = [*product(upright[:1], tilted[1]), *product(tilted[0], upright[1:])]
+    return max((probe(ViewPair(*views, options)) for views in pairs), key=lambda m: m.coverage)
+
+
 def search_template(
     matches: Correspondences, sources: Sources, extract: Extract
 ) -> Correspondences:
@@ -124,24 +166,21 @@ def find_similarity(sources: Sources, extract: Extract, options: MatchOptions) -
     best, best_coverage = None, MIN_CANDIDATE_COVERAGE - 1
     for sides, angles in product(_pairs_of_sides(sources), product(*ANGLES)):
         pair = ViewPair(view(0, sides[0], angles[0]), view(1, sides[1], angles[1]), options)
-        covered, similarity = probe(pair)
-        if covered > best_coverage:
-            best, best_coverage = similarity, covered
+        if (found := probe(pair)).coverage > best_coverage:
+            best, best_coverage = Similarity.of(found.affines, *pair.views), found.coverage
         if best_coverage >= CERTAIN_COVERAGE * min(sides) / SIDES[1]:  # small copies cover less
             break
     return best
 
 
-def probe(pair: ViewPair) -> tuple[int, Similarity | None]:
-    """The coverage of a pair's strongly consistent matches, and the similarity that they show."""
-    indices = mutual_matches(pair.first.described, pair.second.described).indices.cpu().numpy()
+def probe(pair: ViewPair) -> Correspondences:
+    """A pair's strongly consistent matches, all taken for inliers, without fitting a model."""
+    indices = mutual_indices(pair.first.unit_descriptors, pair.second.unit_descriptors)
     matches = measure_support(Correspondences.of(pair, indices))
     if pair.options.runs("reject_overlays"):
         matches = reject_overlays(matches)
-    strong = matches[matches.strongly_consistent]
-    if not len(strong.indices):
-        return 0, None
-    return coverage(strong.points0, strong.points1), Similarity.of(strong.affines, *pair.views)
+    strong = matches.strongly_consistent
+    return replace(matches, inliers=strong)[strong]
 
 
 def _pairs_of_sides(sources: Sources) -> list[tuple[int, int]]:

@@ -48,30 +48,31 @@ class WorkingCopy:
         )
 
     def rotated(self, angle: float) -> "WorkingCopy":
-        """Clockwise by `angle` degrees, on a canvas that holds all of it. The rest is nodata."""
+        """Clockwise by `angle` degrees."""
+        cos, sin = np.round([math.cos(math.radians(angle)), math.sin(math.radians(angle))], 12)
+        return self.warped(np.array([[cos, -sin], [sin, cos]])) if angle % 360 else self
+
+    def warped(self, linear: ndarray) -> "WorkingCopy":
+        """By a 2x2 map, on a canvas that holds all of it. The rest is nodata."""
         import cv2
 
-        if not angle % 360:
-            return self
-        old = self.raster
-        cos, sin = np.round([math.cos(math.radians(angle)), math.sin(math.radians(angle))], 12)
-        rotation, span = np.array([[cos, -sin], [sin, cos]]), np.subtract(old.size, 1)
-        canvas = np.ceil(np.abs(rotation) @ span)
-        warp = np.vstack([np.column_stack([rotation, (canvas - rotation @ span) / 2]), [0, 0, 1]])
+        old, span = self.raster, np.subtract(self.raster.size, 1)
+        canvas = np.ceil(np.abs(linear) @ span)
+        warp = np.vstack([np.column_stack([linear, (canvas - linear @ span) / 2]), [0, 0, 1]])
         size = (canvas + 1).astype(int).tolist()
         pixels = cv2.warpAffine(
             _pixels(old), warp[:2], size, None, cv2.INTER_CUBIC, cv2.BORDER_REPLICATE
         )
 
-        def warped(marked: ndarray) -> ndarray:
+        def follow(marked: ndarray) -> ndarray:
             return (
                 cv2.warpAffine(marked.astype(np.uint8), warp[:2], size, None, cv2.INTER_NEAREST) > 0
             )
 
-        nodata = ~warped(np.ones(old.size[::-1], bool) if old.missing is None else ~old.missing)
+        nodata = ~follow(np.ones(old.size[::-1], bool) if old.missing is None else ~old.missing)
         return WorkingCopy(
             Raster(np.atleast_3d(pixels), 0, 1, missing=nodata if nodata.any() else None),
-            None if self.mask is None else warped(self.mask),
+            None if self.mask is None else follow(self.mask),
             self.to_image @ np.linalg.inv(warp),
         )
 

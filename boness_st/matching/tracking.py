@@ -15,12 +15,14 @@ MAX_DISTANCE = 80
 MIN_CORRELATION = 0.8
 MAX_TRACKS = 512
 """From each image. The best keypoints come first."""
+ENOUGH_INLIERS = 1024
+"""A fit with this many gains nothing from tracks."""
 
 
 def track_keypoints(matches: Correspondences) -> Correspondences:
     """Add a match for each keypoint that is found in the other image. The next fit tests them."""
     seeds = matches[matches.inliers & matches.consistent & (np.linalg.det(matches.affines) > 0)]
-    if not len(seeds.indices):
+    if not len(seeds.indices) or matches.inliers.sum() >= ENOUGH_INLIERS:
         return matches
     first, second = matches.pair.views
     rows, forward, affines = track(

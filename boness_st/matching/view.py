@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from numpy import ndarray
 from torch import Tensor
 
+from .._support.devices import send
 from ..geometry.degeneracy import Size
 from ..geometry.lenses import Lens
-from ..geometry.projective import transfer
 from ..image import Raster
 from ..method.shi_tomasi import to_gray
 
@@ -49,6 +50,10 @@ class View:
         return self.descriptors
 
     @cached_property
+    def unit_descriptors(self) -> Tensor:
+        return F.normalize(self.described.detach().float())
+
+    @cached_property
     def gray(self) -> Tensor:
         """What alignment reads."""
         assert self.raster
@@ -56,7 +61,7 @@ class View:
 
     def in_image(self, points: ndarray) -> ndarray:
         """(M, 2) points of the working copy, in the image as it was given."""
-        return transfer(self.to_image, points)
+        return np.asarray(points @ self.to_image[:2, :2].T + self.to_image[:2, 2])
 
     def undistorted(self, points: ndarray) -> ndarray:
         """`in_image`, without the lens's distortion: the coordinates that a model relates."""
@@ -92,6 +97,6 @@ def smooth_gray(raster: Raster) -> Tensor:
 
 def cosines(first: View, second: View, indices: ndarray) -> ndarray:
     """(M,) similarities of the descriptors that (M, 2) matches join."""
-    rows, columns = torch.as_tensor(indices, device=first.described.device).T
-    joined = first.described[rows].float(), second.described[columns].float()
-    return torch.cosine_similarity(*joined).cpu().numpy()
+    rows, columns = send(torch.as_tensor(indices.T), first.described.device)
+    joined = first.unit_descriptors[rows] * second.unit_descriptors[columns]
+    return joined.sum(1).cpu().numpy()

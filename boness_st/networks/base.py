@@ -49,8 +49,12 @@ class Conv(nn.Conv2d):
     def __init__(self, inputs: int, outputs: int, size: int = 3, stride: int = 1) -> None:
         super().__init__(inputs, outputs, size, stride, padding=(size - stride + 1) // 2)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return ops.convolve(x, self.weight, self.bias, self.stride, self.padding, self.dilation)
+    def forward(self, x: Tensor, add: Tensor | None = None, *, relu: bool = False) -> Tensor:
+        """Plus `add`, which is used up unless it is `x`; and then through a ReLU."""
+        return ops.convolve(x, self.weight, self.bias, (self.stride, self.padding), add, relu)
+
+    def residual(self, x: Tensor) -> Tensor:
+        return self(x, x, relu=True)
 
 
 def autocast(device: torch.device, precision: str = "float32") -> AbstractContextManager[Any]:

@@ -99,24 +99,23 @@ class CompactNetwork(nn.Module):
             _cells(level, (keypoints - FIRST_CELL) / stride, side) for level, stride, side in maps
         ]
         x = ops.join(_gray_patches(gray, keypoints), *parts)
-        return ops.linear(x, self.hidden.weight, self.hidden.bias).relu_()
+        return ops.hidden_layer(x, self.hidden.weight, self.hidden.bias)
 
     def _maps(self, images: Tensor, given: TrunkMaps) -> tuple[Tensor, Tensor, Tensor]:
         colour = pad_to_stride(standardise(images, *GRAY), "constant").expand(-1, 3, -1, -1)
         colour = self.from_colour(colour.to(self.from_colour.weight.dtype))
-        fine = _gate(self.from_fine(given.fine).add_(self.from_local(given.local)).add_(colour))
-        middle = _gate(self.to_middle(fine).add_(self.from_middle(given.middle)))
-        middle = self.middle(middle).add_(middle).relu_()
-        coarse = _gate(self.to_coarse(middle).add_(self.from_coarse(given.coarse)))
+        fine = _gate(self.from_fine(given.fine, self.from_local(given.local, colour)))
+        middle = _gate(self.from_middle(given.middle, self.to_middle(fine)))
+        middle = self.middle.residual(middle)
+        coarse = _gate(self.from_coarse(given.coarse, self.to_coarse(middle)))
         for layer in self.coarse:
-            coarse = layer(coarse).add_(coarse).relu_()
+            coarse = layer(coarse, coarse, relu=True)
         return fine, middle, coarse
 
 
 def _gate(maps: Tensor) -> Tensor:
     """ReLU after normalising each cell by itself, which takes out most of the contrast."""
-    cells = maps.permute(0, 2, 3, 1)
-    return F.layer_norm(cells, cells.shape[-1:], eps=1e-3).relu_().permute(0, 3, 1, 2)
+    return ops.normalise_rows(maps.permute(0, 2, 3, 1), 1e-3).relu_().permute(0, 3, 1, 2)
 
 
 def _cells(maps: Tensor, centres: Tensor, side: int) -> Tensor:

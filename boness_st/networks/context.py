@@ -26,12 +26,12 @@ class Context(nn.Module):
         self.merge = Conv(middle, middle)
 
     def forward(self, maps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        fine = self.stem(maps.to(self.stem.weight.dtype)).relu_()
-        fine = self.fine(fine.contiguous(memory_format=torch.channels_last)).relu_()
-        middle = self.to_middle(fine).relu_()
-        middle = self.middle(middle).add_(middle).relu_()
-        coarse = self.to_coarse(middle).relu_()
+        fine = self.stem(maps.to(self.stem.weight.dtype), relu=True)
+        fine = self.fine(fine.contiguous(memory_format=torch.channels_last), relu=True)
+        middle = self.to_middle(fine, relu=True)
+        middle = self.middle.residual(middle)
+        coarse = self.to_coarse(middle, relu=True)
         for layer in self.coarse:
-            coarse = layer(coarse).add_(coarse).relu_()
+            coarse = layer(coarse, coarse, relu=True)
         middle = F.interpolate(self.lift(coarse), scale_factor=2).add_(middle).relu_()
-        return fine, self.merge(middle).relu_(), coarse
+        return fine, self.merge(middle, relu=True), coarse

@@ -45,7 +45,7 @@ class Head(nn.Module):
         x = ops.join(*parts)
         layer: Any
         for layer in self.hidden:
-            x = ops.linear(x, layer.weight, layer.bias).relu_()
+            x = ops.hidden_layer(x, layer.weight, layer.bias)
         with autocast(x.device):  # half precision would make many candidates tie
             raw = ops.linear(x.float(), self.output.weight.float(), self.output.bias.float())
         raw = raw.T.contiguous()  # arithmetic is several times faster on rows

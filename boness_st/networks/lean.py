@@ -33,8 +33,10 @@ class LeanNetwork(CornerNetwork):
         self.merge = Conv(middle, middle)
 
     def _maps(self, candidates: Candidates) -> tuple[Tensor, Tensor]:
-        fine = self.stem(gray_input(candidates.gray, "replicate").to(self.stem.weight)).relu_()
-        middle = self.to_middle(fine).relu_()
-        coarse = self.coarse(self.to_coarse(middle).relu_()).relu_()
-        middle = self.merge(F.interpolate(self.lift(coarse), scale_factor=2).add_(middle)).relu_()
+        fine = self.stem(gray_input(candidates.gray, "replicate").to(self.stem.weight), relu=True)
+        middle = self.to_middle(fine, relu=True)
+        coarse = self.coarse(self.to_coarse(middle, relu=True), relu=True)
+        middle = self.merge(
+            F.interpolate(self.lift(coarse), scale_factor=2).add_(middle), relu=True
+        )
         return fine, middle

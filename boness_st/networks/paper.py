@@ -71,11 +71,11 @@ class PaperNetwork(Network):
             coarse_kernel, skip_kernel, bias = self._fold_last_block()
         norm, gate, _ = self.get_submodule("up_layers.3.up_conv").children()
         quarters = candidates.read(
-            ops.convolve(gate(norm(coarse)), coarse_kernel, None, (1, 1), (1, 1), (1, 1)), 2
+            ops.convolve(gate(norm(coarse)), coarse_kernel, None, ((1, 1), (1, 1))), 2
         )
         quarter = candidates.y % 2 * 2 + candidates.x % 2
         from_coarse = quarters.gather(1, quarter[:, None])
-        from_skip = candidates.read(ops.convolve(skip, skip_kernel, None, (1, 1), (2, 2), (1, 1)))
+        from_skip = candidates.read(ops.convolve(skip, skip_kernel, None, ((1, 1), (2, 2))))
         return Prediction.from_errors((from_coarse.float() + from_skip.float() + bias)[:, 0])
 
     def _trunk(self, x: Tensor) -> tuple[Tensor, Tensor]:

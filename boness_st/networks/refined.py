@@ -87,9 +87,8 @@ class RefinedNetwork(Network):
     def features(self, gray: Tensor) -> TrunkMaps:
         """The dense part of the work on (B, H, W) images, which `compact` reads too."""
         # Zeros look like the convolutions' own padding; repeated rows would look like lines.
-        x = self.stem(gray_input(gray, "constant").to(self.stem.weight)).relu_()
-        x = self.detail(x).relu_()
-        local = self.mix(x).add_(x).relu_()
+        x = self.stem(gray_input(gray, "constant").to(self.stem.weight), relu=True)
+        local = self.mix.residual(self.detail(x, relu=True))
         return TrunkMaps(local, *self.context(local))
 
     def _climb(self, candidates: Candidates, logits: Tensor) -> Candidates:

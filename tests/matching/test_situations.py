@@ -330,3 +330,12 @@ def test_real_pairs_with_a_stamp_and_with_a_lens(data, folder, names, scene, dis
     assert max(pose_errors(geometry.rotation, geometry.translation, truth)) < (
         0.5 if distortion else 2
     )
+
+
+def test_a_wall_seen_at_a_grazing_angle_is_found():
+    wall = skimage.data.astronaut()
+    oblique = cv2.resize(wall, (128, 512), interpolation=cv2.INTER_AREA)  # tilted by 75.5°
+    truth = np.array([[0.25, 0, -0.375], [0, 1, 0], [0, 0, 1]])
+    plain, geometry = (match(wall, oblique, "homography", search=on) for on in (False, True))
+    assert geometry.inliers.sum() > max(100, 3 * plain.inliers.sum())
+    assert corner_error(geometry.matrix, truth, (512, 512)) < 1

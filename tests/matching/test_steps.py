@@ -13,7 +13,7 @@ from boness_st.geometry.points import nearest
 from boness_st.geometry.projective import cross_matrix, decompose, rays, to_fundamental, transfer
 from boness_st.geometry.refinement import refine_epipolar
 from boness_st.image import load_image
-from boness_st.matching import MatchOptions, estimate
+from boness_st.matching import MatchOptions, estimate, guided
 from boness_st.matching.alignment import align, align_matches
 from boness_st.matching.filter import filter_matches, measure_support
 from boness_st.matching.view import smooth_gray
@@ -148,3 +148,33 @@ def test_what_would_go_wrong_silently_is_refused(scene, monkeypatch):
     monkeypatch.setattr("poselib.__version__", "3.0.0")
     with pytest.raises(ImportError, match="poselib<3"):
         estimate(*points, MatchOptions())
+
+
+@pytest.mark.parametrize("epipole", [(320, 240, 1), (5000, -300, 1), (1, 0.2, 0), (1, 0, 0)])
+def test_blocks_of_guided_matching_hold_every_point_in_a_band(epipole):
+    points = np.random.default_rng(0).uniform([0, 0, 1], [640, 480, 1], (2, 900, 3))
+    lines = np.cross(epipole, points[0])
+    lines /= 8 * np.linalg.norm(lines[:, :2], axis=1, keepdims=True)
+    compared = np.zeros((900, 900), bool)
+    for rows, columns in guided._blocks(lines, points[1], 100):
+        compared[np.ix_(rows, columns)] = True
+    assert compared[np.abs(lines @ points[1].T) <= 1].all()
+    assert compared.mean() < 0.3
+
+
+def test_typical_cameras_undo_a_model_that_fits_a_wall_and_shifted_windows():
+    random, camera = np.random.default_rng(0), centred_camera((800, 600), 800)
+    rotation, translation = cv2.Rodrigues(np.array([0.02, -0.3, 0.03]))[0], np.array([3, 0.8, 0.6])
+    scene = random.uniform([-4, -3, 10], [4, 3, 10], (300, 3))
+    scene[220:, 2] = random.uniform(6, 8, 80)
+    scene[220:, :2] *= 0.6
+    seen = scene.copy()
+    seen[:100, 1] += 1  # a third of the matches lead to the window one floor below
+    points = [(x / x[:, 2:] @ camera.T)[:, :2] for x in (scene, seen @ rotation.T + translation)]
+    views = [View(x + random.normal(0, 0.1, x.shape), size=(800, 600)) for x in points]
+    matches = Correspondences.of(ViewPair(*views, MatchOptions()), np.tile(range(300), (2, 1)).T)
+    wrong = fit_model(matches)
+    assert wrong.inliers[:220].mean() > 0.95
+    chosen = better(wrong, fit_typical_cameras(matches, matches.selected))
+    assert chosen.inliers[100:].mean() > 0.95
+    assert chosen.inliers[:100].mean() < 0.05

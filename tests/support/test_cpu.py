@@ -1,11 +1,13 @@
-"""Each short cut for the CPU, against its plain twin."""
+"""Each fast path for the CPU, against its portable version."""
 
+import copy
 import inspect
 
 import pytest
 import torch
 
 from boness_st._support import ops
+from boness_st.networks.base import Conv
 
 
 def rand(*shape):
@@ -15,12 +17,19 @@ def rand(*shape):
 RANKS = torch.cat(
     [(rand(3, 500) * 40).round() - 20, torch.tensor([[-0.0, 0.0, -torch.inf]] * 3)], 1
 )
+MAPS = rand(2, 4, 9, 12)
 CASES = {
     "is_peak": [(RANKS[0], RANKS[1], RANKS[2])],
     "windows": [(rand(30 * 40), torch.tensor([0, 7, 25 * 40 + 35]), 5, 40)],
     "best_first": [(RANKS,), (RANKS[0],)],
     "argmax": [(rand(50, 9),)],
-    "convolve": [(rand(1, 4, 9, 12), rand(5, 4, 3, 3), rand(5), (2, 2), (1, 1), (1, 1))],
+    "convolve": [
+        (MAPS, rand(5, 4, 3, 3) - 0.6, rand(5), ((2, 2), (1, 1))),
+        (MAPS, rand(5, 4, 1, 1) - 0.6, None, ((1, 1), (0, 0)), rand(2, 5, 9, 12), True),
+        (MAPS, rand(4, 4, 3, 3) - 0.6, rand(4), ((1, 1), (1, 1)), MAPS, True),
+    ],
+    "hidden_layer": [(rand(count, 7), rand(5, 7) - 0.6, rand(5)) for count in (0, 3, 300)],
+    "normalise_rows": [(rand(2, 9, 32) + 3, 1e-3)],
     "join": [(rand(9, 4), rand(9, 1), rand(9, 3).half())],
     "linear": [(rand(count, 7), rand(5, 7), rand(5)) for count in (0, 3, 128, 300)],
     "blend_rows": [(rand(20, 6), (rand(9, 4) * 20).long(), rand(9, 4))],
@@ -28,11 +37,24 @@ CASES = {
 }
 
 
+@pytest.mark.parametrize("training", [False, True])
 @pytest.mark.parametrize("name", CASES)
-def test_a_short_cut_equals_its_twin(name):
+def test_a_fast_path_equals_its_portable_version(name, training):
     either = getattr(ops, name)
     for arguments in CASES[name]:
-        torch.testing.assert_close(either(*arguments), either.__wrapped__(*arguments))
+        with torch.set_grad_enabled(training):
+            fast, plain = (f(*copy.deepcopy(arguments)) for f in (either, either.__wrapped__))
+        torch.testing.assert_close(fast, plain)
+
+
+@torch.no_grad()
+def test_packed_weights_follow_any_change():
+    layer = Conv(4, 4)
+    layer.residual(MAPS)
+    layer.weight.data[2, 1, 0, 0] += 1  # unseen by torch's version counter
+    expected = torch.conv2d(MAPS, layer.weight, layer.bias, padding=1)
+    torch.testing.assert_close(layer.residual(MAPS), (expected + MAPS).relu())
+    torch.testing.assert_close(layer(MAPS), expected)
 
 
 def test_all_kinds_of_slots_hold_the_same_peaks():
@@ -44,6 +66,6 @@ def test_all_kinds_of_slots_hold_the_same_peaks():
             assert index[valid].tolist() == own.nonzero()[:, 0].tolist()
 
 
-def test_no_short_cut_is_left_out():
+def test_no_fast_path_is_left_out():
     wrapped = {name for name, _ in inspect.getmembers(ops, lambda x: hasattr(x, "__wrapped__"))}
     assert wrapped == {*CASES, "peak_slots"}

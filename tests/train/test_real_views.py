@@ -144,7 +144,8 @@ def test_scenes_without_a_pair_stop_the_run(photos, tmp_path, capsys):
         save(getattr(skimage.data, name)()[:200, :200], tmp_path / f"scenes/mixed/{name}.png")
     assert run(main, photos, *FLAGS, "--scenes", tmp_path / "scenes", "-o", tmp_path / "run") == 1
     assert (
-        "no pair to learn from: pairs were left out, 1 for too little overlap" in capsys.readouterr().err
+        "no pair to learn from: pairs were left out, 1 for too little overlap"
+        in capsys.readouterr().err
     )
     assert run(main, photos, "--preset", "refined", "--scenes", photos, "-o", tmp_path / "run") == 1
     assert "no use for scenes" in capsys.readouterr().err
