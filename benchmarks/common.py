@@ -8,13 +8,17 @@ from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 
+import cv2
 import numpy as np
+from PIL import Image
 
+from boness_st import data
 from boness_st.evaluate import PairSet, Result, peer, read_pairs
 from boness_st.evaluate.methods import Method
 from boness_st.evaluate.metrics import paired_difference
 from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.report import markdown_table
+from boness_st.geometry.projective import resizing
 from boness_st.matching.options import EXTENDS, PLAIN
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -41,9 +45,9 @@ def data_parser(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def read_set(data: Path, name: str, per_scene: int | None = None) -> PairSet:
+def read_set(folder: Path, name: str, per_scene: int | None = None) -> PairSet:
     """The poses of `indoor` are coarse, so it takes an essential matrix at 2 px."""
-    pairs = read_pairs(data / "pairs" / name)
+    pairs = read_pairs(folder / "pairs" / name)
     scenes: dict[str, list[ImagePair]] = {}
     for scene, pair in zip(pairs.scenes, pairs.pairs, strict=True):
         scenes.setdefault(scene, []).append(pair)
@@ -149,6 +153,39 @@ def _both(values: Sequence[float]) -> str:
 
 def shown(leads: Sequence[tuple[float, float]]) -> str:
     return " / ".join(f"{mean:+.1f} ± {error:.1f}" for mean, error in leads)
+
+
+def overlaid(image: np.ndarray, kind: str) -> np.ndarray:
+    """An RGB image with a stamp, a logo or a border, anchored to the bottom right."""
+    image, pattern = image.copy(), cv2.imread(str(data.LEFT))
+    height, width = image.shape[:2]
+    if kind == "stamp":
+        for row, text in enumerate(["2019/07/23 14:35", "CAM 08 +21C #4671"]):
+            place = width - 270, height - 12 - 26 * row
+            for colour, thickness in (((0, 0, 0), 6), ((255, 160, 0), 2)):
+                cv2.putText(image, text, place, cv2.FONT_HERSHEY_SIMPLEX, 0.8, colour, thickness)
+    elif kind == "logo":
+        image[-130:-20, -130:-20] = pattern[150:370:2, 300:520:2]
+    else:
+        inner = image[30:-30, 30:-30].copy()
+        image[:] = np.tile(pattern[::2, ::2], (5, 5, 1))[-height:, -width:]
+        image[30:-30, 30:-30] = inner
+    return image
+
+
+def read_rgb(path: Path) -> np.ndarray:
+    return np.asarray(Image.open(path).convert("RGB"))
+
+
+def rotated(image: np.ndarray, angle: float, scale: float = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Shrunk and rotated, on a black canvas that holds all of it; and the homography back."""
+    small = cv2.resize(image, None, None, scale, scale, cv2.INTER_AREA)
+    size = np.array(small.shape[1::-1])
+    warp = np.vstack([cv2.getRotationMatrix2D(((size - 1) / 2).tolist(), angle, 1), [0, 0, 1]])
+    canvas = np.ceil(np.abs(warp[:2, :2]) @ size - 1e-6)
+    warp[:2, 2] += (canvas - size) / 2
+    pixels = cv2.warpAffine(small, warp[:2], canvas.astype(int).tolist(), flags=cv2.INTER_CUBIC)
+    return pixels, np.linalg.inv(warp @ resizing((1, 1), (scale, scale)))
 
 
 def write_page(name: str, **parts: object) -> None:

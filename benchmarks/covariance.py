@@ -1,41 +1,31 @@
 """Are the predicted covariances calibrated, and does weighting by them improve a pose?"""
 
-import argparse
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
 
 import cv2
 import numpy as np
-import torch
 from scipy.optimize import least_squares
 from scipy.stats import chi2, spearmanr
 
-from boness_st import BoNeSSST
-from boness_st.evaluate import PairSet, load_descriptor, metrics, read_pairs
+from boness_st import Extractor
+from boness_st.evaluate import PairSet, metrics
 from boness_st.evaluate.report import markdown_table
-from boness_st.image import load_image
 from boness_st.matching import MatchOptions, estimate, mutual_matches
+from common import read_set
 
 WEIGHTS = "default", "refined"
 Matched = tuple[list[np.ndarray], list[np.ndarray]]  # both images' (M, 2) points and covariances
 
 
-@torch.no_grad()
-def matched(pairs: PairSet, disk: Path) -> Iterator[tuple[str, object, Matched]]:
+def matched(pairs: PairSet) -> Iterator[tuple[str, object, Matched]]:
     """Each pair's truth and matches, for each set of weights."""
-    descriptor, detectors = load_descriptor("disk", disk), {n: BoNeSSST("cpu", n) for n in WEIGHTS}
+    extractors = {name: Extractor("compact", device="cpu", weights=name) for name in WEIGHTS}
 
     @cache
     def features(path: Path) -> dict[str, tuple]:
-        raster = load_image(path)
-        trunk, found = (
-            descriptor.prepare(raster),
-            {n: d.detect(raster) for n, d in detectors.items()},
-        )
-        return {
-            name: (item, descriptor.describe(trunk, item.keypoints)) for name, item in found.items()
-        }
+        return {name: each.detect_and_describe(path) for name, each in extractors.items()}
 
     for first, second, truth in pairs.pairs:
         for name in WEIGHTS:
@@ -93,15 +83,9 @@ def refined_errors(truth: metrics.Pose, matches: Matched) -> list[float]:
     return [max(metrics.pose_errors(*pose(step), truth)) for step in steps]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that docs/development.md describes")
-    data = parser.parse_args().data
-    disk = data / "weights/disk.safetensors"
-    fits = [(n, calibration(t, m)) for n, t, m in matched(read_pairs(data / "pairs/oxford"), disk)]
-    poses = [
-        (n, refined_errors(t, m)) for n, t, m in matched(read_pairs(data / "pairs/strecha"), disk)
-    ]
+def covariance_table(data: Path) -> str:
+    fits = [(n, calibration(t, m)) for n, t, m in matched(read_set(data, "oxford"))]
+    poses = [(n, refined_errors(t, m)) for n, t, m in matched(read_set(data, "strecha", 30))]
     rows = [
         [
             "weights",
@@ -114,16 +98,12 @@ def main() -> None:
         ]
     ]
     for name in WEIGHTS:
-        squared, lengths, traces = np.concatenate([item for n, item in fits if n == name]).T
+        squared, lengths, traces = np.concatenate([rows for n, rows in fits if n == name]).T
         plain, weighted = (
-            100 * metrics.accuracy(np.array([item for n, item in poses if n == name])).T
+            100 * metrics.accuracy(np.array([both for n, both in poses if n == name])).T
         )
         shares = (f"{(squared < chi2.ppf(level, 2)).mean():.0%}" for level in (0.5, 0.95))
         figures = np.median(squared) / chi2.median(2), spearmanr(traces, lengths).statistic
         gain = "{:+.1f} ± {:.1f}".format(*metrics.paired_difference(weighted, plain))
         rows.append([name, *shares, *(f"{x:.2f}" for x in figures), f"{plain.mean():.1f}", gain])
-    print(markdown_table(rows))
-
-
-if __name__ == "__main__":
-    main()
+    return markdown_table(rows)

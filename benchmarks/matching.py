@@ -3,13 +3,16 @@
 Features and scores are kept in --work, so a second run repeats only what changed.
 """
 
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
 
 import boness_st
 from boness_st.evaluate import PairSet, Result
+from boness_st.evaluate.pairs import ImageFile, ImagePair
 from boness_st.matching.options import PLAIN
+from boness_st.pictures.draw import save_picture
 from common import (
     BUDGETS,
     FULL,
@@ -18,6 +21,8 @@ from common import (
     data_parser,
     load_baseline,
     load_release,
+    overlaid,
+    read_rgb,
     read_set,
     write_page,
 )
@@ -48,6 +53,18 @@ def score(
     return results
 
 
+def stamped(pairs: PairSet, folder: Path) -> PairSet:
+    """The same pairs, with one date stamp on every image."""
+
+    def copy(image: ImageFile) -> ImageFile:
+        path = folder.joinpath(*image.path.with_suffix(".png").parts[-2:])
+        if not path.exists():
+            save_picture(overlaid(read_rgb(image.path), "stamp"), path)
+        return image._replace(path=path)
+
+    return replace(pairs, pairs=[ImagePair(copy(a), copy(b), truth) for a, b, truth in pairs.pairs])
+
+
 def main() -> None:
     parser = data_parser(__doc__)
     parser.add_argument("--against", type=Path, required=True, help="a checkout of a release")
@@ -69,11 +86,14 @@ def main() -> None:
     results = Results()
     for label, (package, method, options) in runs.items():
         results += score(package, label, method, sets, arguments.work / "cache", options)
+    marked = [stamped(pairs, arguments.work / "stamped") for pairs in sets]
+    results += score(boness_st, "match, stamped", None, marked, arguments.work / "cache", FULL)
     rivals = [
         ("match", earlier),
         ("match", "ALIKED, plain"),
         ("match, no search", "ALIKED, our stages, no search"),
         ("ours, plain", "ALIKED, plain"),
+        ("match, stamped", "match"),
     ]
     write_page(
         "matching-results",

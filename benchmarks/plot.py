@@ -1,6 +1,5 @@
-"""Draw the README's pictures: the demo, and the results pages' accuracy against docs/speed.json."""
+"""Draw the README's pictures: the demo, and the results pages' accuracy against time."""
 
-import json
 import re
 
 import cv2
@@ -11,25 +10,20 @@ from boness_st.pictures.draw import draw_keypoints, draw_matches, save_picture
 from boness_st.pictures.plots import new_figure, save_figure
 from common import DOCS
 
-PANELS = {
-    "detectors": ("results.md", "Detectors alone, all described by DISK", "ms without descriptors"),
-    "features": ("matching-results.md", "Each with its own descriptor", "ms with descriptors"),
+POSES = {
+    "match": "with the search",
+    "ours, plain": "nearest neighbours, RANSAC",
+    "ALIKED, plain": "aliked",
 }
-OURS = "paper", "default", "refined", "ours"
-# Where labels would collide.
-SIDES = {"sift": "right", "xfeat": "left", "paper": "left", "ours": "left"}
-LABELS = {"ours": "refined + compact"}
+"""Rows of the results for matching, and the rows of the page on speed that cover the same work."""
 
 
-def pooled(page: str) -> dict[str, list[float]]:
-    """By row, the mAA at both budgets."""
-    table = re.search(r"^\|.*pooled.*\n(\|.*\n)+", (DOCS / page).read_text("utf-8"), re.MULTILINE)[
-        0
-    ]
-    header, _, *rows = ([cell.strip() for cell in line.split("|")] for line in table.splitlines())
-    column = next(index for index, name in enumerate(header) if name.startswith("pooled"))
-    figures = {row[1]: [float(part) for part in row[column].split("/")] for row in rows}
-    return figures | {"sift": figures.get("sift, ratio 0.85", figures["sift"])}
+def first_figures(page: str, header: str) -> dict[str, list[float]]:
+    """By row, the numbers in the first column of the table that holds the text `header`."""
+    tables = re.findall(r"(?:^\|.*\n)+", (DOCS / page).read_text("utf-8"), re.MULTILINE)
+    lines = next(table for table in tables if header in table).splitlines()[2:]
+    rows = (line.split("|") for line in lines)
+    return {row[1].strip(): list(map(float, row[2].split("/"))) for row in rows}
 
 
 def draw_demo() -> None:
@@ -43,24 +37,30 @@ def draw_demo() -> None:
 
 
 def draw_accuracy() -> None:
-    times = json.loads((DOCS / "speed.json").read_text())
+    detecting = first_figures("speed.md", "| detectors")
+    detecting |= {"ness-st": detecting["paper"]}  # the same network
+    matching = first_figures("speed.md", "with the search")
+    panels = {
+        "Detectors, all described by DISK": (first_figures("results.md", "| detector"), detecting),
+        "Two images to a pose": (
+            first_figures("matching-results.md", "| two images"),
+            {name: matching[row] for name, row in POSES.items()},
+        ),
+    }
     figure, axes = new_figure(2, size=(4.8, 3.8))
-    for panel, (kind, (page, title, label)) in zip(axes, PANELS.items(), strict=True):
-        for name, (many, few) in pooled(page).items():
-            if time := times[kind].get(name):
-                colour, weight = ("tab:orange", "bold") if name in OURS else ("tab:gray", None)
-                panel.plot([time, time], [many, few], color=colour, linewidth=0.6)
-                panel.plot(time, many, "o", color=colour)
-                panel.plot(time, few, "o", color=colour, markerfacecolor="white")
-                text = {
-                    "textcoords": "offset points",
-                    "ha": SIDES.get(name, "center"),
-                    "weight": weight,
-                }
-                panel.annotate(LABELS.get(name, name), (time, many), (0, 6), **text)
-        panel.set(xscale="log", xlabel=f"{label}, at 640x480 on two cores", title=title)
+    for panel, (title, (accuracies, times)) in zip(axes, panels.items(), strict=True):
+        for name in accuracies.keys() & times:
+            (many, few), (time,) = accuracies[name], times[name]
+            colour = "tab:gray" if name.lower().startswith(("shi", "ness", "ali")) else "tab:orange"
+            panel.plot([time, time], [many, few], color=colour, linewidth=0.6)
+            panel.plot(time, many, "o", color=colour)
+            panel.plot(time, few, "o", color=colour, markerfacecolor="white")
+            offset = (-6, 0) if name == "paper" else (6, 0)
+            side = "right" if name == "paper" else "left"
+            panel.annotate(name, (time, many), offset, textcoords="offset points", ha=side)
+        panel.set(xscale="log", xlabel="ms at 640x480 on two cores", title=title)
         panel.set_ylabel("pose mAA (filled: 2,048 keypoints; open: 512)", fontsize=9)
-        panel.margins(0.14, 0.1)
+        panel.margins(0.3, 0.1)
     save_figure(figure, DOCS / "figures/accuracy-time.png")
 
 

@@ -5,14 +5,26 @@ Features and scores are kept in --work, so a second run repeats only what change
 
 import zlib
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
+import torch
+from covariance import covariance_table
 from torch import Tensor
 
 from boness_st import BoNeSSST
 from boness_st.evaluate import PEERS, evaluate, load_descriptor
 from boness_st.evaluate.methods import LoadedImage, Method, as_method
-from common import BUDGETS, POSE_SETS, Results, data_parser, load_baseline, read_set, write_page
+from common import (
+    BUDGETS,
+    POSE_SETS,
+    Results,
+    data_parser,
+    load_baseline,
+    read_rgb,
+    read_set,
+    write_page,
+)
 
 PAIRS_PER_SCENE = 100
 OURS = "paper", "default-0.2", "default", "refined"
@@ -36,6 +48,17 @@ def detecting_once(method: Method) -> Method:
         return found[key]
 
     return replace(method, detect=detect)
+
+
+def kept_when_inverted(paths: list[Path]) -> str:
+    """The share of `default`'s best 500 keypoints that an inverted image has too."""
+    detector, shares = BoNeSSST(), []
+    for image in map(read_rgb, paths):
+        first, second = (detector.detect(x, 500).keypoints.double() for x in (image, 255 - image))
+        shares.append(float((torch.cdist(first, second).amin(1) < 0.1).float().mean()))
+    return (
+        f"{np.mean(shares):.0%} on average ({len(shares)} images; the least is {min(shares):.0%})"
+    )
 
 
 def main() -> None:
@@ -64,6 +87,8 @@ def main() -> None:
         differences=disk.differences(RIVALS),
         scenes=disk.each_scene(*RIVALS[0]),
         tfeat=tfeat.differences(RIVALS[:1]),
+        inverted=kept_when_inverted([image.path for pairs in sets for image in pairs.shots][::4]),
+        covariances=covariance_table(arguments.data),
     )
 
 

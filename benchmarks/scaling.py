@@ -1,14 +1,21 @@
-"""Time and peak memory from 0.3 to 100 megapixels, and the cold start. Each gets a new process."""
+"""Time and peak memory at 3 and at 100 megapixels, and the cold start. Each gets a new process."""
 
-import argparse
 import json
 import resource
 import statistics
 import subprocess
 import sys
 import time
+from pathlib import Path
 
-SIZES = (640, 480), (2000, 1500), (10_000, 10_000)
+SIZES = (2000, 1500), (10_000, 10_000)
+
+
+def peak_mebibytes() -> float:
+    """Of this process. On Linux, `getrusage` would count its parent's peak too."""
+    if sys.platform == "darwin":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 2**10
 
 
 def measure(weights: str, width: int, height: int) -> dict[str, float]:
@@ -35,49 +42,27 @@ def measure(weights: str, width: int, height: int) -> dict[str, float]:
         began = time.perf_counter()
         detect(image)
         times.append(time.perf_counter() - began)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        2**20 if sys.platform == "darwin" else 2**10
-    )
     return {
         "seconds": statistics.median(times),
-        "peak": peak,
+        "peak": peak_mebibytes(),
         "torch": with_torch - start,
         "ours": ready - with_torch,
     }
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--weights", nargs="+", default=["default", "refined", "compact"])
-    parser.add_argument("--size", nargs=2, type=int, help="measure only this size, in this process")
-    arguments = parser.parse_args()
-    if arguments.size:
-        print(json.dumps(measure(arguments.weights[0], *arguments.size)))
-        return
-    print("| weights | megapixels | seconds | ms a megapixel | peak of the process, MiB |")
-    print("|---|--:|--:|--:|--:|")
-    starts = []
-    for weights in arguments.weights:
+def large_images() -> dict[str, str]:
+    """The `scaling` table and the `cold_start`, for the page on speed."""
+    rows, starts = ["| weights | megapixels | seconds | peak, MiB |", "|---|--:|--:|--:|"], []
+    for weights in ("default", "compact"):
         for width, height in SIZES:
-            command = [
-                sys.executable,
-                __file__,
-                "--weights",
-                weights,
-                "--size",
-                str(width),
-                str(height),
-            ]
-            found, megapixels = json.loads(subprocess.check_output(command)), width * height / 1e6
-            rate = 1000 * found["seconds"] / megapixels
-            seconds, peak = found["seconds"], found["peak"]
-            print(f"| {weights} | {megapixels:.1f} | {seconds:.3f} | {rate:.0f} | {peak:.0f} |")
-        starts.append(f"{weights} {found['ours']:.2f} s")
-    print(
-        f"\nCold start to the first result: {', '.join(starts)}, "
-        f"after {found['torch']:.2f} s to import torch."
-    )
+            command = [sys.executable, __file__, weights, str(width), str(height)]
+            found = json.loads(subprocess.check_output(command))
+            cells = f"{width * height / 1e6:.0f} | {found['seconds']:.2f} | {found['peak']:.0f}"
+            rows.append(f"| {weights} | {cells} |")
+        starts.append(f"{found['ours']:.1f} s with `{weights}`")
+    cold_start = f"{' and '.join(starts)}, after {found['torch']:.1f} s to import torch"
+    return {"scaling": "\n".join(rows), "cold_start": cold_start}
 
 
 if __name__ == "__main__":
-    main()
+    print(json.dumps(measure(sys.argv[1], *map(int, sys.argv[2:]))))

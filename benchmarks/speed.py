@@ -1,65 +1,46 @@
-"""Time detectors alone, with descriptors, and two images to a pose, each beside the peers.
+"""Write docs/speed.md: detectors, features and two images to a pose, beside the baselines.
 
 Run it on an otherwise idle machine. Only the ratios carry over to another one.
 """
 
-import argparse
-import importlib.util
-import json
-import statistics
-import sys
-import time
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from operator import attrgetter
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from types import ModuleType
 from typing import Any
 
 import cv2
 import numpy as np
 import torch
-from PIL import Image
+from scaling import large_images
+from timing import Job, milliseconds, photograph, table
 
 from boness_st import BoNeSSST, Extractor, data, match
-from boness_st.checkpoints.weights import BUNDLED, load_network
+from boness_st.checkpoints.weights import load_network
+from boness_st.collection import detect_collection, match_collection
 from boness_st.evaluate.methods import LoadedImage
-from boness_st.evaluate.report import markdown_table
 from boness_st.features.descriptors.pretrained import load_into
 from boness_st.image import load_image
 from boness_st.interop import export_onnx
 from boness_st.matching.options import PLAIN
-from boness_st.method.measurement import has_kernel
 from boness_st.train import beta_eme
-from common import BASELINE_FILES, STAGES, load_baseline
+from common import (
+    BASELINE_FILES,
+    STAGES,
+    data_parser,
+    load_baseline,
+    load_release,
+    read_rgb,
+    write_page,
+)
 
 UNET = "plain pass of the paper's U-Net"
+OURS = "default", "refined", "paper"
 TOP_K = 2048
 CPU = torch.device("cpu")
-Job = Callable[[], object]
-
-
-def photograph(width: int, height: int, path: Path = data.LEFT) -> np.ndarray:
-    """A photograph of the demo, cropped or mirrored to a size, so its corners stay as dense."""
-    pixels = np.asarray(Image.open(path))[:height, :width]
-    more = (0, height - pixels.shape[0]), (0, width - pixels.shape[1]), (0, 0)
-    return np.pad(pixels, more, mode="symmetric")
-
-
-def milliseconds(jobs: dict[str, Job], rounds: int = 3) -> dict[str, float]:
-    """Median times. The jobs take turns, so that a slow moment of the machine hits them alike."""
-    times: dict[str, list[float]] = {name: [] for name in jobs}
-    for turn in range(rounds + 1):
-        for name, job in jobs.items():
-            began = time.perf_counter()
-            while True:
-                start = time.perf_counter()
-                job()
-                if turn:  # the first round only warms up
-                    times[name].append(1000 * (time.perf_counter() - start))
-                if time.perf_counter() - began > 0.3:
-                    break
-    return {name: statistics.median(item) for name, item in times.items()}
 
 
 def as_tensor(image: np.ndarray) -> torch.Tensor:
@@ -67,7 +48,7 @@ def as_tensor(image: np.ndarray) -> torch.Tensor:
 
 
 def is_small(image: np.ndarray) -> bool:
-    """On a larger one, the slow peers need many seconds and gigabytes."""
+    """On a larger one, the slow baselines need many seconds and gigabytes."""
     return image.shape[0] * image.shape[1] < 10**6
 
 
@@ -81,61 +62,71 @@ def kornias(name: str, weights: Path) -> Any:
     return model
 
 
-def detectors(image: np.ndarray, weights: Path | None) -> dict[str, Job]:
-    """No descriptor is computed. Ours start from the uint8 array, and so do the slow peers."""
+def detectors(image: np.ndarray, weights: Path, release: ModuleType) -> dict[str, Job]:
+    """No descriptor is computed. Ours start from the uint8 array, and so do the slow baselines."""
     tensor, gray = as_tensor(image), cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
-    jobs: dict[str, Job] = {UNET: partial(load_network("paper")[0].dense, tensor)}
-    jobs |= {name: partial(BoNeSSST("cpu", name).detect, image, TOP_K) for name in BUNDLED}
+    jobs: dict[str, Job] = {name: partial(BoNeSSST(CPU, name).detect, image) for name in OURS}
+    jobs[f"default in {release.__version__}"] = partial(release.BoNeSSST(CPU).detect, image)
     jobs["shi-tomasi"] = partial(cv2.goodFeaturesToTrack, gray, TOP_K, 1e-4, 3)
     jobs["sift"] = partial(cv2.SIFT.create(TOP_K).detect, gray)
-    if weights:
-        xfeat = kornias("xfeat", weights)
-        xfeat.interpolator.forward = lambda _, points, **__: points.float()  # reads no descriptors
-        jobs["xfeat"] = partial(xfeat.detectAndCompute, tensor)
-    for name in ("keynet", "aliked", "disk") if weights and is_small(image) else ():
-        detect = load_baseline(weights, name).detect
-        jobs[name] = lambda detect=detect: detect(LoadedImage(load_image(image), CPU), TOP_K)
+    xfeat = kornias("xfeat", weights)
+    xfeat.interpolator.forward = lambda _, points, **__: points.float()  # reads no descriptors
+    jobs["xfeat"] = partial(xfeat.detectAndCompute, tensor)
+    if is_small(image):
+        jobs[UNET] = partial(load_network("paper")[0].dense, tensor)
+        for name in ("keynet", "aliked", "disk"):
+            detect = load_baseline(weights, name).detect
+            jobs[name] = lambda detect=detect: detect(LoadedImage(load_image(image), CPU), TOP_K)
     return jobs
 
 
-def ways_to_run(image: np.ndarray, checkout: Path | None) -> dict[str, Job]:
-    """`default` by `detect`, as an ONNX file, and by the `detect` of another checkout."""
+def compiled(model: Callable[..., object], image: np.ndarray) -> Job:
+    """With torch's default back end, and the weights as constants."""
+    graph = torch.compile(model, fullgraph=True, options={"freezing": True})
+    return partial(graph, as_tensor(image), TOP_K)
+
+
+def ways_to_run(image: np.ndarray) -> dict[str, Job]:
     import onnxruntime
 
-    detector, options = BoNeSSST("cpu"), onnxruntime.SessionOptions()
+    detector, options = BoNeSSST(CPU), onnxruntime.SessionOptions()
     options.intra_op_num_threads = torch.get_num_threads()
     with TemporaryDirectory() as folder:
         export_onnx(detector, f"{folder}/default.onnx", TOP_K)
         session = onnxruntime.InferenceSession(f"{folder}/default.onnx", options)
-    jobs: dict[str, Job] = {
+    extractor = Extractor("compact", device=CPU, weights="refined")
+    padded = partial(
+        extractor.detector.run_padded, mask=None, descriptor=extractor.descriptor.network
+    )
+    return {
         "detect": partial(detector.detect, image, TOP_K),
-        "onnxruntime": partial(session.run, None, {"image": as_tensor(image).numpy()}),
+        "detect, ONNX Runtime": partial(session.run, None, {"image": as_tensor(image).numpy()}),
+        "detect, torch.compile": compiled(detector, image),
+        "extract": partial(extractor.extract, image),
+        "extract, torch.compile": compiled(padded, image),
     }
-    if checkout:
-        spec = importlib.util.spec_from_file_location("other", checkout / "boness_st/__init__.py")
-        other = sys.modules["other"] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(other)
-        jobs[f"detect in {other.__version__}"] = partial(other.BoNeSSST("cpu").detect, image, TOP_K)
-    return jobs
 
 
-def features(image: np.ndarray, weights: Path | None) -> dict[str, Job]:
-    """Keypoints and descriptors. The learned peers are kornia's, as their users call them."""
+def features(image: np.ndarray, weights: Path, release: ModuleType) -> dict[str, Job]:
+    """Keypoints and descriptors. The learned baselines are kornia's, as their users call them."""
     tensor, gray = as_tensor(image), cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
+    ours, earlier = (
+        kind("compact", device=CPU, weights="refined") for kind in (Extractor, release.Extractor)
+    )
     jobs: dict[str, Job] = {
-        "ours": partial(Extractor("compact", device=CPU, weights="refined").extract, image),
+        "ours": partial(ours.extract, image),
+        f"ours in {release.__version__}": partial(earlier.extract, image),
         "sift": partial(cv2.SIFT.create(TOP_K).detectAndCompute, gray, None),
+        "xfeat": partial(kornias("xfeat", weights).detectAndCompute, tensor),
     }
-    if weights:
-        jobs["xfeat"] = partial(kornias("xfeat", weights).detectAndCompute, tensor)
-    if weights and is_small(image):
+    if is_small(image):
         jobs["aliked"] = partial(kornias("aliked", weights), tensor)
         jobs["disk"] = partial(kornias("disk", weights), tensor, TOP_K)
     return jobs
 
 
-def poses(weights: Path | None) -> dict[str, Job]:
-    """Two images to a fundamental matrix. The peers get our mutual matching, and PoseLib."""
+def poses(weights: Path, release: ModuleType) -> dict[str, Job]:
+    """Two images to a fundamental matrix. The baselines get plain matching."""
     images = [photograph(640, 480, path) for path in (data.LEFT, data.RIGHT)]
 
     def plainly(extract: Callable[[np.ndarray], Any], **options: float) -> object:
@@ -147,26 +138,33 @@ def poses(weights: Path | None) -> dict[str, Job]:
         return cv2.KeyPoint.convert(points), descriptors
 
     jobs: dict[str, Job] = {k: partial(match, *images, device=CPU, **v) for k, v in STAGES.items()}
+    jobs[f"match in {release.__version__}"] = partial(release.match, *images, device=CPU)
+    jobs["match, unrelated"] = partial(match, images[0], images[1][:, ::-1], device=CPU)
     jobs["sift"] = partial(plainly, sift, ratio=0.85)
-    if weights:
-        aliked = kornias("aliked", weights)
-        pick = attrgetter("keypoints", "descriptors")
-        jobs["aliked"] = partial(plainly, lambda image: pick(aliked(as_tensor(image))[0]))
+    aliked, pick = kornias("aliked", weights), attrgetter("keypoints", "descriptors")
+    jobs["aliked"] = partial(plainly, lambda image: pick(aliked(as_tensor(image))[0]))
     return jobs
 
 
-def table(title: str, columns: dict[str, dict[str, float]], unit: str) -> str:
-    """Times, and each as a multiple of the row `unit`."""
-    rows = [[title, *(cell for size in columns for cell in (f"ms at {size}", "ratio"))]]
-    for name in next(iter(columns.values())):
-        rows.append([name])
-        for times in columns.values():
-            rows[-1] += (
-                [f"{times[name]:.1f}", f"{times[name] / times[unit]:.2f}"]
-                if name in times
-                else ["", ""]
-            )
-    return markdown_table(rows) + "\n"
+def large_pairs() -> dict[str, Job]:
+    """The demo's pair, enlarged."""
+    jobs: dict[str, Job] = {}
+    for size in ((1600, 1200), (4000, 3000)):
+        images = (
+            cv2.resize(read_rgb(path), size, interpolation=cv2.INTER_CUBIC)
+            for path in (data.LEFT, data.RIGHT)
+        )
+        jobs["{}x{}".format(*size)] = partial(match, *images, device=CPU)
+    return jobs
+
+
+def collections(images: list[Path], folder: Path, release: ModuleType) -> dict[str, Job]:
+    """All pairs of the images, from a feature file to hloc's matches."""
+    detect_collection(Extractor("compact", device=CPU, weights="refined"), images, folder / "f.h5")
+    earlier = import_module(f"{release.__name__}.collection").match_collection
+    runs = {"match_collection": match_collection, f"in {release.__version__}": earlier}
+    files = folder / "f.h5", folder / "m.h5"
+    return {name: partial(run, *files, overwrite=True, device=CPU) for name, run in runs.items()}
 
 
 def labels_a_second() -> float:
@@ -178,26 +176,33 @@ def labels_a_second() -> float:
 
 @torch.no_grad()
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peers", type=Path, help="the folder of the peers' weights")
-    parser.add_argument("--json", type=Path, help="also write the times at 640x480 here")
-    parser.add_argument("--against", type=Path, help="a checkout of another release")
+    parser = data_parser(__doc__)
+    parser.add_argument("--against", type=Path, required=True, help="a checkout of a release")
+    parser.add_argument("--processor", required=True, help="its name, for the page")
     arguments = parser.parse_args()
-    weights, small = arguments.peers, {}
-    for jobs, unit in ((detectors, "default"), (features, "xfeat" if weights else "sift")):
+    weights, release = arguments.data / "weights", load_release(arguments.against)
+    parts = {}
+    for jobs, unit in ((detectors, "default"), (features, "ours")):
         times = {
-            f"{width}x{height}": milliseconds(jobs(photograph(width, height), weights), rounds)
-            for width, height, rounds in ((640, 480, 5), (1600, 1200, 2))
+            f"ms at {width}x{height}": milliseconds(
+                jobs(photograph(width, height), weights, release), rounds
+            )
+            for width, height, rounds in ((640, 480, 8), (1600, 1200, 4))
         }
-        small[jobs.__name__] = {name: round(time, 1) for name, time in times["640x480"].items()}
-        print(table(jobs.__name__, times, unit), flush=True)
-    ways = milliseconds(ways_to_run(photograph(640, 480), arguments.against), 30)
-    print(table("default", {"640x480": ways}, "detect"))
-    print(table("two images to a pose", {"640x480": milliseconds(poses(weights), 5)}, "sift"))
-    kernel, threads = "compiled" if has_kernel() else "in torch", torch.get_num_threads()
-    print(f"{labels_a_second():,.0f} labels a second at 100 views, {kernel}, on {threads} threads.")
-    if arguments.json:
-        arguments.json.write_text(json.dumps(small, indent=1) + "\n")
+        parts[jobs.__name__] = table(jobs.__name__, times, unit)
+    scene = sorted(arguments.data.glob("pairs/strecha/fountain-P11/*.jpg"))
+    with TemporaryDirectory() as folder:
+        others = {
+            "poses": (poses(weights, release), 10, "with the search"),
+            "large_pairs": (large_pairs(), 3, "1600x1200"),
+            "collections": (collections(scene, Path(folder), release), 6, "match_collection"),
+            "ways": (ways_to_run(photograph(640, 480)), 5, "detect"),
+        }
+        for name, (jobs, rounds, unit) in others.items():
+            parts[name] = table("", {"ms": milliseconds(jobs, rounds)}, unit)
+    machine = f"{torch.get_num_threads()} cores of an {arguments.processor}"
+    parts |= {"labels": f"{labels_a_second():,.0f}", "machine": machine, **large_images()}
+    write_page("speed", torch=torch.__version__.split("+")[0], **parts)
 
 
 if __name__ == "__main__":

@@ -1,11 +1,11 @@
-"""Our keypoints with DISK's descriptors and kornia's LightGlue. Needs the extra `descriptors`."""
+"""A pose from our keypoints, DISK and kornia's LightGlue. Needs the extra `descriptors`."""
 
 import argparse
 
 import torch
 from kornia.feature import LightGlue
 
-from boness_st import Extractor, data
+from boness_st import Extractor, data, match
 from boness_st.interop import lightglue_input
 
 parser = argparse.ArgumentParser(description=__doc__)
@@ -16,6 +16,13 @@ arguments = parser.parse_args()
 extractor = Extractor("disk", arguments.disk_weights, top_k=512)
 matcher = LightGlue(None, input_dim=128) if arguments.untrained else LightGlue("disk")
 matcher = matcher.to(extractor.detector.device).eval()
+images = data.LEFT, data.RIGHT
+first, second = map(extractor.extract, images)
 with torch.no_grad():
-    result = matcher(lightglue_input(extractor.extract(data.LEFT), extractor.extract(data.RIGHT)))
-print(len(result["matches"][0]), "matches", "(untrained)" if arguments.untrained else "")
+    indices = matcher(lightglue_input(first, second))["matches"][0]
+print(len(indices), "matches", "(untrained)" if arguments.untrained else "")
+
+geometry = match(
+    first, second, "essential", intrinsics=data.INTRINSICS, matches=indices, images=images
+)
+print(geometry.reason or f"rotation\n{geometry.rotation}\ntranslation {geometry.translation}")

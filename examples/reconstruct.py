@@ -22,6 +22,8 @@ parser.add_argument("--weights", default="refined")
 parser.add_argument("--top-k", type=int, default=4096)
 parser.add_argument("--cameras", choices=["single", "per_image"], default="single")
 parser.add_argument("--disk-weights", help="describe with DISK, and not with compact")
+parser.add_argument("--find-rotations", action="store_true", help="as for `boness-st detect`")
+parser.add_argument("--neighbours", type=int, help="as for `boness-st match`")
 parser.add_argument("--sift", action="store_true", help="use COLMAP's own features, to compare")
 arguments = parser.parse_args()
 images, output = arguments.images, arguments.output
@@ -35,25 +37,16 @@ if arguments.sift:
     )
     pycolmap.match_exhaustive(database)
 else:
-    disk = ["--descriptor-weights", arguments.disk_weights] if arguments.disk_weights else None
-    flags = [
-        "--weights",
-        arguments.weights,
-        "--top-k",
-        arguments.top_k,
-        *(disk or ["--descriptor", "compact"]),
-    ]
-    boness_st("detect", images, "--output", features, *flags)
-    boness_st(
-        "match",
-        features,
-        "--images",
-        images,
-        "--camera-mode",
-        arguments.cameras,
-        "--output",
-        database,
-    )
+    detect = ["--weights", arguments.weights, "--top-k", arguments.top_k]
+    if arguments.disk_weights:
+        detect += ["--descriptor-weights", arguments.disk_weights]
+    else:
+        detect += ["--descriptor", "compact"]
+    detect += ["--find-rotations"] if arguments.find_rotations else []
+    match = ["--images", images, "--camera-mode", arguments.cameras]
+    match += ["--neighbours", arguments.neighbours] if arguments.neighbours else []
+    boness_st("detect", images, "--output", features, *detect)
+    boness_st("match", features, "--output", database, *match)
 
 models = pycolmap.incremental_mapping(database, images, output / "sparse")
 if not models:

@@ -53,6 +53,23 @@ def test_the_citation_and_the_changelog_name_this_version():
     assert f"\n## {boness_st.__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")
 
 
+def table_rows(page):
+    """The cells of each row of a page's tables."""
+    lines = re.findall(r"^\|(.*)\|$", (ROOT / page).read_text("utf-8"), re.MULTILINE)
+    return [[cell.strip() for cell in line.split("|")] for line in lines]
+
+
+def test_the_readmes_figures_are_those_of_the_results():
+    """Each figure links to its page, and the link's title names the row."""
+    readme = (ROOT / "README.md").read_text("utf-8")
+    quoted = re.findall(r'\[([^]]+)\]\((docs/[\w-]+\.md) "([^"]+)"\)', readme)
+    assert len(quoted) >= 6
+    for figure, page, name in quoted:
+        assert any(row[0] == name and figure in row for row in table_rows(page)), (figure, name)
+    unlinked = re.sub(r"\[[^]]+\]\([^)]+\)", "", readme.split("## Results")[1].split("##")[0])
+    assert not re.findall(r"\d\.\d", unlinked)
+
+
 def snippets(page, language):
     """The code blocks of a page, but for those that a comment marks as needing more."""
     blocks = re.findall(

@@ -33,6 +33,13 @@ def resize_points(points: Array, scale: Any) -> Array:
     return (points + 0.5) * scale - 0.5
 
 
+def flat_index(batch: Tensor, y: Tensor, x: Tensor, height: int, width: int) -> Tensor:
+    """The places of these cells in flattened (B, height, width) maps."""
+    if torch.compiler.is_compiling():  # where the sizes are symbols, which `alpha` does not take
+        return (batch * height + y) * width + x
+    return x.add(y, alpha=width).add_(batch, alpha=height * width)
+
+
 @cpu.fast_path(cpu.is_peak)
 def is_peak(values: Tensor, earlier: Tensor, later: Tensor) -> Tensor:
     """Above the neighbours that come earlier, and not below those that come later."""

@@ -50,7 +50,7 @@ class Candidates:
     def _cells(self, maps: Tensor, stride: int) -> Tensor:
         """The candidates' places among all cells of (B, ..., h, w) maps."""
         y, x = (self.y, self.x) if stride == 1 else (self.y // stride, self.x // stride)
-        return (self.batch * maps.shape[-2] + y) * maps.shape[-1] + x
+        return ops.flat_index(self.batch, y, x, *maps.shape[-2:])
 
 
 def propose(

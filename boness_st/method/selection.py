@@ -89,7 +89,7 @@ def _survivors(candidates: Candidates, steps: Tensor, ranks: Tensor, radius: int
     whole = steps.round().long()
     x = (candidates.x + whole[:, 0]).clamp(0, width - 1)
     y = (candidates.y + whole[:, 1]).clamp(0, height - 1)
-    first = (candidates.batch * rows + y) * columns + x
+    first = ops.flat_index(candidates.batch, y, x, rows, columns)
     best = places.new_full((batches * rows * columns,), math.inf)
     best = best.scatter_reduce_(0, first + radius * (columns + 1), places, "amin")
     return ops.windows(best, first, 2 * radius + 1, columns).flatten(1).amin(1) >= places

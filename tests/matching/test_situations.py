@@ -333,9 +333,8 @@ def test_real_pairs_with_a_stamp_and_with_a_lens(data, folder, names, scene, dis
 
 
 def test_a_wall_seen_at_a_grazing_angle_is_found():
-    wall = skimage.data.astronaut()
-    oblique = cv2.resize(wall, (128, 512), interpolation=cv2.INTER_AREA)  # tilted by 75.5°
-    truth = np.array([[0.25, 0, -0.375], [0, 1, 0], [0, 0, 1]])
-    plain, geometry = (match(wall, oblique, "homography", search=on) for on in (False, True))
-    assert geometry.inliers.sum() > max(100, 3 * plain.inliers.sum())
-    assert corner_error(geometry.matrix, truth, (512, 512)) < 1
+    wall = skimage.data.coffee()[:400, :500]
+    oblique = cv2.resize(wall, (100, 400), interpolation=cv2.INTER_AREA)  # tilted by 78°
+    truth = np.array([[0.2, 0, -0.4], [0, 1, 0], [0, 0, 1]])
+    assert match(wall, oblique, "homography", search=False).kind == "none"
+    assert corner_error(match(wall, oblique, "homography").matrix, truth, (500, 400)) < 1

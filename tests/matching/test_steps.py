@@ -9,14 +9,18 @@ import torch
 from scipy.spatial import KDTree
 
 from boness_st.evaluate.metrics import Pose, pose_errors
+from boness_st.geometry.degeneracy import centred_camera
 from boness_st.geometry.points import nearest
 from boness_st.geometry.projective import cross_matrix, decompose, rays, to_fundamental, transfer
 from boness_st.geometry.refinement import refine_epipolar
 from boness_st.image import load_image
 from boness_st.matching import MatchOptions, estimate, guided
 from boness_st.matching.alignment import align, align_matches
+from boness_st.matching.correspondences import Correspondences, ViewPair
 from boness_st.matching.filter import filter_matches, measure_support
-from boness_st.matching.view import smooth_gray
+from boness_st.matching.fitting import fit_model
+from boness_st.matching.hypotheses import better, fit_typical_cameras
+from boness_st.matching.view import View, smooth_gray
 from helpers import correspondences
 
 WARP = np.array([[0.9, -0.25, 40], [0.2, 1.1, -15], [1e-4, -1e-4, 1]])

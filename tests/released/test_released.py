@@ -180,3 +180,15 @@ def test_features_and_matches_of_0_2_grow(tmp_path, extractor):
         verified = "SELECT COUNT(*) FROM two_view_geometries WHERE rows > 15"
         assert database.execute(verified).fetchone() == (3,)
         assert database.execute("SELECT COUNT(*) FROM cameras").fetchone() == (1,)
+
+
+def test_a_map_of_0_2_takes_new_queries(tmp_path, extractor):
+    queries, output = tmp_path / "queries.h5", tmp_path / "matches.h5"
+    detect_collection(extractor, {"c.png": SECOND / "photos/c.png"}, queries, top_k=60)
+    assert match_collection(queries, output, map_features=SECOND / "features.h5") == 2
+    with h5py.File(output) as matches:
+        partners = matches["c.png/b.png/matches0"][()]
+    with open_features(queries) as new, open_features(SECOND / "features.h5") as stored:
+        shifts = (stored.keypoints("b.png")[partners] - new.keypoints("c.png"))[partners >= 0]
+    assert len(shifts) > 30
+    assert np.median(shifts, 0) == pytest.approx([16, 0], abs=0.05)

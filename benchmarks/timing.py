@@ -1,0 +1,48 @@
+"""Time jobs against each other."""
+
+import statistics
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from boness_st import data
+from boness_st.evaluate.report import markdown_table
+
+Job = Callable[[], object]
+MIN_SECONDS = 0.3
+"""A job is repeated for this long in each round."""
+
+
+def photograph(width: int, height: int, path: Path = data.LEFT) -> np.ndarray:
+    """A photograph of the demo, cropped or mirrored to a size, so its corners stay as dense."""
+    pixels = np.asarray(Image.open(path))[:height, :width]
+    more = (0, height - pixels.shape[0]), (0, width - pixels.shape[1]), (0, 0)
+    return np.pad(pixels, more, mode="symmetric")
+
+
+def milliseconds(jobs: dict[str, Job], rounds: int = 3) -> dict[str, float]:
+    """Median times. The jobs alternate, so that a slow moment of the machine hits them alike."""
+    for job in jobs.values():
+        job()
+    times: dict[str, list[float]] = {name: [] for name in jobs}
+    for _ in range(rounds):
+        for name, job in jobs.items():
+            end = time.perf_counter() + MIN_SECONDS
+            while (start := time.perf_counter()) < end:
+                job()
+                times[name].append(1000 * (time.perf_counter() - start))
+    return {name: statistics.median(samples) for name, samples in times.items()}
+
+
+def table(title: str, columns: dict[str, dict[str, float]], unit: str) -> str:
+    """Times, and each as a multiple of the row `unit`."""
+    rows = [[title, *(cell for heading in columns for cell in (heading, "ratio"))]]
+    for name in next(iter(columns.values())):
+        rows.append([name])
+        for times in columns.values():
+            ms = times.get(name)
+            rows[-1] += [f"{ms:.1f}", f"{ms / times[unit]:.2f}"] if ms else ["", ""]
+    return markdown_table(rows)
