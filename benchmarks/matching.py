@@ -27,7 +27,7 @@ from common import (
     write_page,
 )
 
-PAIRS_PER_SCENE = 64
+PAIRS_PER_SCENE = 50
 
 
 def score(

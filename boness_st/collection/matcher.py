@@ -13,6 +13,7 @@ from ..geometry.cameras import Calibration
 from ..matching import MatchOptions
 from ..matching.correspondences import Correspondences
 from ..matching.pipeline import first_pass, guided_candidates, make_pair, second_pass
+from ..matching.verification import follows_repeated_structure
 from ..matching.view import View, cosines
 from .formats import Arrays, FeatureFile
 from .match_files import check_one_size
@@ -95,6 +96,9 @@ class Matcher:
     def _kept(self, matches: Correspondences) -> np.ndarray:
         """The (M, 2) indices to store."""
         options, verified = self.options, matches.kind != "none" and matches.matrix is not None
+        # A collection has better pairs for these images, and a false one would harm its model.
+        if options.verdict and follows_repeated_structure(matches):
+            return matches.indices[:0]
         if not self.lenient:
             matches = second_pass(matches)
             return matches.indices[matches.inliers & verified]

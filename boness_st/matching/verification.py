@@ -12,6 +12,8 @@ from .fitting import MAX_RANSAC_MATCHES, ransac
 
 PLANE_ITERATIONS = 20
 """If nearly all matches fit a homography, few samples find it."""
+MIN_SELECTED_SHARE = 0.6
+MAX_CONTESTED_COVERAGE = 130
 
 
 def min_coverage(pair: ViewPair) -> float:
@@ -25,6 +27,12 @@ def verify(matches: Correspondences) -> Correspondences:
     if matches.coverage < min_coverage(matches.pair):
         return replace(matches, kind="none")
     return matches
+
+
+def follows_repeated_structure(matches: Correspondences) -> bool:
+    """Whether the coverage is small, and the filter has outvoted about half of the matches."""
+    contested = matches.selected.sum() < MIN_SELECTED_SHARE * matches.consistent.sum()
+    return bool(contested and matches.coverage < MAX_CONTESTED_COVERAGE)
 
 
 def detect_degeneracy(matches: Correspondences) -> Correspondences:

@@ -169,3 +169,14 @@ def test_a_video_gets_the_command_that_extracts_its_frames(photo, capsys, name, 
     for source in (name, "videos", "renamed.jpg"):
         assert run(main, "detect", source) == 1
         assert "ffmpeg -i" in capsys.readouterr().err
+
+
+def test_tiles_that_match_their_neighbours_give_no_verified_pair(data, extractor, tmp_path):
+    """The fountain's first and last views are 108° apart, and its wall repeats."""
+    images = {
+        n: data / f"pairs/strecha/fountain-P11/{n}" for n in ("0000.jpg", "0001.jpg", "0010.jpg")
+    }
+    detect_collection(extractor, images, tmp_path / "f.h5", top_k=4096)
+    with pytest.warns(UserWarning, match="0010.jpg is apart"):
+        count = match_collection(tmp_path / "f.h5", tmp_path / "m.h5")
+    assert count.summary.startswith("1 verified")
