@@ -139,7 +139,7 @@ def poses(weights: Path, release: ModuleType) -> dict[str, Job]:
 
     jobs: dict[str, Job] = {k: partial(match, *images, device=CPU, **v) for k, v in STAGES.items()}
     jobs[f"match in {release.__version__}"] = partial(release.match, *images, device=CPU)
-    jobs["match, unrelated"] = partial(match, images[0], images[1][:, ::-1], device=CPU)
+    jobs["match, unrelated"] = partial(match, images[0], images[1][::-1], device=CPU)
     jobs["sift"] = partial(plainly, sift, ratio=0.85)
     aliked, pick = kornias("aliked", weights), attrgetter("keypoints", "descriptors")
     jobs["aliked"] = partial(plainly, lambda image: pick(aliked(as_tensor(image))[0]))
@@ -187,15 +187,15 @@ def main() -> None:
             f"ms at {width}x{height}": milliseconds(
                 jobs(photograph(width, height), weights, release), rounds
             )
-            for width, height, rounds in ((640, 480, 8), (1600, 1200, 4))
+            for width, height, rounds in ((640, 480, 25), (1600, 1200, 8))
         }
         parts[jobs.__name__] = table(jobs.__name__, times, unit)
     scene = sorted(arguments.data.glob("pairs/strecha/fountain-P11/*.jpg"))
     with TemporaryDirectory() as folder:
         others = {
-            "poses": (poses(weights, release), 10, "with the search"),
+            "poses": (poses(weights, release), 20, "with the search"),
             "large_pairs": (large_pairs(), 3, "1600x1200"),
-            "collections": (collections(scene, Path(folder), release), 6, "match_collection"),
+            "collections": (collections(scene, Path(folder), release), 3, "match_collection"),
             "ways": (ways_to_run(photograph(640, 480)), 5, "detect"),
         }
         for name, (jobs, rounds, unit) in others.items():

@@ -1,5 +1,6 @@
 """Time jobs against each other."""
 
+import random
 import statistics
 import time
 from collections.abc import Callable
@@ -12,8 +13,9 @@ from boness_st import data
 from boness_st.evaluate.report import markdown_table
 
 Job = Callable[[], object]
-MIN_SECONDS = 0.3
-"""A job is repeated for this long in each round."""
+MIN_SECONDS = 0.15
+MAX_SECONDS = 7
+"""A job is repeated for the first of these in each round, until it has had the second in all."""
 
 
 def photograph(width: int, height: int, path: Path = data.LEFT) -> np.ndarray:
@@ -24,15 +26,16 @@ def photograph(width: int, height: int, path: Path = data.LEFT) -> np.ndarray:
 
 
 def milliseconds(jobs: dict[str, Job], rounds: int = 3) -> dict[str, float]:
-    """Median times. The jobs alternate, so that a slow moment of the machine hits them alike."""
+    """Median times. The jobs alternate in random order, so that slow moments hit them alike."""
     for job in jobs.values():
         job()
     times: dict[str, list[float]] = {name: [] for name in jobs}
+    order = random.Random(0)
     for _ in range(rounds):
-        for name, job in jobs.items():
+        for name in order.sample(list(jobs), len(jobs)):
             end = time.perf_counter() + MIN_SECONDS
-            while (start := time.perf_counter()) < end:
-                job()
+            while (start := time.perf_counter()) < end and sum(times[name]) < 1000 * MAX_SECONDS:
+                jobs[name]()
                 times[name].append(1000 * (time.perf_counter() - start))
     return {name: statistics.median(samples) for name, samples in times.items()}
 
