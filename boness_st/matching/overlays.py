@@ -48,7 +48,8 @@ def reject_overlays(matches: Correspondences) -> Correspondences:
     if any(_fills_scene(view, p[core]) for view, p in zip(matches.pair.views, points, strict=True)):
         return matches
     distances = [np.linalg.norm(p - p[core][nearest(p[core], p, 1)[:, 0]], axis=1) for p in points]
-    overlay = static | (np.maximum(*distances) < REACH)
+    on_borders = [_on_border(v, p, core) for v, p in zip(matches.pair.views, points, strict=True)]
+    overlay = static | (np.maximum(*distances) < REACH) | np.logical_and(*on_borders)
     return replace(
         matches,
         support=np.where(overlay, 0, matches.support),
@@ -89,6 +90,15 @@ def is_static(matches: Correspondences) -> ndarray:
         expected.append(resize_points(points0, np.divide(second.size, first.size)))
     motions = np.linalg.norm(np.array(expected) - points1, axis=2).min(0)
     return np.asarray(motions < MAX_MOTION * max(first.pixel, second.pixel))
+
+
+def _on_border(view: View, points: ndarray, static: ndarray) -> ndarray:
+    """(M,) whether points lie on a border that the `static` ones trace. Its pattern may repeat."""
+    shares = view.in_image(points) / view.extent
+    depths = (np.minimum(shares, 1 - shares) * view.extent).min(1)
+    width = np.quantile(depths[static], 0.9)
+    is_border = width < MARGIN * min(view.extent) and (np.ptp(shares[static], axis=0) > 0.5).all()
+    return np.asarray(is_border & (depths < width + REACH * view.pixel / 2))
 
 
 def _fills_scene(view: View, points: ndarray) -> bool:

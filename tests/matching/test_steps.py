@@ -20,6 +20,7 @@ from boness_st.matching.correspondences import Correspondences, ViewPair
 from boness_st.matching.filter import filter_matches, measure_support
 from boness_st.matching.fitting import fit_model
 from boness_st.matching.hypotheses import better, fit_typical_cameras
+from boness_st.matching.overlays import reject_overlays
 from boness_st.matching.view import View, smooth_gray
 from helpers import correspondences
 
@@ -182,3 +183,17 @@ def test_typical_cameras_undo_a_model_that_fits_a_wall_and_shifted_windows():
     chosen = better(wrong, fit_typical_cameras(matches, matches.selected))
     assert chosen.inliers[100:].mean() > 0.95
     assert chosen.inliers[:100].mean() < 0.05
+
+
+def test_a_border_matched_to_its_own_repeat_is_an_overlay():
+    """Its top and its left stand still; its bottom is matched 200 px along; the scene moves."""
+    x, y = np.mgrid[10:390:12, 6:25:9].reshape(2, -1).astype(float)
+    still = np.concatenate([np.column_stack([x, y]), np.column_stack([y, x])])
+    bottom, scene = np.column_stack([x + 40, 479 - y]), np.column_stack([x + 100, y + 200])
+    points0 = np.concatenate([still, bottom, scene])
+    points1 = np.concatenate([still, bottom + np.array([200, 0]), scene + 30])
+    pair = ViewPair(*(View(p, size=(640, 480)) for p in (points0, points1)), MatchOptions())
+    matches = Correspondences.of(pair, np.tile(range(len(points0)), (2, 1)).T)
+    kept = reject_overlays(measure_support(matches)).consistent
+    assert not kept[: -len(scene)].any()
+    assert kept[-len(scene) :].all()
