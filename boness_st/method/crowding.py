@@ -2,12 +2,10 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from .._support import ops
-from .._support.devices import send
 from .candidates import Candidates
 from .prediction import Prediction
 
@@ -20,16 +18,6 @@ DEVIATION = 11
 SOFTNESS = 0.05
 """Errors within about this share count as equal, which keeps the result continuous."""
 MIN_ERROR = 1e-3
-
-
-def _cell_weights() -> Tensor:
-    """(CELL², WINDOW²): the window's weights, for each place of a candidate within its own cell."""
-    centres = (np.arange(WINDOW) - WINDOW // 2) * CELL + (CELL - 1) / 2
-    along = np.exp(-((centres - np.arange(CELL)[:, None]) ** 2) / (2 * DEVIATION**2))
-    return torch.from_numpy(np.kron(along, along)).float()
-
-
-CELL_WEIGHTS = _cell_weights()
 
 
 def with_crowding(candidates: Candidates, prediction: Prediction, exponent: float) -> Prediction:
@@ -52,7 +40,11 @@ def better_neighbours(candidates: Candidates, errors: Tensor) -> Tensor:
     around = ops.windows(best, first, WINDOW, columns).flatten(1)
     better = (torch.where(candidates.valid, levels, 0)[:, None] - around).clamp_(-16, 16).sigmoid_()
 
-    places = (candidates.x % CELL).add_(candidates.y % CELL, alpha=CELL)
-    weights = send(CELL_WEIGHTS, errors.device).index_select(0, places)
+    # A table has the cells' weights for each place of a candidate within its own cell.
+    centres = (torch.arange(WINDOW, device=errors.device) - half) * CELL + (CELL - 1) / 2
+    offsets = centres - torch.arange(CELL, device=errors.device)[:, None]
+    along = torch.exp(-offsets.float().square() / (2 * DEVIATION**2))
+    table = (along[:, None, :, None] * along[:, None]).reshape(CELL**2, WINDOW**2)
+    weights = table.index_select(0, (candidates.y - y * CELL) * CELL + candidates.x - x * CELL)
     # The best corner of a cell meets itself there, as half a better one.
     return (better.mul_(weights).sum(1) - weights[:, WINDOW**2 // 2] / 2).clamp_min(0)
