@@ -11,11 +11,12 @@ from boness_st.pictures.plots import new_figure, save_figure
 from common import DOCS
 
 POSES = {
-    "match": "with the search",
+    "match, no search": "with tracking, declustering",
     "ours, plain": "nearest neighbours, RANSAC",
     "ALIKED, plain": "aliked",
 }
 """Rows of the results for matching, and the rows of the page on speed that cover the same work."""
+LABEL_OFFSETS = {"ness-st": (24, -4)}
 
 
 def first_figures(page: str, header: str) -> dict[str, list[float]]:
@@ -55,9 +56,13 @@ def draw_accuracy() -> None:
             panel.plot([time, time], [many, few], color=colour, linewidth=0.6)
             panel.plot(time, many, "o", color=colour)
             panel.plot(time, few, "o", color=colour, markerfacecolor="white")
-            offset = (-6, 0) if name == "paper" else (6, 0)
-            side = "right" if name == "paper" else "left"
-            panel.annotate(name, (time, many), offset, textcoords="offset points", ha=side)
+            panel.annotate(
+                name,
+                (time, many),
+                LABEL_OFFSETS.get(name, (0, 6)),
+                textcoords="offset points",
+                ha="center",
+            )
         panel.set(xscale="log", xlabel="ms at 640x480 on two cores", title=title)
         panel.set_ylabel("pose mAA (filled: 2,048 keypoints; open: 512)", fontsize=9)
         panel.margins(0.3, 0.1)
