@@ -24,7 +24,7 @@ def stars(seed):
 @pytest.mark.parametrize("name", ["photograph", 0, 1, 2])
 def test_default_prefers_neither_dark_nor_bright(detector, stereo, name):
     image = stereo[0] if name == "photograph" else stars(name)
-    found, inverted = (detector.detect(own, 500).keypoints for own in (image, 255 - image))
+    found, inverted = (detector.detect(each, 500).keypoints for each in (image, 255 - image))
     assert len(found) == len(inverted) == 500
     assert (distances(found, inverted).values < 0.1).float().mean() >= 0.75
 

@@ -46,15 +46,15 @@ def test_a_device_gives_the_cpus_keypoints_and_waits_once(each_detector, stereo,
     found = there.detect_batch(images, 100, masks, **options)
     assert (gpu.waits, gpu.fetched) == (1, 3)
     assert {dtype for dtype, size in gpu.sent if size > 2} == {torch.uint8, torch.bool}
-    for own, image, mask in zip(found, images, masks, strict=True):
-        assert_same_points(own.to("cpu"), each_detector.detect(image, 100, mask, **options), 2e-3)
+    for each, image, mask in zip(found, images, masks, strict=True):
+        assert_same_points(each.to("cpu"), each_detector.detect(image, 100, mask, **options), 2e-3)
 
 
 def test_tensors_on_a_device_stay_there_and_are_still_checked(detector, photo, gpu):
     images = (torch.tensor(photo).permute(2, 0, 1) / 255).expand(8, -1, -1, -1).to(DEVICE)
     there = moved(detector)
     found = there.detect_batch(images, 50, images[:, 0] > 0.1, max_size=150)
-    assert [own.keypoints.device for own in found] == [DEVICE] * 8
+    assert [each.keypoints.device for each in found] == [DEVICE] * 8
     assert gpu.waits == 1
     assert gpu.fetched < 8 * 20
     for bad, cause in ((images * 255, "divide by 255"), (images * torch.nan, "NaN")):

@@ -24,7 +24,7 @@ def turn(axis, degrees):
 
 def score(points, truth, **options):
     descriptors = torch.randn(len(points[0]), 32, generator=torch.Generator().manual_seed(0))
-    views = [View(own, descriptors, (320, 240)) for own in points]
+    views = [View(each, descriptors, (320, 240)) for each in points]
     cache = SimpleNamespace(view=lambda _, shot, *__, **___: views[shot], extract=pytest.fail)
     scores = score_pairs(
         [ImagePair(0, 1, truth)], cache, "", 999, MatchOptions(**PLAIN | options), 1

@@ -40,7 +40,7 @@ def test_lightglues_batches(extractor, image):
         stacked["keypoints"][1:], extractor(image.flip(2), top_k=30)["keypoints"]
     )
     unequal = extractor({"image": torch.stack([image, image * 0])}, top_k=30)
-    assert [len(own) for own in unequal["keypoints"]] == [30, 0]
+    assert [len(points) for points in unequal["keypoints"]] == [30, 0]
 
 
 def test_scales_are_opencvs_size_for_lightglue_and_a_radius_for_kornia(image):
