@@ -10,18 +10,22 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+from PIL import Image
 
 from boness_st import BoNeSSST, Extractor
 from boness_st.checkpoints.tensors import read_tensors, write_tensors
+from boness_st.cli.main import main
 from boness_st.collection import detect_collection, match_collection, name_images, open_features
 from boness_st.evaluate import evaluate, load_descriptor, read_pairs, to_json
 from boness_st.train import PRESETS, RunOptions, train
-from helpers import Thumbnail
+from helpers import Thumbnail, run
 from released import surface
 
 RELEASED = Path(__file__).with_name("0.1.0")
 SECOND = RELEASED.with_name("0.2.0")
-each_release = pytest.mark.parametrize("release", [RELEASED, SECOND], ids=lambda path: path.name)
+THIRD = RELEASED.with_name("0.3.0")
+each_release = pytest.mark.parametrize("release", [RELEASED, SECOND, THIRD], ids=lambda p: p.name)
+since_0_2 = pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda path: path.name)
 
 
 def pinned(release):
@@ -97,7 +101,8 @@ def test_a_feature_file_opens_whole_and_grows(tmp_path, suffix):
 
 
 @pytest.mark.parametrize(
-    ("release", "shift", "descriptor"), [(RELEASED, 12, Thumbnail()), (SECOND, 16, "compact")]
+    ("release", "shift", "descriptor"),
+    [(RELEASED, 12, Thumbnail()), (SECOND, 16, "compact"), (THIRD, 16, "compact")],
 )
 def test_results_keep_every_entry(tmp_path, release, shift, descriptor):
     """The package only writes this format, so what counts is that users' readers still work."""
@@ -121,12 +126,36 @@ def test_results_keep_every_entry(tmp_path, release, shift, descriptor):
     assert_within(then, json.loads(to_json(results)))
 
 
-@pytest.mark.parametrize(("weights", "key"), [(SECOND / "run", "run"), ("default-0.2", "default")])
-def test_weights_of_0_2_give_the_keypoints_that_they_gave(weights, key):
-    found = BoNeSSST("cpu", weights).detect(SECOND / "photos/a.png", 12)
-    with np.load(SECOND / "keypoints.npz") as then:
+@pytest.mark.parametrize(
+    ("release", "weights", "key"),
+    [
+        (SECOND, SECOND / "run", "run"),
+        (SECOND, "default-0.2", "default"),
+        (THIRD, THIRD / "run", "run"),
+        (THIRD, "default", "default"),
+        (THIRD, "paper", "paper"),
+        (THIRD, "refined", "refined"),
+    ],
+)
+def test_later_weights_give_the_keypoints_that_they_gave(release, weights, key):
+    with np.load(release / "keypoints.npz") as then:
+        found = BoNeSSST("cpu", weights).detect(
+            release / "photos/a.png", len(then[f"{key}/scores"])
+        )
         for name, value in found.numpy().items():
             np.testing.assert_allclose(value, then[f"{key}/{name}"], atol=1e-3)
+
+
+@pytest.mark.parametrize(("folder", "weights"), [("run", None), ("adapted", "default")])
+def test_a_run_of_0_3_resumes_with_the_same_command(tmp_path, folder, weights):
+    copy = shutil.copytree(THIRD / folder, tmp_path / "run")
+    for steps in (4, 5):
+        recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=steps)
+        options = RunOptions(resume=True)
+        history = train(THIRD / "photos", copy, recipe, options, weights=weights, device="cpu")
+    assert [row["step"] for row in history] == [1 if weights else 3, 4, 5]
+    then = {"network": "lean", "invert": 0.5, "fade": 0.0007, "crowding": 0.7, "views": 16}
+    assert BoNeSSST("cpu", copy).provenance["recipe"].items() >= then.items()
 
 
 def test_a_training_checkpoint_of_0_2_resumes(tmp_path):
@@ -161,13 +190,14 @@ def test_keypoints_of_0_2s_default_weights_open_whole_and_grow(tmp_path, detecto
             )
 
 
-def test_features_and_matches_of_0_2_grow(tmp_path, extractor):
+@since_0_2
+def test_features_and_matches_grow(tmp_path, extractor, release):
     """The photographs are crops, each 16 px to the right of the last."""
-    copy = shutil.copytree(SECOND, tmp_path / "copy")
+    copy = shutil.copytree(release, tmp_path / "copy")
     features, images = copy / "features.h5", copy / "photos"
     assert detect_collection(extractor, name_images([images]), features, top_k=60)[:3] == (1, 2, 0)
     assert match_collection(features, copy / "matches.h5") == 3
-    with h5py.File(copy / "matches.h5") as now, h5py.File(SECOND / "matches.h5") as then:
+    with h5py.File(copy / "matches.h5") as now, h5py.File(release / "matches.h5") as then:
         assert np.array_equal(now["a.png/b.png/matches0"], then["a.png/b.png/matches0"])
         partners = now["b.png/c.png/matches0"][()]
     with open_features(features) as file:
@@ -182,13 +212,36 @@ def test_features_and_matches_of_0_2_grow(tmp_path, extractor):
         assert database.execute("SELECT COUNT(*) FROM cameras").fetchone() == (1,)
 
 
-def test_a_map_of_0_2_takes_new_queries(tmp_path, extractor):
+@since_0_2
+def test_a_map_takes_new_queries(tmp_path, extractor, release):
     queries, output = tmp_path / "queries.h5", tmp_path / "matches.h5"
-    detect_collection(extractor, {"c.png": SECOND / "photos/c.png"}, queries, top_k=60)
-    assert match_collection(queries, output, map_features=SECOND / "features.h5") == 2
+    detect_collection(extractor, {"c.png": release / "photos/c.png"}, queries, top_k=60)
+    assert match_collection(queries, output, map_features=release / "features.h5") == 2
     with h5py.File(output) as matches:
         partners = matches["c.png/b.png/matches0"][()]
-    with open_features(queries) as new, open_features(SECOND / "features.h5") as stored:
+    with open_features(queries) as new, open_features(release / "features.h5") as stored:
         shifts = (stored.keypoints("b.png")[partners] - new.keypoints("c.png"))[partners >= 0]
     assert len(shifts) > 30
     assert np.median(shifts, 0) == pytest.approx([16, 0], abs=0.05)
+
+
+def test_features_with_rotations_grow(tmp_path, extractor):
+    path, images = shutil.copy(THIRD / "rotations.h5", tmp_path), tmp_path / "photos"
+    shutil.copytree(THIRD / "photos", images)
+    Image.open(images / "c.png").rotate(180).save(images / "c.png")
+    assert detect_collection(extractor, images, path, top_k=60, find_rotations=True)[:2] == (1, 2)
+    with open_features(path) as now, open_features(THIRD / "rotations.h5") as then:
+        for name, value in then.read("a.png").items():
+            assert np.array_equal(now.read("a.png")[name], value)
+        assert now.read("c.png")["rotation"] == [180]
+
+
+def test_a_pairs_geometry_keeps_every_entry(tmp_path):
+    """The package only writes this format, and replaces it without `--overwrite`."""
+    path = shutil.copy(THIRD / "geometry.npz", tmp_path)
+    flags = "--model", "homography", "--top-k", 60, "--picture", tmp_path / "a.png", "-o", path
+    assert run(main, "match", THIRD / "photos/a.png", THIRD / "photos/b.png", *flags) == 0
+    with np.load(path) as now, np.load(THIRD / "geometry.npz") as then:
+        for name, value in then.items():
+            assert (now[name].ndim, now[name].dtype.kind) == (value.ndim, value.dtype.kind)
+        np.testing.assert_allclose(now["matrix"], then["matrix"], atol=0.05)
