@@ -1,4 +1,4 @@
-"""The detector. `finder` has the method itself."""
+"""The detector. `keypoints.py` has the method itself."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -13,13 +13,14 @@ from .checkpoints.hub import HubMixin
 from .checkpoints.tensors import Weights
 from .checkpoints.weights import load_network, name_of
 from .detection import Detection, PaddedDetection, to_detections
-from .finder import Finder
 from .image import ImageLike, Raster
 from .image.batches import as_batch, load_batches, split_batch
 from .method.masks import with_margin
+from .method.region import Region
 from .method.selection import Points
-from .networks import CompactNetwork, Network
+from .networks import Network
 from .options import Options
+from .tiling import TileDescriptor, find_and_describe, find_in_tiles
 
 
 class _DefaultTopK(int):
@@ -27,7 +28,7 @@ class _DefaultTopK(int):
 
 
 TOP_K: int = _DefaultTopK(2048)
-HINTS = {
+MISPLACED_OPTIONS = {
     "top_k": "give it to each call, as in detector.detect(image, top_k=512)",
     "mask": "give it to each call, as in detector.detect(image, mask=mask)",
     "weights": "give it to the detector, as in BoNeSSST(weights='refined')",
@@ -58,7 +59,7 @@ class BoNeSSST(HubMixin, nn.Module):
         **options: Any,
     ) -> None:
         super().__init__()
-        check_names("BoNeSSST()", options, field_names(Options), HINTS)
+        check_names("BoNeSSST()", options, field_names(Options), MISPLACED_OPTIONS)
         self.options = Options(**options)
         chosen = choose_device(device)
         loaded = (weights, {}) if isinstance(weights, Network) else load_network(weights)
@@ -126,7 +127,7 @@ class BoNeSSST(HubMixin, nn.Module):
         changes = options if max_size is None else options | {"max_size": max_size}
         if not changes:
             return self.options
-        check_names("detect()", changes, field_names(Options), HINTS)
+        check_names("detect()", changes, field_names(Options), MISPLACED_OPTIONS)
         return replace(self.options, **changes)
 
     def run(
@@ -134,7 +135,7 @@ class BoNeSSST(HubMixin, nn.Module):
         images_and_masks: Iterable[tuple[Any, Any]],
         top_k: int | None,
         options: Options,
-        descriptor: CompactNetwork | None = None,
+        descriptor: TileDescriptor | None = None,
         min_score: float | None = None,
     ) -> list[tuple[Detection, Any]]:
         """`detect_batch`, with each image's descriptors too if there is a `descriptor`."""
@@ -143,11 +144,8 @@ class BoNeSSST(HubMixin, nn.Module):
         batches = load_batches(images_and_masks, options, options.tile_size, self.device, readback)
         with memory_remedy(f"pass a tile_size below {options.tile_size}, or a max_size"):
             for batch in batches:
-                masks = batch.masks(options.mask_margin, options.max_size)
-                finder = Finder(
-                    self.network, options, top_k, batch.size, masks, descriptor, min_score
-                )
-                found.append((batch.headers, finder.in_tiles(batch)))
+                points = find_in_tiles(self.network, batch, options, top_k, descriptor, min_score)
+                found.append((batch.headers, points))
         return to_detections(found, readback)
 
     def run_padded(
@@ -155,12 +153,14 @@ class BoNeSSST(HubMixin, nn.Module):
         image: Tensor,
         top_k: int,
         mask: Tensor | None,
-        descriptor: CompactNetwork | None = None,
+        descriptor: TileDescriptor | None = None,
     ) -> Points:
         """`forward`, with descriptors too if there is a `descriptor`."""
         image, mask = as_batch(image, mask)
         top_k = check_number("top_k", top_k, int, minimum=1, maximum=MAX_SLOTS)
         mask = None if mask is None else with_margin(mask, self.options.mask_margin)
-        size = image.shape[3], image.shape[2]
-        finder = Finder(self.network, self.options, top_k, size, mask, descriptor)
-        return finder(image.flip(1) if self.options.bgr else image, fill=True).zeroed()
+        region = Region((image.shape[3], image.shape[2]), self.options.border, mask)
+        image = image.flip(1) if self.options.bgr else image
+        return find_and_describe(
+            self.network, image, region, self.options, top_k, descriptor, fill=True
+        ).zeroed()

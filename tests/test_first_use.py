@@ -11,7 +11,7 @@ from boness_st.cli.main import main
 from boness_st.collection import detect_collection, name_images, open_features
 from boness_st.interop import OpenCVDetector
 from boness_st.matching import mutual_matches
-from boness_st.pictures.explain import examples
+from boness_st.train.explain import examples
 from helpers import Thumbnail, needs_new_kornia, random_weights, run
 
 

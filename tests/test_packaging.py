@@ -34,10 +34,9 @@ print(round(boness_st.match(*pair, intrinsics=boness_st.data.INTRINSICS).transla
 
 def test_imports_point_one_way():
     """Each part may import only those before it, so there is no cycle between parts."""
-    parts = "_support method data image networks checkpoints options detection finder detector"
-    order = (
-        f"{parts} features geometry matching pictures interop collection evaluate train cli".split()
-    )
+    parts = """_support method data image networks checkpoints options detection keypoints tiling
+        detector features geometry matching pictures interop collection evaluate train cli"""
+    order = parts.split()
     package, graph = Path(__file__).parents[1] / "boness_st", {}
     for path in package.rglob("*.py"):
         own = path.relative_to(package).with_suffix("").parts

@@ -15,12 +15,12 @@ from .._support.options import check_names, check_number, field_names
 from ..checkpoints.tensors import Weights
 from ..checkpoints.weights import name_of
 from ..detection import Detection
-from ..detector import HINTS, TOP_K, BoNeSSST
+from ..detector import MISPLACED_OPTIONS, TOP_K, BoNeSSST
 from ..image import ImageLike, Raster, load_image
 from ..image.batches import split_batch
 from ..networks import Network, autocast
 from ..options import Options
-from .descriptors import CompactDescriptor, load_descriptor
+from .descriptors import load_descriptor
 from .descriptors.base import MAX_SIZE
 
 Features = dict[str, Tensor]
@@ -64,8 +64,7 @@ class Extractor(nn.Module):
         self.detector = BoNeSSST(device, weights, **options)
         self.descriptor = load_descriptor(descriptor, descriptor_weights, disk_max_size)
         self.descriptor_name = name_of(descriptor_weights or descriptor)
-        if isinstance(self.descriptor, CompactDescriptor):
-            self.descriptor.network.share_trunk(self.detector.network)
+        self.descriptor.share(self.detector.network)
         self.to(self.detector.device).eval()
 
     @property
@@ -134,8 +133,8 @@ class Extractor(nn.Module):
         top_k = options.pop("top_k", self.top_k)
         threshold = options.pop("detection_threshold", self.conf.detection_threshold)
         chosen, run = self.detector.options_with(**options), self.detector.run
-        if isinstance(self.descriptor, CompactDescriptor):  # it shares the detector's pass
-            return run(images_and_masks, top_k, chosen, self.descriptor.network, threshold)
+        if in_tiles := self.descriptor.for_tiles():
+            return run(images_and_masks, top_k, chosen, in_tiles, threshold)
         results = []
         for image, mask in images_and_masks:
             raster = load_image(image, chosen)
@@ -187,7 +186,7 @@ def budget(model: BoNeSSST | Extractor, top_k: int | None) -> int | None:
 
 def _canonical(function: str, options: dict[str, Any]) -> dict[str, Any]:
     """Checked options, with LightGlue's names replaced by ours. There, -1 keypoints means all."""
-    check_names(function, options, OPTIONS, HINTS)
+    check_names(function, options, OPTIONS, MISPLACED_OPTIONS)
     ours = {LIGHTGLUE_NAMES.get(name, name): value for name, value in options.items()}
     if len(ours) < len(options):
         theirs = next(name for name in options if LIGHTGLUE_NAMES.get(name) in options)

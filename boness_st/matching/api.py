@@ -39,7 +39,7 @@ from .view import View
 MAX_UNSHRUNK_SIDE = 2048
 """Without a `max_size`, a larger image is matched at `MAX_WORKING_SIDE`."""
 OPTIONS = [*field_names(MatchOptions), "top_k", "device", *field_names(Options)]
-HINTS = dict.fromkeys(
+MISPLACED_OPTIONS = dict.fromkeys(
     ("weights", "descriptor", "descriptor_weights"),
     "choose the features with extractor=, as in extractor=Extractor('compact', weights='default')",
 )
@@ -74,7 +74,7 @@ def match(
         options: any other field of `MatchOptions`; for two images also `device`, and the options
             of `detect`, such as `top_k` and `max_size`.
     """
-    check_names("match()", options, OPTIONS, HINTS)
+    check_names("match()", options, OPTIONS, MISPLACED_OPTIONS)
     stages = {name: options.pop(name) for name in field_names(MatchOptions) if name in options}
     chosen, calibration = (
         MatchOptions(model=model, **stages),

@@ -1,1 +1,1 @@
-"""The paper, a file for each step: from corners to keypoints, and from views to labels."""
+"""The steps of detection, a file each. `keypoints.py`, one level up, joins them."""

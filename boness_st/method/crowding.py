@@ -1,13 +1,14 @@
-"""Crowding: a corner adds little to a geometry that better corners beside it have not added."""
+"""Soft NMS: penalise corners near better ones, which add little to a geometry."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .._support import ops
 from .candidates import Candidates
-from .prediction import Prediction
+from .selection import MIN_SCORE, Points
 
 CELL = 4
 WINDOW = 11
@@ -20,12 +21,15 @@ SOFTNESS = 0.05
 MIN_ERROR = 1e-3
 
 
-def with_crowding(candidates: Candidates, prediction: Prediction, exponent: float) -> Prediction:
-    """Multiply each error by (1 + n) ** exponent, where n counts the better corners nearby."""
-    errors = prediction.errors.clamp_min(MIN_ERROR)
-    factors = (1 + better_neighbours(candidates, errors)) ** exponent
-    crowded = Prediction.from_errors(errors * factors, prediction.covariances)
-    return crowded._replace(offsets=prediction.offsets)
+def soft_nms(points: Points, candidates: Candidates, exponent: float) -> Points:
+    """Multiply each error by (1 + n) ** exponent, where n counts the better points nearby."""
+    if not exponent:
+        return points
+    errors, valid = points.errors.clamp_min(MIN_ERROR), points.valid
+    counts = better_neighbours(replace(candidates, valid=valid.flatten()), errors.flatten())
+    errors = errors * (1 + counts.view_as(errors)) ** exponent
+    scores = torch.exp(-errors).clamp_min(MIN_SCORE)
+    return points._replace(errors=errors, scores=scores, ranks=-errors).only(valid)
 
 
 def better_neighbours(candidates: Candidates, errors: Tensor) -> Tensor:
@@ -46,5 +50,5 @@ def better_neighbours(candidates: Candidates, errors: Tensor) -> Tensor:
     along = torch.exp(-offsets.float().square() / (2 * DEVIATION**2))
     table = (along[:, None, :, None] * along[:, None]).reshape(CELL**2, WINDOW**2)
     weights = table.index_select(0, (candidates.y - y * CELL) * CELL + candidates.x - x * CELL)
-    # The best corner of a cell meets itself there, as half a better one.
+    # Subtract the comparison with itself, sigmoid(0) = 0.5.
     return (better.mul_(weights).sum(1) - weights[:, WINDOW**2 // 2] / 2).clamp_min(0)

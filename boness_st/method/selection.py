@@ -13,7 +13,6 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._support import ops
-from .._support.devices import send
 from .candidates import Candidates
 from .prediction import Prediction
 
@@ -31,7 +30,6 @@ class Points(NamedTuple):
     ranks: Tensor
     x: Tensor  # the candidate's pixel, whose place in reading order breaks ties
     y: Tensor
-    seen_at: Tensor  # the keypoint in the image or tile that the network saw
     descriptors: Tensor | None = None
 
     @property
@@ -60,9 +58,8 @@ class Points(NamedTuple):
 def place(candidates: Candidates, prediction: Prediction, nms_radius: int = 0) -> Points:
     """Give each candidate its position. With a radius, points that land together go through NMS."""
     steps = candidates.steps() if prediction.offsets is None else prediction.offsets
-    keypoints = candidates.pixels() + steps
     points = Points(
-        keypoints=keypoints,
+        keypoints=candidates.pixels() + steps,
         scores=prediction.scores.clamp_min(MIN_SCORE),
         errors=prediction.errors.clamp_min(0),
         responses=candidates.responses(),
@@ -70,7 +67,6 @@ def place(candidates: Candidates, prediction: Prediction, nms_radius: int = 0) -
         ranks=prediction.ranks,
         x=candidates.x,
         y=candidates.y,
-        seen_at=keypoints,
     ).only(candidates.valid)
     if nms_radius:
         points = points.only(_survivors(candidates, steps, points.ranks, nms_radius))
@@ -93,35 +89,6 @@ def _survivors(candidates: Candidates, steps: Tensor, ranks: Tensor, radius: int
     best = places.new_full((batches * rows * columns,), math.inf)
     best = best.scatter_reduce_(0, first + radius * (columns + 1), places, "amin")
     return ops.windows(best, first, 2 * radius + 1, columns).flatten(1).amin(1) >= places
-
-
-def shift(points: Points, left: int, top: int) -> Points:
-    """From a tile that starts at (left, top), to the whole image."""
-    x, y = points.keypoints.unbind(-1)
-    keypoints = torch.stack([x + left, y + top], -1)
-    return points._replace(keypoints=keypoints, x=points.x + left, y=points.y + top)
-
-
-def enlarge(points: Points, scale: tuple[float, float], *, rescore: bool) -> Points:
-    """Undo a resize. With `rescore`, the scores stay exp(-errors)."""
-    factors = send(torch.tensor(scale, dtype=torch.float32), points.ranks.device)
-    errors = points.errors * math.sqrt(scale[0] * scale[1])
-    return points._replace(
-        keypoints=ops.resize_points(points.keypoints, factors),
-        errors=errors,
-        scores=torch.exp(-errors).clamp_min(MIN_SCORE) if rescore else points.scores,
-        covariances=points.covariances * factors * factors[:, None],
-    )
-
-
-def confine(points: Points, size: tuple[int, int], border: float, masks: Tensor | None) -> Points:
-    """Drop points nearer to the edge than `border`, and those off (B, H, W) boolean masks."""
-    (x, y), (width, height) = points.keypoints.unbind(-1), size
-    keep = (x >= border) & (y >= border) & (x + border <= width - 1) & (y + border <= height - 1)
-    if masks is not None:
-        column, row = x.round().long().clamp(0, width - 1), y.round().long().clamp(0, height - 1)
-        keep = keep & masks.flatten(1).gather(1, row * width + column)
-    return points.only(keep)
 
 
 def best(points: Points, top_k: int | None, *, fill: bool = False) -> Points:

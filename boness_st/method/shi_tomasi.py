@@ -22,7 +22,7 @@ RESPONSE_SCALE = 1 / (4 * (2 + WINDOW_CENTRE) ** 2)
 """Normalises the window, and gives the gradient the scale of a halved Sobel filter."""
 
 ROUNDING_SHARE = 1e-6
-"""This share of the trace is taken off the response: it is all that a straight edge has."""
+"""An epsilon, relative to the trace, that zeroes the rounding error on straight edges."""
 
 ROUNDING_FLOOR = 1e-12
 """A response below this is rounding noise on a flat area."""

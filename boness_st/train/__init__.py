@@ -1,7 +1,7 @@
 """The paper's supervision and training, a file in `tasks/` for each thing to train."""
 
-from ..method.beta_eme import LabelOptions, beta_eme
-from ..pictures.explain import explain
+from .explain import explain
+from .labels.beta_eme import LabelOptions, beta_eme
 from .loop import RunOptions
 from .recipe import PRESETS, Recipe
 from .run import train

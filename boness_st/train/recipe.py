@@ -4,7 +4,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
 from .._support.options import check_options, option
-from ..method.beta_eme import NOISE, SALIENT, LabelOptions
+from .labels.beta_eme import NOISE, SALIENT, LabelOptions
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
-from ..method.beta_eme import LabelOptions, make_labels, seeded
 from ..method.candidates import Candidates
-from ..method.views import HORIZON
 from ..networks import Network, Prediction
+from .labels.beta_eme import LabelOptions, make_labels, seeded
+from .labels.views import HORIZON
 from .recipe import Recipe
 
 

@@ -15,13 +15,13 @@ from boness_st import BoNeSSST
 from boness_st._support.processes import Processes
 from boness_st.cli.train import main
 from boness_st.image import ImageOptions
-from boness_st.method.beta_eme import seeded
 from boness_st.networks import Prediction
 from boness_st.train import Recipe
 from boness_st.train.data import scenes as scene_module
 from boness_st.train.data.crops import CONTEXT
 from boness_st.train.data.scene_crops import SceneCrops, advantages
 from boness_st.train.data.scenes import MeasuredPhoto, SceneCache, find_scenes
+from boness_st.train.labels.beta_eme import seeded
 from boness_st.train.tasks.base import Inputs
 from boness_st.train.tasks.default import DefaultTask
 from helpers import run, two_ranks

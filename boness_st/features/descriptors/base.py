@@ -5,6 +5,8 @@ from typing import Generic, TypeVar
 from torch import Tensor, nn
 
 from ...image import Raster
+from ...networks import Network
+from ...tiling import TileDescriptor
 
 Prepared = TypeVar("Prepared")
 
@@ -28,3 +30,10 @@ class Descriptor(nn.Module, Generic[Prepared]):
     def describe(self, prepared: Prepared, keypoints: Tensor) -> Tensor:
         """(N, 2) keypoints to (N, D) descriptors of unit length."""
         raise NotImplementedError
+
+    def share(self, network: Network) -> None:
+        """Reuse the features of a detector's network, if they are of any use."""
+
+    def for_tiles(self) -> TileDescriptor | None:
+        """The form that describes each tile as it is detected, if there is one."""
+        return None

@@ -7,6 +7,7 @@ from ..._support.devices import send
 from ...image import Raster
 from ...method.shi_tomasi import to_gray
 from ...method.tiles import tiles
+from ...networks import Network
 from ...networks.compact import LENGTH, CompactNetwork
 from .base import Descriptor
 
@@ -19,6 +20,12 @@ class CompactDescriptor(Descriptor[Raster]):
     def __init__(self, network: CompactNetwork) -> None:
         super().__init__()
         self.network = network
+
+    def share(self, network: Network) -> None:
+        self.network.share_trunk(network)
+
+    def for_tiles(self) -> CompactNetwork:
+        return self.network
 
     def prepare(self, raster: Raster) -> Raster:
         return raster

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ...method.views import Homographies, draw_views
+from ..labels.views import Homographies, draw_views
 from .crops import CONTEXT
 
 CROPS_PER_VIEW = 4

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from ..._support.options import field_names
-from ...method.beta_eme import SALIENT, LabelOptions, make_labels
 from ...method.candidates import Candidates, propose
-from ...method.measurement import has_kernel
 from ...method.shi_tomasi import to_gray
 from ...networks import Trainable
 from ..data.crops import CONTEXT, Crops
+from ..labels.beta_eme import SALIENT, LabelOptions, make_labels
+from ..labels.measurement import has_kernel
 from .base import Data, Outcome, Task
 
 VALIDATION_VIEWS = 100

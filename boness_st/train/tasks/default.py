@@ -5,13 +5,13 @@ from torch import Tensor
 
 from ...method.candidates import Candidates
 from ...method.shi_tomasi import to_gray
-from ...method.views import Homographies
 from ...networks import Prediction, Trainable
 from ...networks.corner import CornerNetwork
 from ..data.crops import Crops, without_context
 from ..data.scene_crops import SceneCrops
 from ..data.scenes import SceneCache, find_scenes
 from ..data.second_view import redetect, second_views, shaded
+from ..labels.views import Homographies
 from ..recipe import Recipe
 from .base import Data, Outcome, Predict
 from .corners import CornerTask

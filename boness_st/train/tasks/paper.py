@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...method.beta_eme import NOISE, SALIENT, LabelOptions
 from ..data.crops import without_context
+from ..labels.beta_eme import NOISE, SALIENT, LabelOptions
 from .base import Outcome, Predict
 from .corners import CornerTask
 

@@ -6,8 +6,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._support import cpu
-from . import shi_tomasi
+from ..._support import cpu
+from ...method import shi_tomasi
 from .views import FAILURE, PATCH, Homographies
 
 

@@ -9,11 +9,11 @@ from torch import Tensor
 from .._support.statistics import rank_correlation
 from ..detector import BoNeSSST
 from ..image import ImageLike, load_image
-from ..method.beta_eme import SALIENT, LabelOptions, make_labels, measure_views, seeded
-from ..method.measurement import warp_patches
 from ..method.shi_tomasi import to_gray
-from ..method.views import PATCH, Homographies
-from .plots import new_figure, save_figure
+from ..pictures.plots import new_figure, save_figure
+from .labels.beta_eme import SALIENT, LabelOptions, make_labels, measure_views, seeded
+from .labels.measurement import warp_patches
+from .labels.views import PATCH, Homographies
 
 RADIUS = 10  # of the surroundings that are drawn
 

@@ -8,9 +8,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._support.options import check_options, option
+from ..._support.options import check_options, option
+from ...method.shi_tomasi import running_max
 from .measurement import measure
-from .shi_tomasi import running_max
 from .views import PATCH, Draws, Homographies, draw_views
 
 Bound = Literal["sqrt_trace", "trace", "mean_distance", "spectral"]

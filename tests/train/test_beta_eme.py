@@ -10,11 +10,11 @@ from scipy.stats import spearmanr
 
 from boness_st import BoNeSSST
 from boness_st.image import load_image
-from boness_st.method import measurement
-from boness_st.method.beta_eme import bound_of, seeded, without_highlights
 from boness_st.method.shi_tomasi import to_gray
-from boness_st.method.views import Homographies, draw_views
 from boness_st.train import LabelOptions, SyntheticStability, beta_eme
+from boness_st.train.labels import measurement
+from boness_st.train.labels.beta_eme import bound_of, seeded, without_highlights
+from boness_st.train.labels.views import Homographies, draw_views
 
 
 def homographies(views):

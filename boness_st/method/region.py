@@ -1,0 +1,68 @@
+"""The part of an image that a network sees, and where in it keypoints may lie."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._support.devices import send
+from .._support.ops import resize_points
+from .selection import MIN_SCORE, Points
+from .tiles import Tile
+
+
+class Region(NamedTuple):
+    """Whole images, or one `tile` of them; at their own size, or shrunk by `scale`."""
+
+    size: tuple[int, int]  # (width, height) of the images as given
+    border: float
+    masks: Tensor | None  # (B, H, W) booleans, of that size
+    scale: tuple[float, float] | None = None
+    tile: Tile | None = None
+    reach: int = 0  # a corner this far outside the tile can still affect one inside
+
+    def searched(self, images: Tensor) -> Tensor | None:
+        """(H, W) booleans: where to propose corners. None is everywhere."""
+        return None if self.tile is None else self.tile.region(images, self.reach)
+
+    def allows(self, points: Points) -> Tensor:
+        """Whether each point belongs to the tile, and lies inside the border and on its mask."""
+        (x, y), (width, height) = self._in_image(points.keypoints).unbind(-1), self.size
+        border = self.border
+        keep = (x >= border) & (y >= border) & (x + border <= width - 1)
+        keep = keep & (y + border <= height - 1)
+        if self.tile is not None:
+            keep = keep & self.tile.owns(points.x, points.y)
+        if self.masks is not None:
+            column = x.round().long().clamp(0, width - 1)
+            row = y.round().long().clamp(0, height - 1)
+            keep = keep & self.masks.flatten(1).gather(1, row * width + column)
+        return keep
+
+    def to_image(self, points: Points, *, rescore: bool) -> Points:
+        """In pixels of the images as given. With `rescore`, the scores stay exp(-errors)."""
+        points = points._replace(keypoints=self._in_image(points.keypoints))
+        if self.tile is not None:
+            left, top = self.tile.origin
+            points = points._replace(x=points.x + left, y=points.y + top)
+        if self.scale is None:
+            return points
+        factors = _pair(self.scale, points.ranks)
+        errors = points.errors * math.sqrt(self.scale[0] * self.scale[1])
+        return points._replace(
+            errors=errors,
+            scores=torch.exp(-errors).clamp_min(MIN_SCORE) if rescore else points.scores,
+            covariances=points.covariances * factors * factors[:, None],
+        )
+
+    def _in_image(self, keypoints: Tensor) -> Tensor:
+        if self.tile is not None:
+            keypoints = keypoints + _pair(self.tile.origin, keypoints)
+        if self.scale is not None:
+            keypoints = resize_points(keypoints, _pair(self.scale, keypoints))
+        return keypoints
+
+
+def _pair(values: tuple[float, float], like: Tensor) -> Tensor:
+    return send(torch.tensor(values, dtype=torch.float32), like.device)

@@ -1,0 +1,89 @@
+"""What goes around the method: resizing, tiles, and descriptors that share its work."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from .image.batches import Batch
+from .keypoints import crowding_exponent, find_keypoints, second_nms_radius
+from .method import crowding
+from .method.region import Region
+from .method.selection import Points, merge
+from .method.tiles import tiles
+from .networks import Network, autocast
+from .options import Options
+
+
+class TileDescriptor(Protocol):
+    """A descriptor that runs a tile at a time, on the features of a detector's network."""
+
+    halo: int
+
+    @property
+    def trunk(self) -> Network:
+        """The network whose features it reads. If that is not the detector's, it runs it itself."""
+
+    def describe(self, images: Tensor, gray: Tensor, features: Any, keypoints: Tensor) -> Tensor:
+        """(B, K, D) descriptors at (B, K, 2) keypoints."""
+
+
+@torch.inference_mode()
+def find_in_tiles(
+    network: Network,
+    batch: Batch,
+    options: Options,
+    top_k: int | None,
+    descriptor: TileDescriptor | None,
+    min_score: float | None,
+) -> Points:
+    """The best points of a batch of any size, in its images' own pixels."""
+    found = []
+    for images, region in _regions(network, batch, options, descriptor.halo if descriptor else 0):
+        points = find_and_describe(network, images, region, options, top_k, descriptor)
+        if min_score is not None:  # before a resize is undone, which changes the scores
+            points = points.only(points.scores > min_score)
+        found.append(region.to_image(points, rescore=not network.moves_keypoints))
+        if top_k is not None:  # keeps the memory bounded
+            found = [merge(found, top_k)]
+    return merge(found, top_k)
+
+
+def find_and_describe(
+    network: Network,
+    images: Tensor,
+    region: Region,
+    options: Options,
+    top_k: int | None,
+    descriptor: TileDescriptor | None,
+    *,
+    fill: bool = False,
+) -> Points:
+    """`find_keypoints`, with descriptors if there is a `descriptor`."""
+    points, corners, prediction = find_keypoints(network, images, region, options, top_k, fill=fill)
+    if descriptor is None:
+        return points
+    shared = prediction.features if descriptor.trunk is network else None
+    with autocast(images.device, options.precision):
+        described = descriptor.describe(images, corners.gray, shared, points.keypoints)
+    return points._replace(descriptors=described)
+
+
+def _regions(
+    network: Network, batch: Batch, options: Options, min_halo: int
+) -> Iterator[tuple[Tensor, Region]]:
+    """Each tile of the batch, at the size of detection. Most images are one tile."""
+    (width, height), small = batch.size, batch.shrunk(options.max_size)
+    scale = None if small.size == batch.size else (width / small.size[0], height / small.size[1])
+    masks = batch.masks(options.mask_margin, options.max_size)
+    whole = Region(batch.size, options.border, masks, scale)
+
+    soft_reach = crowding.REACH if crowding_exponent(network, options) else 0
+    reach = math.ceil(2 * network.reach) + second_nms_radius(network, options) + soft_reach
+    halo = max(network.halo + soft_reach + max(0, options.nms_radius - 2), min_halo)
+    parts = tiles(small.size, options.tile_size, halo)
+    for tile in parts:
+        region = whole._replace(tile=tile, reach=reach) if len(parts) > 1 else whole
+        yield small.window(tile.rows.read, tile.columns.read), region
