@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
 from .._support.atomic import atomic_path, clear_drafts
 from .._support.devices import Device, choose_device
 from .._support.options import check_number
 from .._support.processes import Processes
+from .._support.progress import progress_bar
 from ..matching import MatchOptions
 from ..matching.neighbours import RATIO
 from .colmap.cameras import CameraMode, Cameras
@@ -194,7 +194,9 @@ def _run(
         processes.wait()  # no process may write while another still looks
         share = islice(pairs(), processes.number, None, processes.count)
         total = len(range(processes.number, count, processes.count))
-        for pair in tqdm(share, total=total, unit="pair", disable=processes.number > 0):
+        for pair in progress_bar(
+            share, "matches", total=total, unit="pair", show=processes.number == 0
+        ):
             if has(*pair) or journalled(pair):
                 done_before += 1
             else:

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from .._support.processes import Processes
+from .._support.progress import progress_bar
 from ..checkpoints.tensors import read_tensors, write_tensors
 from ..matching.shortlist import Shortlist, signature, similarity_table, unordered
 from .matcher import Matcher
@@ -49,7 +49,9 @@ def neighbour_pairs(
         return folder / "shortlist" / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.safetensors"
 
     share = [b for b in blocks[processes.number :: processes.count] if not path(*b).exists()]
-    for i, j in tqdm(share, "shortlist", unit="block", disable=processes.number > 0 or not share):
+    for i, j in progress_bar(
+        share, "shortlist", unit="block", show=processes.number == 0 and bool(share)
+    ):
         table = similarity_table(signatures(0, i), None if within and i == j else signatures(1, j))
         write_tensors(path(i, j), {"table": torch.from_numpy(table)}, {})
     processes.wait()

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from .._support.groups import Groups
+from .._support.progress import progress_bar
 from ..detection import Detection
 from ..features import Extractor
 from ..image import Raster
@@ -83,7 +83,7 @@ def find_rotations(
     angles = {name: float(read(name)["rotation"][0]) for name, read in stored.items()}
     signatures = [signature(view(name, 0).described, SIGNATURE) for name in angles]
     candidates: list[tuple[float, str, int, str]] = []
-    for name in tqdm(names, "rotations", unit="image"):
+    for name in progress_bar(names, "rotations", unit="image"):
         if source(name):
             rotated = [signature(view(name, angle).described, SIGNATURE) for angle in ANGLES]
             candidates += _best_candidates(name, rotated, list(angles), signatures)

@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from .. import __version__
+from .._support.progress import progress_bar
 from ..checkpoints.tensors import fingerprint, read_tensors, write_tensors
 from ..features.descriptors import Descriptor
 from ..image import ImageOptions, Raster, load_image
@@ -76,7 +76,9 @@ class FeatureCache:
         """Make what is missing, an image at a time: the methods share the descriptor's work."""
         missing = {s: [n for n in self.methods if not self.path(n, s).exists()] for s in images}
         work = [(image, names) for image, names in missing.items() if names]
-        for image, names in tqdm(work, "features", unit="image", disable=not (progress and work)):
+        for image, names in progress_bar(
+            work, "features", unit="image", show=progress and bool(work)
+        ):
             stored = load_image(image.path, STORED)
             rotation = RIGHT_ANGLES[image.right_angles]
             loaded = LoadedImage(stored.turned(rotation), self.device)

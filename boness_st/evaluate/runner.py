@@ -11,10 +11,10 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from .._support.devices import Device, choose_device
 from .._support.options import check_number
+from .._support.progress import progress_bar
 from ..checkpoints.tensors import read_tensors, write_tensors
 from ..features.descriptors import Descriptor
 from ..geometry.estimators import has_poselib
@@ -99,8 +99,8 @@ def evaluate(
         features = FeatureCache(methods, descriptor, max(budgets), choose_device(device), folders)
         features.fill([s for pairs in (*sets, tune_on) if pairs for s in pairs.shots], progress)
         results = []
-        for pairs, budget, name in tqdm(
-            list(product(sets, budgets, methods)), "scores", disable=not progress
+        for pairs, budget, name in progress_bar(
+            list(product(sets, budgets, methods)), "scores", show=progress
         ):
             chosen = starts[pairs.name]
             if tune_on:

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
-from tqdm import tqdm
 
 from .._support.options import check_options, option
 from .._support.processes import Processes
+from .._support.progress import progress_bar
 from ..checkpoints.weights import FILE_NAME, save_network
 from ..networks import autocast
 from . import report
@@ -81,28 +81,28 @@ class Trainer:
             generator=torch.Generator(),
         )
         losses: list[float] = []
+        reports = self.processes.number == 0
+        if reports and not state.history:
+            self._report(self._first_loss())
         started = time.monotonic() - state.seconds
         progress = self._progress()
-        with tqdm(
-            total=steps.stop,
-            initial=state.step,
-            unit="step",
-            disable=self.processes.number > 0,
-            mininterval=1,
-        ) as bar:
+        with progress_bar(None, "training", initial=state.step, unit="step", show=reports) as bar:
             for crops in loader if progress < 1 else ():
                 losses.append(self._step(network, crops.to(self.processes.device), progress))
                 state.step, state.seconds = state.step + 1, time.monotonic() - started
                 progress = self._progress()
+                bar.total = round(state.step / min(progress, 1))  # a time budget may end it sooner
                 bar.set_postfix(loss=f"{losses[-1]:.3f}", refresh=False)
                 bar.update()
                 if progress >= 1 or state.step % options.report_every == 0:
-                    if self.processes.number == 0:
+                    if reports:
                         self._report(float(np.mean(losses)))
+                        state.save(self.data.folder / CHECKPOINT)
+                        self._publish()
                     losses.clear()
                 if progress >= 1:
                     break
-        if self.processes.number == 0:
+        if reports:
             self._publish()  # again, in case a kill came just after the last checkpoint
 
     def _progress(self) -> float:
@@ -122,6 +122,13 @@ class Trainer:
 
         number = int(np.random.SeedSequence([*seed, 1]).generate_state(1)[0])
         return task.loss(predict, crops, torch.Generator().manual_seed(number))
+
+    @torch.no_grad()
+    def _first_loss(self) -> float:
+        """On the first batch, before any step."""
+        crops = self.crops[0].to(self.processes.device)
+        outcome = self._loss(self.state.network.eval(), self.task, (self.recipe.seed, 0, 0), crops)
+        return float(outcome.total / outcome.images.clamp_min(1))
 
     def _step(self, network: Any, crops: Any, progress: float) -> float:
         state = self.state
@@ -165,13 +172,12 @@ class Trainer:
             row["pose_maa"] = self.validator(state.network)
         state.history.append(row)
         self.processes.say(report.describe_row(row))
-        state.save(self.data.folder / CHECKPOINT)
-        self._publish()
 
     def _publish(self) -> None:
         """Write the log, and the weights if they are the best so far."""
         state = self.state
-        best = max(reversed(state.history), key=lambda row: row.get("pose_maa", 0))
+        trained = [row for row in state.history if row["step"]]
+        best = max(reversed(trained), key=lambda row: row.get("pose_maa", 0))
         if best is state.history[-1] or "pose_maa" not in state.history[-1]:
             training = {"recipe": state.identity, "figures": state.history[-1]}
             save_network(state.network, self.data.folder / FILE_NAME, training)

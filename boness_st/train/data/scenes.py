@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from safetensors import safe_open
 from safetensors.numpy import load_file
-from tqdm import tqdm
 
 from ..._support.files import file_signature
 from ..._support.processes import Processes
+from ..._support.progress import progress_bar
 from ...checkpoints.tensors import read_tensors, write_tensors
 from ...image import ImageOptions, Raster, load_image
 from ...image.folders import walk_images
@@ -145,7 +145,8 @@ class SceneCache:
         """Write the missing files of one kind. The processes share the work."""
         share = work[self.processes.number :: self.processes.count]
         share = [paths for paths in share if not self._file(kind, paths).exists()]
-        for paths in tqdm(share, f"scenes: {kind}", disable=self.processes.number > 0 or not share):
+        shown = self.processes.number == 0 and bool(share)
+        for paths in progress_bar(share, f"scenes: {kind}", show=shown):
             make(*paths, file=self._file(kind, paths))
         self.processes.wait()
 

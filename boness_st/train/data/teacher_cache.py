@@ -12,9 +12,9 @@ import numpy as np
 import torch
 from safetensors.numpy import load_file
 from torch import Tensor
-from tqdm import tqdm
 
 from ..._support.processes import Processes
+from ..._support.progress import progress_bar
 from ...checkpoints.tensors import write_tensors
 from ...image import ImageOptions, Raster, load_image
 from ..recipe import Recipe
@@ -44,7 +44,7 @@ class TeacherCache:
         work = [(path, copy) for copy in range(self.copies) for path in photos]
         work = [x for x in work[processes.number :: processes.count] if not self._file(*x).exists()]
         quiet = processes.number > 0 or not work
-        for path, copy in tqdm(work, "teacher", unit="image", disable=quiet):
+        for path, copy in progress_bar(work, "teacher", unit="image", show=not quiet):
             file = self._file(path, copy)
             image = self._copy(path, copy, np.random.default_rng(int(file.stem, 16)))
             write_tensors(file, label(Raster(image.permute(1, 2, 0), 0, 1)), {})
