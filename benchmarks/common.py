@@ -132,18 +132,18 @@ class Results(list[Result]):
         ]
         return markdown_table([["difference", "all", "tuning", "held out"], *rows])
 
-    def each_scene(self, first: str, second: str) -> str:
+    def each_scene(self, first: str, *others: str) -> str:
         """With standard errors over pairs."""
-        ours, theirs = ([self.by_scene(name, k) for k in BUDGETS] for name in (first, second))
-        rows = [["scene", "pairs", first, f"less {second}"]]
+        ours, *theirs = ([self.by_scene(name, k) for k in BUDGETS] for name in (first, *others))
+        rows = [["scene", "pairs", first, *(f"less {name}" for name in others)]]
         for scene, values in ours[0].items():
-            leads = [
-                paired_difference(a[scene], b[scene]) for a, b in zip(ours, theirs, strict=True)
-            ]
-            name = scene + " (tuning)" * (scene in TUNING)
-            rows.append(
-                [name, str(len(values)), _both([a[scene].mean() for a in ours]), shown(leads)]
+            leads = (
+                [paired_difference(a[scene], b[scene]) for a, b in zip(ours, other, strict=True)]
+                for other in theirs
             )
+            name = scene + " (tuning)" * (scene in TUNING)
+            means = _both([a[scene].mean() for a in ours])
+            rows.append([name, str(len(values)), means, *map(shown, leads)])
         return markdown_table(rows)
 
 

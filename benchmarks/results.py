@@ -5,6 +5,7 @@ Features and scores are kept in --work, so a second run repeats only what change
 
 import zlib
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from torch import Tensor
 from boness_st import BoNeSSST
 from boness_st.evaluate import PEERS, evaluate, load_descriptor
 from boness_st.evaluate.methods import LoadedImage, Method, as_method
+from boness_st.evaluate.report import markdown_table
 from common import (
     BUDGETS,
     POSE_SETS,
@@ -27,11 +29,12 @@ from common import (
 )
 
 PAIRS_PER_SCENE = 100
-OURS = "paper", "default-0.2", "default", "refined"
-WITH_TFEAT = "ness-st", "default"
+OURS = "paper", "default", "refined"
+WITH_TFEAT = "shi-tomasi", "ness-st", "default"
+SEEDS = 3
 RIVALS = [
     ("default", "ness-st"),
-    ("default", "default-0.2"),
+    ("default", "shi-tomasi"),
     ("paper", "ness-st"),
     ("refined", "ness-st"),
 ]
@@ -50,23 +53,33 @@ def detecting_once(method: Method) -> Method:
     return replace(method, detect=detect)
 
 
-def kept_when_inverted(paths: list[Path]) -> str:
-    """The share of `default`'s best 500 keypoints that an inverted image has too."""
-    detector, shares = BoNeSSST(), []
-    for image in map(read_rgb, paths):
-        first, second = (detector.detect(x, 500).keypoints.double() for x in (image, 255 - image))
-        shares.append(float((torch.cdist(first, second).amin(1) < 0.1).float().mean()))
-    return (
-        f"{np.mean(shares):.0%} on average ({len(shares)} images; the least is {min(shares):.0%})"
-    )
+def invariance(paths: list[Path]) -> str:
+    """The share of the best 500 keypoints that a changed image has too, within 1 px."""
+    rows = [[f"{len(paths)} images", "half turn", "inversion"]]
+    for name in ("default", "refined"):
+        detect, shares = partial(BoNeSSST("cpu", name).detect, top_k=500), []
+        for image in map(read_rgb, paths):
+            found = detect(image)
+            turned = torch.tensor(found.image_size) - 1 - detect(image[::-1, ::-1]).keypoints
+            misses = (
+                torch.cdist(found.keypoints.double(), other.double()).amin(1)
+                for other in (turned, detect(255 - image).keypoints)
+            )
+            shares.append([float((each < 1).float().mean()) for each in misses])
+        rows.append(
+            [name, *(f"{x.mean():.0%} (least {x.min():.0%})" for x in np.transpose(shares))]
+        )
+    return markdown_table(rows)
 
 
 def main() -> None:
     parser = data_parser(__doc__)
-    parser.add_argument("--baselines", nargs="+", choices=PEERS, default=["shi-tomasi"])
+    parser.add_argument("--baselines", nargs="+", choices=PEERS, default=[])
     arguments = parser.parse_args()
     weights, cache = arguments.data / "weights", arguments.work / "cache"
-    detectors = {name: load_baseline(weights, name) for name in arguments.baselines}
+    detectors = {
+        name: load_baseline(weights, name) for name in ("shi-tomasi", *arguments.baselines)
+    }
     detectors["ness-st"] = detecting_once(as_method(BoNeSSST(weights=weights / "ness-st-beta2.pt")))
     detectors |= {name: as_method(BoNeSSST(weights=name)) for name in OURS}
     sets = [read_set(arguments.data, name, PAIRS_PER_SCENE) for name in POSE_SETS]
@@ -74,7 +87,7 @@ def main() -> None:
     def run(names: list[str], descriptor: str, file: str) -> Results:
         shared = load_descriptor(descriptor, weights / f"{file}.safetensors")
         chosen = {name: detectors[name] for name in names}
-        return Results(evaluate(sets, chosen, shared, top_k=BUDGETS, seeds=1, cache=cache))
+        return Results(evaluate(sets, chosen, shared, top_k=BUDGETS, seeds=SEEDS, cache=cache))
 
     disk, tfeat = (
         run(list(detectors), "disk", "disk"),
@@ -85,9 +98,10 @@ def main() -> None:
         per_scene=PAIRS_PER_SCENE,
         overview=disk.overview("detector"),
         differences=disk.differences(RIVALS),
-        scenes=disk.each_scene(*RIVALS[0]),
-        tfeat=tfeat.differences(RIVALS[:1]),
-        inverted=kept_when_inverted([image.path for pairs in sets for image in pairs.shots][::4]),
+        scenes=disk.each_scene("default", "ness-st", "shi-tomasi"),
+        tfeat_overview=tfeat.overview("with TFeat"),
+        tfeat=tfeat.differences(RIVALS[:2]),
+        invariance=invariance([image.path for pairs in sets for image in pairs.shots][::4]),
         covariances=covariance_table(arguments.data),
     )
 

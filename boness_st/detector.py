@@ -33,11 +33,18 @@ MISPLACED_OPTIONS = {
     "mask": "give it to each call, as in detector.detect(image, mask=mask)",
     "weights": "give it to the detector, as in BoNeSSST(weights='refined')",
     "device": "give it to the detector, as in BoNeSSST(device='cuda')",
+    "force_num_keypoints": "give it to a call of an Extractor, as in extractor(batch, ...)",
     "descriptor": "use an Extractor, as in Extractor('disk').extract(image)",
 }
 """What to write in place of an option that belongs elsewhere."""
 MAX_SLOTS = 2**22
 """`forward` fills `top_k` slots whatever it finds, so a larger one would only use up memory."""
+
+
+def check_fixed_shapes(options: Options) -> None:
+    """Refuse what `forward` and ONNX cannot do."""
+    if options.min_distance:
+        raise ValueError("a graph of fixed shapes cannot keep a min_distance: use detect")
 
 
 class BoNeSSST(HubMixin, nn.Module):
@@ -62,6 +69,11 @@ class BoNeSSST(HubMixin, nn.Module):
         check_names("BoNeSSST()", options, field_names(Options), MISPLACED_OPTIONS)
         self.options = Options(**options)
         chosen = choose_device(device)
+        if isinstance(weights, nn.Module) and not isinstance(weights, Network):
+            raise TypeError(
+                f"{type(weights).__name__} is no detector network: derive one of your own from "
+                "boness_st.networks.Network, whose docstring shows how"
+            )
         loaded = (weights, {}) if isinstance(weights, Network) else load_network(weights)
         self.network: Network = loaded[0]
         self.provenance: dict[str, Any] = loaded[1]
@@ -156,6 +168,7 @@ class BoNeSSST(HubMixin, nn.Module):
         descriptor: TileDescriptor | None = None,
     ) -> Points:
         """`forward`, with descriptors too if there is a `descriptor`."""
+        check_fixed_shapes(self.options)
         image, mask = as_batch(image, mask)
         top_k = check_number("top_k", top_k, int, minimum=1, maximum=MAX_SLOTS)
         mask = None if mask is None else with_margin(mask, self.options.mask_margin)

@@ -31,7 +31,9 @@ def find_keypoints(
     with autocast(images.device, options.precision):
         prediction = network(candidates)
 
-    # Each gets its sub-pixel position.
+    # Each gets its sub-pixel position: the network's, or Shi-Tomasi's.
+    if options.keep_corners:
+        prediction = prediction._replace(offsets=candidates.steps(clamp=True))
     points = place(candidates, prediction, second_nms_radius(network, options))
 
     # The most stable win.
@@ -41,10 +43,11 @@ def find_keypoints(
 
 def second_nms_radius(network: Network, options: Options) -> int:
     """Points that a network moves can land together, so they go through NMS again."""
-    return max(2, options.nms_radius) if network.moves_keypoints else 0
+    moves = network.moves_keypoints and not options.keep_corners
+    return max(2, options.nms_radius) if moves else 0
 
 
 def crowding_exponent(network: Network, options: Options) -> float:
-    if options.crowding and network.moves_keypoints:
+    if options.crowding and not network.ranks_by_error:
         raise ValueError("crowding is for weights that rank by their errors, unlike refined")
     return network.crowding if options.crowding is None else options.crowding

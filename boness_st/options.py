@@ -15,8 +15,12 @@ class Options(ImageOptions):
         None, "shrink the longer side to this before detecting", minimum=1
     )
     nms_radius: int = option(
-        2, "the radius of non-maximum suppression, in pixels", minimum=1, maximum=64
+        2, "corners are the response's maxima within this many pixels", minimum=1, maximum=64
     )
+    min_distance: float = option(
+        0.0, "keep keypoints this many pixels apart, the best first", minimum=0
+    )
+    keep_corners: bool = option(False, "Shi-Tomasi's own positions, with no learned step")
     min_response: float = option(3e-5, "weaker corners are not candidates", minimum=0)
     crowding: float | None = option(
         None,

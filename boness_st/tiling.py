@@ -12,6 +12,7 @@ from .keypoints import crowding_exponent, find_keypoints, second_nms_radius
 from .method import crowding
 from .method.region import Region
 from .method.selection import Points, merge
+from .method.spacing import spaced
 from .method.tiles import tiles
 from .networks import Network, autocast
 from .options import Options
@@ -40,15 +41,17 @@ def find_in_tiles(
     min_score: float | None,
 ) -> Points:
     """The best points of a batch of any size, in its images' own pixels."""
+    budget = None if options.min_distance else top_k  # the distance is kept across tiles
     found = []
     for images, region in _regions(network, batch, options, descriptor.halo if descriptor else 0):
-        points = find_and_describe(network, images, region, options, top_k, descriptor)
+        points = find_and_describe(network, images, region, options, budget, descriptor)
         if min_score is not None:  # before a resize is undone, which changes the scores
             points = points.only(points.scores > min_score)
-        found.append(region.to_image(points, rescore=not network.moves_keypoints))
-        if top_k is not None:  # keeps the memory bounded
-            found = [merge(found, top_k)]
-    return merge(found, top_k)
+        found.append(region.to_image(points, rescore=network.ranks_by_error))
+        if budget is not None:  # keeps the memory bounded
+            found = [merge(found, budget)]
+    points = merge(found, budget)
+    return spaced(points, options.min_distance, top_k) if options.min_distance else points
 
 
 def find_and_describe(

@@ -26,7 +26,18 @@ def test_default_prefers_neither_dark_nor_bright(detector, stereo, name):
     image = stereo[0] if name == "photograph" else stars(name)
     found, inverted = (detector.detect(each, 500).keypoints for each in (image, 255 - image))
     assert len(found) == len(inverted) == 500
-    assert (distances(found, inverted).values < 0.1).float().mean() >= 0.75
+    assert (distances(found, inverted).values < 1).float().mean() >= 0.75
+
+
+def test_default_finds_the_same_points_after_a_half_turn(detector, stereo):
+    found, turned = (detector.detect(x, 500).keypoints for x in (stereo[0], stereo[0][::-1, ::-1]))
+    assert (distances(found, [740, 499] - turned.numpy()).values < 1).float().mean() >= 0.8
+
+
+def test_default_leaves_a_noisy_sky_alone(detector, stereo):
+    image = np.vstack([np.linspace(120, 220, 300)[:, None].repeat(741, 1), stereo[0][300:, :, 1]])
+    image[:300] += np.random.default_rng(0).normal(0, 5, (300, 741))
+    assert (detector.detect(image.astype(np.uint8), 512).keypoints[:, 1] < 295).sum() <= 10
 
 
 @pytest.mark.parametrize("weights", ["default", "refined"])

@@ -49,7 +49,7 @@ def test_the_result_keeps_its_contract(each_detector, stereo):
     assert (torch.linalg.eigvalsh(found.covariances) > 0).all()
     assert torch.pdist(found.keypoints).min() > 1.9
     assert_identical(each_detector.detect(stereo[0], 200), found[:200])
-    if not each_detector.network.reach:
+    if each_detector.weights_name != "refined":
         torch.testing.assert_close(found.scores, torch.exp(-found.errors))
 
 
@@ -92,9 +92,9 @@ def test_any_size_works(each_detector, height, width, top_k):
 
 @given(dx=st.integers(0, 40), dy=st.integers(0, 40))
 def test_corners_move_with_the_image(detector, photo, dx, dy):
-    whole = detector.detect(photo, None).keypoints
-    moved = detector.detect(photo[dy:, dx:], None, border=6).keypoints + torch.tensor([dx, dy])
-    assert distances(moved, whole).values.max() < 1e-4
+    whole = detector.detect(photo, None, keep_corners=True).keypoints
+    moved = detector.detect(photo[dy:, dx:], None, border=6, keep_corners=True).keypoints
+    assert distances(moved + torch.tensor([dx, dy]), whole).values.max() < 1e-4
 
 
 def test_a_shift_by_the_stride_changes_no_prediction(each_detector, photo):
@@ -142,7 +142,7 @@ def test_masks_of_every_kind(detector, photo, tmp_path):
 def test_max_size_keeps_the_coordinates_of_the_image_given(detector):
     y, x = np.mgrid[:240, :402]
     spot = np.exp(-((x - 301.0) ** 2 + (y - 121.0) ** 2) / 12)
-    found = detector.detect(spot, 1, max_size=134, min_response=0.01)
+    found = detector.detect(spot, 1, max_size=134, min_response=0.01, keep_corners=True)
     assert found.image_size == (402, 240)
     assert found.keypoints[0].tolist() == pytest.approx([301, 121], abs=0.05)
 

@@ -11,8 +11,9 @@ from boness_st.cli.main import main
 from boness_st.collection import detect_collection, name_images, open_features
 from boness_st.interop import OpenCVDetector
 from boness_st.matching import mutual_matches
+from boness_st.networks import Candidates, LeanNetwork, Network, Prediction
 from boness_st.train.explain import examples
-from helpers import Thumbnail, needs_new_kornia, random_weights, run
+from helpers import Thumbnail, assert_identical, needs_new_kornia, random_weights, run
 
 
 @pytest.mark.parametrize("descriptor", ["compact", Thumbnail()])
@@ -73,6 +74,55 @@ def test_an_option_in_the_wrong_place_says_where_it_goes(detector, photo):
     ):
         with pytest.raises(TypeError, match=message):
             call()
+
+
+def test_a_network_of_ones_own_ranks_the_corners(photo):
+    class Darkest(Network):
+        halo = 16
+
+        def forward(self, candidates: Candidates):
+            return Prediction.from_errors(candidates.read(candidates.gray[:, None])[:, 0])
+
+    found = BoNeSSST("cpu", Darkest()).detect(photo[..., 1], 50)
+    x, y = found.keypoints.round().long().T
+    np.testing.assert_allclose(found.errors, photo[y, x, 1] / 255, atol=1e-6)
+    with pytest.raises(TypeError, match=r"Conv2d.*networks\.Network"):
+        BoNeSSST("cpu", torch.nn.Conv2d(1, 1, 1))
+
+
+def test_a_state_dict_gives_its_keypoints_or_an_error(photo, tmp_path):
+    torch.save(BoNeSSST("cpu", "default-0.3").state_dict(), tmp_path / "state.pt")
+    state = torch.load(tmp_path / "state.pt")
+    for other, cause in (("default-0.2", "crowding"), ("default", "size mismatch")):
+        with pytest.raises(RuntimeError, match=cause):
+            BoNeSSST("cpu", other).load_state_dict(state)
+    untrained = BoNeSSST("cpu", LeanNetwork(crowding=0.7))
+    untrained.load_state_dict(state)
+    assert_identical(untrained.detect(photo), BoNeSSST("cpu", "default-0.3").detect(photo))
+
+
+@pytest.mark.parametrize("descriptor", ["compact", Thumbnail()])
+def test_force_num_keypoints_stacks_any_batch(photo, descriptor):
+    extractor = Extractor(descriptor, device="cpu", top_k=300)
+    images = torch.tensor(np.stack([photo[:60, :70], photo[:60, :70] * 0])).permute(0, 3, 1, 2)
+    batch = extractor({"image": images}, force_num_keypoints=True)
+    alone = extractor.extract(images[0])
+    count = alone["keypoints"].shape[1]
+    assert batch.pop("valid").tolist() == [[i < count for i in range(300)], [False] * 300]
+    assert batch.pop("image_size").tolist() == [[70, 60]] * 2
+    for name, value in batch.items():
+        assert value.shape[:2] == (2, 300)
+        torch.testing.assert_close(value[:1, :count], alone[name])
+        assert not value[0, count:].any()
+    assert extractor(photo, force_num_keypoints=True, top_k=9)["valid"].shape == (1, 9)
+    with pytest.raises(ValueError, match="force_num_keypoints needs a top_k"):
+        extractor({"image": images}, force_num_keypoints=True, top_k=None)
+
+
+def test_a_ceiling_of_2048_holds_for_a_template(stereo):
+    extractor = Extractor("compact", device="cpu", weights="refined", top_k=2048)
+    large = np.hstack([np.vstack([stereo[0], stereo[1][::-1]]), np.vstack(stereo[:2])[:, ::-1]])
+    assert len(match(stereo[0][200:280, 300:380], large, extractor=extractor).keypoints1) == 2048
 
 
 def test_adding_with_other_weights_names_both(photos, tmp_path, capsys):

@@ -17,9 +17,9 @@ VERSION = 1
 FILE_NAME = "model.safetensors"
 BUNDLED = ("default", "paper", "refined")
 BUNDLED_DESCRIPTOR = "compact"
-EARLIER_DEFAULT = "default-0.2"
-"""Bundled too, so that users of release 0.2 can keep their keypoints."""
-ALL_BUNDLED = (*BUNDLED, BUNDLED_DESCRIPTOR, EARLIER_DEFAULT)
+EARLIER_DEFAULTS = ("default-0.2", "default-0.3")
+"""Bundled too, so that users of those releases can keep their keypoints."""
+ALL_BUNDLED = (*BUNDLED, BUNDLED_DESCRIPTOR, *EARLIER_DEFAULTS)
 MATCH_WEIGHTS = "refined"
 """With the bundled descriptor, these are the default wherever images are matched."""
 AUTHORS_PREFIXES = ("ness_detector.neur_beta_eme_model.", "unet.")

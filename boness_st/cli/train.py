@@ -37,7 +37,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         "--scenes",
         type=Path,
         metavar="FOLDER",
-        help="also learn from real views: a sub-folder of overlapping photographs for each scene",
+        help="learn from real views too, by the preset default-0.3: a sub-folder of overlapping "
+        "photographs for each scene",
     )
     parser.add_argument("--weights", help="fine-tune these: a bundled name, a file or a folder")
     parser.add_argument(

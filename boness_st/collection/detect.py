@@ -18,6 +18,7 @@ from tqdm import tqdm
 from .._support.atomic import clear_drafts
 from .._support.files import file_signature
 from .._support.processes import Processes
+from .._support.progress import progress_bar
 from ..checkpoints.settings import NAMES, changed_settings
 from ..checkpoints.tensors import fingerprint
 from ..detection import Detection
@@ -30,7 +31,7 @@ from ..image.orientation import TO_UPRIGHT
 from ..matching.source import Source
 from ..options import Options
 from . import rotations
-from .earlier import as_begun
+from .earlier import legacy_model
 from .formats import FORMAT, VERSION, Arrays, add_features, new_features, open_features
 from .journal import Journal, check_settings
 
@@ -41,6 +42,8 @@ ADDED_SETTINGS = {
     "crowding": None,
     "find_rotations": False,
     "mask_margin": 0.0,
+    "min_distance": 0.0,
+    "keep_corners": False,
     "described_at_max_size": False,
     "detection_threshold": None,
 }
@@ -101,7 +104,7 @@ def detect_collection(
         find_rotations: describe images that overlap the same way up, whatever their rotation.
         show: called with each new image and its keypoints.
     """
-    model = as_begun(model, Path(output)) if output and not overwrite else model
+    model = legacy_model(model, Path(output)) if output and not overwrite else model
     detector = model.detector if isinstance(model, Extractor) else model
     processes = ranks or Processes(0, 1, detector.device)
     named = images if isinstance(images, Mapping) else name_images(images)
@@ -135,9 +138,9 @@ def detect_collection(
         angles = _find_rotations(list(paths), load, output, journal, in_file, done, processes)
     names = list(paths)[processes.number :: processes.count]
     detected = failed = keypoints = 0
-    quiet = processes.number > 0 or len(paths) == 1
-    for name, loading in tqdm(
-        _prefetched(load, names), total=len(names), unit="image", disable=quiet
+    shown = processes.number == 0 and len(paths) > 1
+    for name, loading in progress_bar(
+        _prefetched(load, names), "features", total=len(names), unit="image", show=shown
     ):
         try:
             source, raster, allowed = loading.result()

@@ -1,4 +1,4 @@
-"""Let a feature file that release 0.2's `default` began grow, though `default` has changed."""
+"""Let a feature file grow that was begun with an earlier release's `default` weights."""
 
 import copy
 import warnings
@@ -9,29 +9,30 @@ from typing import Any
 
 from ..checkpoints.settings import bundled_names
 from ..checkpoints.tensors import fingerprint
-from ..checkpoints.weights import EARLIER_DEFAULT
+from ..checkpoints.weights import EARLIER_DEFAULTS
 from ..detector import BoNeSSST
 from ..features import Extractor
 from .formats import FORMAT, VERSION, open_features
 from .journal import Journal
 
 
-def as_begun(model: BoNeSSST | Extractor, output: Path) -> BoNeSSST | Extractor:
-    """The model; or a copy with 0.2's weights, if it has `default` and the output has those."""
+def legacy_model(model: BoNeSSST | Extractor, output: Path) -> BoNeSSST | Extractor:
+    """The model; or, if that has `default`, a copy with the earlier `default` of the output."""
     detector = model.detector if isinstance(model, Extractor) else model
     if detector.weights_name != "default":
         return model
     begun_with = _settings(output).get("weights")
     if begun_with in (None, fingerprint(detector.network)):
         return model
-    if bundled_names().get(begun_with) != EARLIER_DEFAULT:
+    name = bundled_names().get(begun_with)
+    if name not in EARLIER_DEFAULTS:
         return model
     warnings.warn(
-        f"{output} was begun with the weights {EARLIER_DEFAULT}, so it goes on with those. "
+        f"{output} was begun with the weights {name}, so it goes on with those. "
         "For the new default weights, pass --overwrite",
         stacklevel=3,
     )
-    earlier = BoNeSSST(detector.device, EARLIER_DEFAULT, **asdict(detector.options))
+    earlier = BoNeSSST(detector.device, name, **asdict(detector.options))
     if isinstance(model, BoNeSSST):
         return earlier
     extractor = copy.deepcopy(model)

@@ -15,7 +15,7 @@ from .._support.options import check_names, check_number, field_names
 from ..checkpoints.tensors import Weights
 from ..checkpoints.weights import name_of
 from ..detection import Detection
-from ..detector import MISPLACED_OPTIONS, TOP_K, BoNeSSST
+from ..detector import MAX_SLOTS, MISPLACED_OPTIONS, TOP_K, BoNeSSST
 from ..image import ImageLike, Raster, load_image
 from ..image.batches import split_batch
 from ..networks import Network, autocast
@@ -54,7 +54,7 @@ class Extractor(nn.Module):
         **options: Any,
     ) -> None:
         super().__init__()
-        options = _canonical("Extractor()", options | ({} if top_k == TOP_K else {"top_k": top_k}))
+        options = _canonical("Extractor()", options | ({} if top_k is TOP_K else {"top_k": top_k}))
         self.conf = SimpleNamespace(
             max_num_keypoints=options.pop("top_k", TOP_K),
             detection_threshold=options.pop("detection_threshold", None),
@@ -106,18 +106,26 @@ class Extractor(nn.Module):
         image: ImageLike | Raster | Mapping[str, Any],
         *,
         mask: Any = None,
+        force_num_keypoints: bool = False,
         **options: Any,
     ) -> dict[str, Any]:
         """`extract`; or, as LightGlue's extractors are called, `{"image": batch}`.
 
         A batch's entries are stacked. If its images differ in their numbers of keypoints, they are
-        lists instead, as no keypoint is invented or dropped to fill a shape.
+        lists instead. With `force_num_keypoints` they are always stacked, padded with zeros to
+        (B, top_k, ...), and the entry `valid` tells the keypoints from the padding.
         """
+        top_k: Any = _canonical("extract()", options).get("top_k", self.top_k)
+        if force_num_keypoints and (top_k is None or not 0 <= top_k <= MAX_SLOTS):
+            raise ValueError(f"force_num_keypoints needs a top_k up to {MAX_SLOTS}, not {top_k}")
         if not isinstance(image, Mapping):
-            return self.extract(image, mask=mask, **options)
-        if "image" not in image:
+            each = [self.extract(image, mask=mask, **options)]
+        elif "image" in image:
+            each = self.extract_batch(image["image"], mask=mask, **options)
+        else:
             raise ValueError('a batch is given as {"image": (B, C, H, W) tensor}')
-        each = self.extract_batch(image["image"], mask=mask, **options)
+        if force_num_keypoints:
+            each = [_padded(features, top_k) for features in each]
         entries = {
             key: [features[key][0] for features in each] for key in (each[0] if each else ())
         }
@@ -133,7 +141,8 @@ class Extractor(nn.Module):
         top_k = options.pop("top_k", self.top_k)
         threshold = options.pop("detection_threshold", self.conf.detection_threshold)
         chosen, run = self.detector.options_with(**options), self.detector.run
-        if in_tiles := self.descriptor.for_tiles():
+        # Under a min_distance, the keypoints are known only after the last tile.
+        if not chosen.min_distance and (in_tiles := self.descriptor.for_tiles()):
             return run(images_and_masks, top_k, chosen, in_tiles, threshold)
         results = []
         for image, mask in images_and_masks:
@@ -175,6 +184,17 @@ class Extractor(nn.Module):
             features["scales"] = torch.full_like(found.scores, self.descriptor.keypoint_size)
             features["oris"] = torch.zeros_like(found.scores)
         return {name: value[None] for name, value in features.items()}
+
+
+def _padded(features: Features, top_k: int) -> Features:
+    """With zeros up to `top_k` keypoints, and `valid`."""
+    features = features | {"valid": torch.ones_like(features["keypoint_scores"], dtype=torch.bool)}
+    missing = top_k - features["valid"].shape[1]
+    return features | {
+        name: torch.cat([value, value.new_zeros(1, missing, *value.shape[2:])], 1)
+        for name, value in features.items()
+        if name != "image_size"
+    }
 
 
 def budget(model: BoNeSSST | Extractor, top_k: int | None) -> int | None:

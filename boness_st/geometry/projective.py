@@ -22,6 +22,11 @@ def resizing(old: ArrayLike, new: ArrayLike) -> ndarray:
     return np.array([[x, 0, (x - 1) / 2], [0, y, (y - 1) / 2], [0, 0, 1]])
 
 
+def rotation_2d(angle: float) -> ndarray:
+    """(2, 2), by radians. With y pointing down, it turns clockwise."""
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
 def transfer_errors(homography: ndarray, points0: ndarray, points1: ndarray) -> ndarray:
     """Distances in the second image."""
     return np.asarray(np.linalg.norm(transfer(homography, points0) - points1, axis=1))

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .._support.atomic import atomic_path
 from .._support.extras import require
 from .._support.options import check_number
-from ..detector import MAX_SLOTS, TOP_K, BoNeSSST
+from ..detector import MAX_SLOTS, TOP_K, BoNeSSST, check_fixed_shapes
 from ..features import Extractor
 from ..features.descriptors import CompactDescriptor
 from ..features.extractor import budget
@@ -25,6 +25,7 @@ class _Exported(nn.Module):
         super().__init__()
         self.top_k, self.descriptor, self.outputs = top_k, None, list(OUTPUTS)
         self.detector = model if isinstance(model, BoNeSSST) else model.detector
+        check_fixed_shapes(self.detector.options)
         self.detector.options = replace(self.detector.options, precision="float32")
         if isinstance(model, Extractor):
             if not isinstance(model.descriptor, CompactDescriptor):

@@ -137,7 +137,7 @@ def _match_images(
     if extractor is not None and device is not None:
         raise TypeError("an extractor has its own device: give one or the other")
     extractor = extractor or bundled_extractor(choose_device(device))
-    free_budget = "top_k" not in detecting and extractor.top_k == TOP_K
+    free_budget = "top_k" not in detecting and extractor.top_k is TOP_K
     top_k = detecting.pop("top_k", extractor.top_k)
     reading = extractor.detector.options_with(**detecting)
     rasters = [load_image(image, reading) for image in images]

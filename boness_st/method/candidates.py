@@ -12,7 +12,7 @@ from . import shi_tomasi
 
 @dataclass(frozen=True)
 class Candidates:
-    """M pixels in a batch of images, image by image and in reading order."""
+    """What a `Network` is given: B images, and M corner pixels in them, in reading order."""
 
     image: Tensor  # (B, 1 or 3, H, W) in [0, 1]
     gray: Tensor  # (B, H, W)
@@ -39,9 +39,10 @@ class Candidates:
         """(M,) Shi-Tomasi responses."""
         return self.response.reshape(-1).index_select(0, self._cells(self.response, 1))
 
-    def steps(self) -> Tensor:
-        """(M, 2) sub-pixel steps from the candidates' pixels to their corners."""
-        return shi_tomasi.newton_step(self.patches(F.pad(self.response, (1,) * 4), 3))[0]
+    def steps(self, *, clamp: bool = False) -> Tensor:
+        """(M, 2) sub-pixel steps (Eq. 12). One of 0.5 px or more is dropped, or else clamped."""
+        around = self.patches(F.pad(self.response, (1,) * 4), 3)
+        return shi_tomasi.clamped_step(around) if clamp else shi_tomasi.newton_step(around)[0]
 
     def pixels(self) -> Tensor:
         """(M, 2) as (x, y), in float32."""

@@ -15,7 +15,7 @@ class Prediction(NamedTuple):
     scores: Tensor  # (M,) in [0, 1], rising with the ranks
     offsets: Tensor | None = None  # (M, 2) from the pixel; None is Shi-Tomasi's step
     logits: Tensor | None = None  # (B, H, W) of the heatmap behind the offsets, for training
-    merits: Tensor | None = None  # (M,) logits of the teacher's score, for training
+    merits: Tensor | None = None  # (M,) logits behind the ranks, for training
     features: Any = None  # dense maps that a descriptor may share
 
     @classmethod

@@ -69,11 +69,11 @@ def place(candidates: Candidates, prediction: Prediction, nms_radius: int = 0) -
         y=candidates.y,
     ).only(candidates.valid)
     if nms_radius:
-        points = points.only(_survivors(candidates, steps, points.ranks, nms_radius))
+        points = points.only(survivors(candidates, steps, points.ranks, nms_radius))
     return points.map(lambda x: x.unflatten(0, (candidates.gray.shape[0], -1)))
 
 
-def _survivors(candidates: Candidates, steps: Tensor, ranks: Tensor, radius: int) -> Tensor:
+def survivors(candidates: Candidates, steps: Tensor, ranks: Tensor, radius: int) -> Tensor:
     """Whether each of M moved points is the best that lands within `radius`."""
     order = ops.best_first(ranks)
     # Floats, as MPS cannot scatter the minimum of integers.

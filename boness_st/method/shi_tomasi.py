@@ -102,12 +102,22 @@ def newton_step(around: Tensor) -> tuple[Tensor, Tensor]:
 
     The step is zero and unusable where the Hessian is singular or a component reaches 0.5 px.
     """
+    scaled, determinant = _newton_fraction(around)
+    small = 2 * scaled.abs() < determinant.abs()
+    usable = small[0] & small[1]
+    return torch.where(usable, scaled / determinant, 0.0).movedim(0, -1), usable
+
+
+def clamped_step(around: Tensor) -> Tensor:
+    """The same step, clamped to 0.5 px instead of dropped, so a corner can lie between pixels."""
+    scaled, determinant = _newton_fraction(around)
+    return torch.where(determinant > 0, scaled / determinant, 0.0).clamp(-0.5, 0.5).movedim(0, -1)
+
+
+def _newton_fraction(around: Tensor) -> tuple[Tensor, Tensor]:
+    """Newton's step as (2, ...) numerators over the Hessian's (...) determinant."""
     s = around.movedim((-2, -1), (0, 1)).flatten(0, 1).contiguous().unbind()  # nine dense rows
     dx, dy = (s[5] - s[3]).mul_(0.5), (s[7] - s[1]).mul_(0.5)
     dxx, dyy = (s[5] - s[4]).add_(s[3] - s[4]), (s[7] - s[4]).add_(s[1] - s[4])
     dxy = (s[8] - s[6]).sub_(s[2] - s[0]).mul_(0.25)
-    determinant = dxx * dyy - dxy * dxy
-    scaled = torch.stack([dxy * dy - dyy * dx, dxy * dx - dxx * dy])
-    small = 2 * scaled.abs() < determinant.abs()
-    usable = small[0] & small[1]
-    return torch.where(usable, scaled / determinant, 0.0).movedim(0, -1), usable
+    return torch.stack([dxy * dy - dyy * dx, dxy * dx - dxx * dy]), dxx * dyy - dxy * dxy

@@ -1,5 +1,6 @@
 """Networks that predict a corner's error, all behind `Network`; and a descriptor."""
 
+from ..method.candidates import Candidates
 from ..method.prediction import Prediction
 from ..method.tiles import STRIDE
 from .base import Network, autocast
@@ -8,10 +9,12 @@ from .compact import CompactNetwork
 from .lean import LeanNetwork
 from .light import LightNetwork
 from .paper import PaperNetwork
+from .redetection import RedetectionNetwork
 from .refined import RefinedNetwork
 
 NETWORKS: dict[str, type[Network]] = {
-    kind.name: kind for kind in (LeanNetwork, LightNetwork, PaperNetwork, RefinedNetwork)
+    kind.name: kind
+    for kind in (RedetectionNetwork, LeanNetwork, LightNetwork, PaperNetwork, RefinedNetwork)
 }
 
 Trainable = Network | CompactNetwork
@@ -21,6 +24,7 @@ __all__ = [
     "NETWORKS",
     "STRIDE",
     "TRAINABLE",
+    "Candidates",
     "CompactNetwork",
     "LeanNetwork",
     "LightNetwork",

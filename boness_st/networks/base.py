@@ -17,7 +17,17 @@ GRAY = 0.5, 0.25
 
 
 class Network(nn.Module):
-    """Predicts each candidate's expected measurement error."""
+    """Predicts each candidate's expected measurement error.
+
+    To detect with a network of your own, derive from this, and pass it to `BoNeSSST` as `weights`:
+
+        class Mine(Network):
+            halo = 32
+
+            def forward(self, candidates: Candidates) -> Prediction:
+                errors = self.layers(candidates.gray[:, None])  # (B, 1, H, W), in pixels
+                return Prediction.from_errors(candidates.read(errors)[:, 0])
+    """
 
     name: ClassVar[str]
     """What weights files call this network."""
@@ -31,16 +41,47 @@ class Network(nn.Module):
     crowding: float = 0.0
     """The exponent with which detection raises the errors of corners near better ones."""
 
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_state_dict_post_hook(_record_config)
+        self.register_load_state_dict_pre_hook(_check_config)
+
     @property
     def moves_keypoints(self) -> bool:
         return self.reach > 0
+
+    @property
+    def ranks_by_error(self) -> bool:
+        """Whether its scores are the stability score, exp(-errors)."""
+        return not self.moves_keypoints
 
     def config(self) -> dict[str, Any]:
         """The constructor's arguments."""
         return {}
 
     def forward(self, candidates: Candidates) -> Prediction:
+        """A prediction for each of the M candidates, in their order.
+
+        `candidates` holds the images too, and reads a map or a patch at each candidate. Its slots
+        that are not `valid` need a finite prediction, which is then discarded.
+        """
         raise NotImplementedError
+
+
+def _record_config(network: Network, state: Any, prefix: str, metadata: dict[str, Any]) -> None:
+    """Settings such as `crowding` decide the keypoints too, so they go with a `state_dict`."""
+    metadata["config"] = network.config()
+
+
+def _check_config(
+    network: Network, state: Any, prefix: str, metadata: dict[str, Any], strict: bool, *lists: Any
+) -> None:
+    *_, errors = lists
+    if metadata.get("config", network.config()) != network.config():
+        errors.append(
+            f"these tensors are from a network with the settings {metadata['config']}, and would "
+            f"give other keypoints with {network.config()}: load them with weights= instead"
+        )
 
 
 class Conv(nn.Conv2d):
@@ -50,7 +91,7 @@ class Conv(nn.Conv2d):
         super().__init__(inputs, outputs, size, stride, padding=(size - stride + 1) // 2)
 
     def forward(self, x: Tensor, add: Tensor | None = None, *, relu: bool = False) -> Tensor:
-        """Plus `add`, which is used up unless it is `x`; and then through a ReLU."""
+        """`relu(conv(x) + add)`; may overwrite `add`, unless that is `x`."""
         return ops.convolve(x, self.weight, self.bias, (self.stride, self.padding), add, relu)
 
     def residual(self, x: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""What `lean` and `light` share: a head that reads each corner itself, and a U-Net's maps at it."""
+"""What the small networks share: a head that reads each corner itself, and a U-Net's maps at it."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -47,8 +47,7 @@ class CornerNetwork(Network):
         self.crowding = crowding
         self.channels, self.hidden, self.patch = channels, hidden, patch
         self._add_layers(*channels)  # before the head: checkpoints keep the parameters' order
-        inputs = patch**2 + self.response_patch**2 + SCALARS + channels[0] + channels[1]
-        self.head = Head(inputs, hidden)
+        self.head = self._make_head(patch**2 + self.response_patch**2 + channels[0] + channels[1])
 
     def config(self) -> dict[str, Any]:
         sizes = {"channels": list(self.channels), "hidden": list(self.hidden), "patch": self.patch}
@@ -56,10 +55,16 @@ class CornerNetwork(Network):
 
     def forward(self, candidates: Candidates) -> Prediction:
         fine, middle = self._maps(candidates)
-        local, steps = _corner_features(candidates, self.patch, self.response_patch)
+        patches, scalars, responses = corner_features(candidates, self.patch, self.response_patch)
+        steps, usable = newton_step(responses)
+        scalars = [*standardise(steps.T, *STEP).unbind(), torch.where(usable, 1.0, -1.0), *scalars]
         context = [candidates.read(fine, 4), candidates.read(middle, 8)]
-        errors, covariances, _ = self.head(local + context)
+        errors, covariances, _ = self.head([*patches, torch.stack(scalars).T, *context])
         return Prediction.from_errors(errors, covariances)._replace(offsets=steps)
+
+    def _make_head(self, inputs: int) -> Head:
+        """For so many inputs, and the scalars."""
+        return Head(inputs + SCALARS, self.hidden)
 
     def _add_layers(self, fine: int, middle: int, coarse: int) -> None:
         """Make the U-Net, with these widths."""
@@ -70,23 +75,20 @@ class CornerNetwork(Network):
         raise NotImplementedError
 
 
-def _corner_features(
+def corner_features(
     candidates: Candidates, gray_side: int, response_side: int
-) -> tuple[list[Tensor], Tensor]:
-    """A head's inputs, from patches with these sides; and the (M, 2) sub-pixel steps."""
+) -> tuple[list[Tensor], list[Tensor], Tensor]:
+    """A head's two patches and three (M,) scalars; and the (M, 3, 3) responses around a corner."""
     patch, mean, contrast = gray_patches(candidates, gray_side, MIN_CONTRAST)
     half = response_side // 2
     around = candidates.patches(F.pad(candidates.response, (half,) * 4), response_side)
-    steps, usable = newton_step(around[:, half - 1 : half + 2, half - 1 : half + 2])
     centre = around[:, half, half] + MIN_RESPONSE
     relative = standardise(
         (around.flatten(1) / centre[:, None]).clamp_max_(MAX_RELATIVE_RESPONSE), *RELATIVE_RESPONSE
     )
     scalars = [
-        *standardise(steps.T, *STEP).unbind(),
-        torch.where(usable, 1.0, -1.0),
         standardise(centre.log(), *LOG_CORNER),
         standardise(contrast[:, 0].log(), *LOG_CONTRAST),
         mean[:, 0],
     ]
-    return [patch, relative, torch.stack(scalars).T], steps
+    return [patch, relative], scalars, around[:, half - 1 : half + 2, half - 1 : half + 2]

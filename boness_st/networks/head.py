@@ -42,15 +42,22 @@ class Head(nn.Module):
         self.output = nn.Linear(hidden[-1], 4 + extra)
 
     def forward(self, parts: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        raw = self.raw(parts)
+        return F.softplus(raw[0] * ERROR_SCALE + ERROR_OFFSET), to_covariances(raw[1:4]), raw[4:].T
+
+    def raw(self, parts: Sequence[Tensor]) -> Tensor:
+        """The (4 + extra, M) outputs of the last layer."""
         x = ops.join(*parts)
         layer: Any
         for layer in self.hidden:
             x = ops.hidden_layer(x, layer.weight, layer.bias)
         with autocast(x.device):  # half precision would make many candidates tie
             raw = ops.linear(x.float(), self.output.weight.float(), self.output.bias.float())
-        raw = raw.T.contiguous()  # arithmetic is several times faster on rows
-        # Any two deviations and a correlation make a positive definite matrix.
-        sx, sy = raw[1:3].clamp(*LOG_DEVIATIONS).exp().unbind()
-        xy = MAX_CORRELATION * raw[3].tanh() * sx * sy
-        covariances = torch.stack([sx * sx, xy, xy, sy * sy], 1).reshape(-1, 2, 2)
-        return F.softplus(raw[0] * ERROR_SCALE + ERROR_OFFSET), covariances, raw[4:].T
+        return raw.T.contiguous()  # arithmetic is several times faster on rows
+
+
+def to_covariances(raw: Tensor) -> Tensor:
+    """(3, M) to (M, 2, 2). Any two deviations and a correlation make a positive definite matrix."""
+    sx, sy = raw[:2].clamp(*LOG_DEVIATIONS).exp().unbind()
+    xy = MAX_CORRELATION * raw[2].tanh() * sx * sy
+    return torch.stack([sx * sx, xy, xy, sy * sy], 1).reshape(-1, 2, 2)

@@ -1,4 +1,4 @@
-"""The default network: a six-layer U-Net for context, and a head that runs at the candidates."""
+"""The lean network: a six-layer U-Net for context, and a head that runs at the candidates."""
 
 from collections.abc import Sequence
 

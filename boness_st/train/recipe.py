@@ -11,11 +11,11 @@ from .labels.beta_eme import NOISE, SALIENT, LabelOptions
 class Recipe:
     """The defaults are the paper's training, as published."""
 
-    network: Literal["lean", "light", "paper", "refined", "compact"] = option(
+    network: Literal["redetection", "lean", "light", "paper", "refined", "compact"] = option(
         "paper", "refined and compact are distilled from teachers"
     )
     steps: int = option(61_600, "optimiser steps", minimum=1)
-    batch_size: int = option(6, "crops in a step, for each process", minimum=1)
+    batch_size: int = option(6, "crops or pairs of views in a step, for each process", minimum=1)
     crop: int = option(560, "the side of a crop, in pixels", minimum=32)
     augment: bool = option(False, "rescale, flip and degrade the crops before labelling them")
     invert: float = option(0.0, "the share of crops that are inverted", minimum=0, maximum=1)
@@ -104,10 +104,13 @@ _QUICK = Recipe(
     loss="log",
 )
 
+_LEGACY = replace(_QUICK, labels=LabelOptions(views=16), invert=0.5, consistency=0.4, crowding=0.7)
+
 PRESETS = {
     "default": replace(
-        _QUICK, labels=LabelOptions(views=16), invert=0.5, consistency=0.4, crowding=0.7
+        _LEGACY, network="redetection", steps=2500, batch_size=6, crop=160, crowding=0.15
     ),
+    "default-0.3": _LEGACY,
     "paper": _PAPER,
     "refined": replace(
         _QUICK,

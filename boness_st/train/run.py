@@ -20,18 +20,26 @@ from ..checkpoints.weights import FILE_NAME, load_any, name_of
 from ..image import ImageOptions
 from ..networks import Trainable
 from .data.photos import find_photos, split_photos, usable_photos
-from .earlier import as_begun
+from .earlier import legacy_fallback, legacy_recipe
 from .loop import RunOptions, Trainer, Validator
 from .optimizers import Optimizers
 from .recipe import PRESETS, Recipe, changed_fields, flattened
 from .state import CHECKPOINT, Checkpoint, State
 from .tasks.base import Data, Inputs, Task
 from .tasks.compact import CompactTask
-from .tasks.default import DefaultTask, departs_from_paper
+from .tasks.default import DefaultTask
+from .tasks.legacy import LegacyTask, departs_from_paper
 from .tasks.paper import PaperTask
 from .tasks.refined import RefinedTask
 
 PathLike = str | os.PathLike[str]
+
+TASKS: dict[str, type[Task]] = {
+    "redetection": DefaultTask,
+    "refined": RefinedTask,
+    "compact": CompactTask,
+}
+"""By network. The others learn the paper's labels."""
 
 LOSS_SCALE = 256.0
 """In float16. From torch's default, the first steps would all overflow."""
@@ -59,7 +67,7 @@ def train(
         teacher: ALIKED-n16's weights, for refined and compact. None lets kornia download them.
         disk_teacher: likewise DISK's weights, for compact.
         scenes: a folder with a sub-folder of overlapping photographs for each scene. Their real
-            views correct the synthetic labels.
+            views correct the synthetic labels of the recipe `default-0.3`.
         judge: a validation callback that gives a network's pose mAA at each report. The best
             weights are then kept, and not the last.
 
@@ -76,9 +84,8 @@ def choose_task(recipe: Recipe, inputs: Inputs, given: Trainable | None) -> Task
     """The one place that asks what is trained. `given` is the network of `inputs.weights`."""
     if given and recipe.network != "compact":
         recipe = replace(recipe, network=given.name)  # type: ignore[arg-type]
-    self_supervised = DefaultTask if inputs.scenes or departs_from_paper(recipe) else PaperTask
-    distilled: dict[str, type[Task]] = {"refined": RefinedTask, "compact": CompactTask}
-    return distilled.get(recipe.network, self_supervised)(recipe, inputs)
+    on_labels = LegacyTask if inputs.scenes or departs_from_paper(recipe) else PaperTask
+    return TASKS.get(recipe.network, on_labels)(recipe, inputs)
 
 
 @dataclass(frozen=True)
@@ -135,6 +142,10 @@ def plan_run(
 ) -> Run:
     """Choose the task and the network. `chosen` are the recipe's fields that the user set."""
     _check_folder(folder, options)
+    resumes = options.resume and (folder / CHECKPOINT).exists()
+    checkpoint = Checkpoint.read(folder / CHECKPOINT) if resumes else None
+    saved = checkpoint.identity if checkpoint else {}
+    recipe, inputs = legacy_fallback(recipe, chosen, inputs, saved)
     given = load_any(inputs.weights)[0] if inputs.weights else None
     task = choose_task(recipe, inputs, given)
     _check_use(task, recipe, chosen)
@@ -143,10 +154,8 @@ def plan_run(
     if inputs.weights:
         origin["first_weights"] = fingerprint(network)
         origin[NAMES] = {origin["first_weights"]: name_of(inputs.weights)}
-    checkpoint = None
-    if options.resume and (folder / CHECKPOINT).exists():
-        checkpoint = Checkpoint.read(folder / CHECKPOINT)
-        recipe, kept = as_begun(checkpoint.identity, task.recipe, chosen, inputs.weights)
+    if checkpoint:
+        recipe, kept = legacy_recipe(saved, task.recipe, chosen, inputs.weights)
         task, origin = choose_task(recipe, inputs, None), origin | kept
         network = checkpoint.network()
     used = {name: value for name, value in flattened(task.recipe).items() if name in task.fields}

@@ -143,6 +143,7 @@ def test_explain(capsys):
         ("kornia_pipeline", "on their row"),
         ("onnx_runtime", "512 valid"),
         ("two_views", "general"),
+        ("own_network", "512 keypoints"),
         ("hub", "same keypoints: True"),
     ],
 )

@@ -11,6 +11,7 @@ from boness_st import Extractor, LowContrastWarning, match
 from boness_st.matching import mutual_matches
 from boness_st.networks import NETWORKS, CompactNetwork
 from boness_st.train import PRESETS
+from boness_st.train.data.view_pairs import ViewPairs
 from boness_st.train.data.warps import DescriptorBatch
 from boness_st.train.optimizers import Optimizers
 from boness_st.train.run import choose_task
@@ -119,6 +120,22 @@ def test_a_batch_of_features_waits_once_and_two_images_match(extractor, photo, g
     np.testing.assert_allclose(geometry.matrix[:2, 2], [-12, -7], atol=0.2)
 
 
+def test_a_training_step_of_default(gray, gpu):
+    task = choose_task(PRESETS["default"], Inputs(), None)
+    network = moved(task.first_network(None))
+    vars(task)["descriptor"] = moved(task.descriptor)
+    images = (torch.tensor(gray[:64, :64]) / 255).expand(2, 2, -1, -1)
+    batch = ViewPairs(images, torch.eye(2, 3).expand(2, 2, 2, 3), [True, False])
+    task.loss(network, batch.to(DEVICE), None).total.backward()
+    assert network.stem.weight.grad.any()
+
+
+def test_a_min_distance_waits_once_more(detector, photo, gpu):
+    found = moved(detector).detect_batch([photo, photo], 30, min_distance=10)
+    assert gpu.waits == 2
+    assert_same_points(found[1].to("cpu"), detector.detect(photo, 30, min_distance=10))
+
+
 def test_a_training_step_of_the_descriptor(gpu):
     network = moved(CompactNetwork())
     batch = DescriptorBatch(
@@ -130,7 +147,7 @@ def test_a_training_step_of_the_descriptor(gpu):
     assert network.from_colour.weight.grad.any()
 
 
-@pytest.mark.parametrize("preset", ["default", "paper", "refined"])
+@pytest.mark.parametrize("preset", ["default-0.3", "paper", "refined"])
 def test_a_training_step(preset, gray, gpu):
     recipe = replace(PRESETS[preset], crop=64, margin=4)
     network = moved(NETWORKS[recipe.network]())

@@ -21,9 +21,8 @@ def test_errors_grow_with_the_number_of_better_corners_nearby(detector, photo):
 def test_a_lone_corner_keeps_its_error(detector):
     image = np.zeros((90, 200), np.uint8)
     image[41, [50, 151]] = 255, 200
-    torch.testing.assert_close(
-        detector.detect(image, crowding=2).errors, detector.detect(image, crowding=0).errors
-    )
+    crowded, plain = (detector.detect(image, crowding=value).errors for value in (2, 0))
+    torch.testing.assert_close(crowded, plain, atol=1e-3, rtol=0)
 
 
 def test_refined_does_not_ignore_it(photo):

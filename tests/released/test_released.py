@@ -21,6 +21,8 @@ from boness_st.train import PRESETS, RunOptions, train
 from helpers import Thumbnail, run
 from released import surface
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*recipe.*default-0.3")
+
 RELEASED = Path(__file__).with_name("0.1.0")
 SECOND = RELEASED.with_name("0.2.0")
 THIRD = RELEASED.with_name("0.3.0")
@@ -132,7 +134,7 @@ def test_results_keep_every_entry(tmp_path, release, shift, descriptor):
         (SECOND, SECOND / "run", "run"),
         (SECOND, "default-0.2", "default"),
         (THIRD, THIRD / "run", "run"),
-        (THIRD, "default", "default"),
+        (THIRD, "default-0.3", "default"),
         (THIRD, "paper", "paper"),
         (THIRD, "refined", "refined"),
     ],
@@ -175,13 +177,15 @@ def test_a_training_checkpoint_of_0_2_resumes(tmp_path):
     assert BoNeSSST("cpu", run).provenance["recipe"].items() >= then.items()
 
 
+@since_0_2
 @pytest.mark.parametrize("suffix", [".npz", ".csv"])
-def test_keypoints_of_0_2s_default_weights_open_whole_and_grow(tmp_path, detector, suffix):
-    path = shutil.copytree(SECOND, tmp_path / "copy") / f"features{suffix}"
-    with pytest.warns(UserWarning, match="default-0.2"):
-        assert detect_collection(detector, SECOND / "photos", path, top_k=4)[:3] == (1, 2, 0)
-    old = BoNeSSST("cpu", "default-0.2").detect(SECOND / "photos/c.png", 4)
-    with open_features(path) as file, np.load(SECOND / "keypoints.npz") as then:
+def test_keypoints_of_earlier_default_weights_open_and_grow(tmp_path, detector, release, suffix):
+    path = shutil.copytree(release, tmp_path / "copy") / f"features{suffix}"
+    weights = f"default-{release.name[:3]}"
+    with pytest.warns(UserWarning, match=weights):
+        assert detect_collection(detector, release / "photos", path, top_k=4)[:3] == (1, 2, 0)
+    old = BoNeSSST("cpu", weights).detect(release / "photos/c.png", 4)
+    with open_features(path) as file, np.load(release / "keypoints.npz") as then:
         assert sorted(file.sources) == ["a.png", "b.png", "c.png"]
         np.testing.assert_allclose(file.keypoints("c.png"), old.keypoints, atol=1e-4)
         for key in ("keypoints", "scores", "errors", "responses", "covariances"):

@@ -13,7 +13,7 @@ from boness_st.train import Recipe, beta_eme, paper_loss
 from boness_st.train.data.crops import CONTEXT
 from boness_st.train.data.second_view import Redetections
 from boness_st.train.labels.beta_eme import seeded
-from boness_st.train.tasks.default import DefaultTask, consistency_loss
+from boness_st.train.tasks.legacy import LegacyTask, consistency_loss
 from boness_st.train.tasks.paper import PaperTask
 
 
@@ -37,7 +37,7 @@ def test_equation_14_by_hand():
         paper_loss(predicted[:, None], labels, responses)
 
 
-@pytest.mark.parametrize("task", [PaperTask, DefaultTask])
+@pytest.mark.parametrize("task", [PaperTask, LegacyTask])
 def test_a_task_trains_on_equation_14(task):
     """The first crop has a salient, a noise, an in-between and an edge corner. The last, none."""
     crops = torch.zeros(3, 1, 64 + 2 * CONTEXT, 64 + 2 * CONTEXT)

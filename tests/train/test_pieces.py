@@ -19,7 +19,7 @@ from boness_st.train.data.warps import warped_crop
 from boness_st.train.labels.beta_eme import seeded
 from boness_st.train.labels.views import Homographies
 from boness_st.train.optimizers import Muon, Optimizers
-from boness_st.train.tasks.default import DefaultTask, log_loss
+from boness_st.train.tasks.legacy import LegacyTask, log_loss
 from helpers import encode
 
 
@@ -35,7 +35,7 @@ def test_a_weak_corners_label_fades_to_the_maximum():
 
     def label(fade):
         recipe = Recipe(crop=64, margin=8, fade=fade, labels=LabelOptions(beta=1))
-        return DefaultTask(recipe).loss(network, crops, seeded(0)).labels.item()
+        return LegacyTask(recipe).loss(network, crops, seeded(0)).labels.item()
 
     assert label(0) == pytest.approx(0, abs=1e-3)
     assert label(responses[0]) == pytest.approx(2.5 * 2**0.5 / 2, abs=1e-3)

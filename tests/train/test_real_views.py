@@ -23,7 +23,7 @@ from boness_st.train.data.scene_crops import SceneCrops, advantages
 from boness_st.train.data.scenes import MeasuredPhoto, SceneCache, find_scenes
 from boness_st.train.labels.beta_eme import seeded
 from boness_st.train.tasks.base import Inputs
-from boness_st.train.tasks.default import DefaultTask
+from boness_st.train.tasks.legacy import LegacyTask
 from helpers import run, two_ranks
 
 FLAGS = ["--crop", 64, "--batch-size", 2, "--device", "cpu"]
@@ -98,7 +98,7 @@ def test_advantages_reach_their_corners_labels_through_any_flip(monkeypatch):
         return Prediction.from_errors(corners.responses())
 
     real, synthetic = (
-        DefaultTask(recipe, Inputs(scenes=folder)).loss(predict, batch, seeded(0))
+        LegacyTask(recipe, Inputs(scenes=folder)).loss(predict, batch, seeded(0))
         for folder in ("given", None)
     )
     brighter = real.predicted > real.predicted.mean()

@@ -1,7 +1,10 @@
 """The trainer, in whole runs."""
 
+import io
 import json
+import re
 import shutil
+import sys
 from dataclasses import replace
 
 import kornia.feature as kf
@@ -11,17 +14,23 @@ import torch
 from PIL import Image
 
 from boness_st import BoNeSSST, Extractor, match
+from boness_st._support import progress
 from boness_st.checkpoints.tensors import fingerprint, read_tensors, write_tensors
 from boness_st.checkpoints.weights import BUNDLED
 from boness_st.cli.train import main
 from boness_st.features.descriptors.aliked import AlikedDescriptor
-from boness_st.networks import LeanNetwork
+from boness_st.networks.redetection import RedetectionNetwork
 from boness_st.train import PRESETS, RunOptions, train
 from boness_st.train.tasks.default import DefaultTask
 from helpers import distances, kill_when, needs_new_kornia, random_weights, run, two_ranks
 
-SMALL = {"crop": 64, "batch_size": 2, "margin": 4}
-FLAGS = ["--crop", 64, "--batch-size", 2, "--margin", 4, "--device", "cpu"]
+SMALL = {"crop": 64, "batch_size": 2}
+FLAGS = ["--crop", 64, "--batch-size", 2, "--device", "cpu"]
+
+
+def preset(name):
+    """The flags of a preset. The paper's margin would leave nothing of a small crop."""
+    return ["--preset", name, *(["--margin", 4] if name in ("paper", "ness") else [])]
 
 
 def quick(**changes):
@@ -32,16 +41,17 @@ def tensors(folder):
     return read_tensors(folder / "model.safetensors")[0]
 
 
-def test_training_learns_and_names_what_it_skips(photos, tmp_path, capsys, photo):
+@pytest.mark.parametrize("name", ["default", "default-0.3"])
+def test_training_learns_and_names_what_it_skips(photos, tmp_path, capsys, photo, name):
     (photos / "broken.jpg").write_bytes(b"")
     Image.new("L", (20, 20)).save(photos / "tiny.png")
-    flags = "--crop", 128, "--batch-size", 2, "--steps", 150, "--report-every", 50
+    flags = *preset(name), "--crop", 128, "--batch-size", 2, "--steps", 150, "--report-every", 50
     assert run(main, photos, "--output", tmp_path / "run", *flags) == 0
     printed = capsys.readouterr().err
     assert "broken.jpg" in printed
     assert "tiny.png: 20x20 is too small" in printed
     log = [json.loads(line) for line in (tmp_path / "run/log.jsonl").read_text().splitlines()]
-    assert [row["step"] for row in log] == [50, 100, 150]
+    assert [row["step"] for row in log] == [0, 50, 100, 150]
     assert log[-1]["held_back_loss"] < log[0]["held_back_loss"]
     assert log[-1]["rank_correlation"] > 0.25
     assert Image.open(tmp_path / "run/curves.png").width > 100
@@ -51,9 +61,13 @@ def test_training_learns_and_names_what_it_skips(photos, tmp_path, capsys, photo
 @pytest.mark.parametrize(
     ("flags", "expected"),
     [
-        ("--preset paper", {"network": "paper", "best": 1024, "views": 100, "learning_rate": 1e-4}),
+        ("--precision bfloat16 --workers 1", {"network": "redetection", "invert": 0.5}),
         (
-            "--preset ness",
+            "--preset paper --margin 4",
+            {"network": "paper", "best": 1024, "views": 100, "learning_rate": 1e-4},
+        ),
+        (
+            "--preset ness --margin 4",
             {"beta": 2, "bound": "spectral", "noise": 0, "failure": False, "draws": "ness"},
         ),
         ("--no-subpixel --beta 4 --precision bfloat16", {"subpixel": False, "beta": 4}),
@@ -63,6 +77,34 @@ def test_training_learns_and_names_what_it_skips(photos, tmp_path, capsys, photo
 def test_recipes_run_and_are_recorded(photos, tmp_path, flags, expected):
     assert run(main, photos, "-o", tmp_path / "run", "--steps", 2, *FLAGS, *flags.split()) == 0
     assert BoNeSSST("cpu", tmp_path / "run").provenance["recipe"].items() >= expected.items()
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize(
+    ("flags", "network"),
+    [
+        ("--fade 0.001", "lean"),
+        ("--views 8 --weights default", "lean"),
+        ("--network light", "light"),
+        ("--weights default-0.2", "lean"),
+        ("--weights paper", "paper"),
+    ],
+)
+def test_a_run_that_only_the_earlier_recipe_serves_uses_it(
+    photos, tmp_path, capsys, flags, network
+):
+    assert (
+        run(main, photos, "-o", tmp_path / "run", "--steps", 1, "--crop", 64, *flags.split()) == 0
+    )
+    assert "this run uses the recipe default-0.3" in capsys.readouterr().err
+    recorded = BoNeSSST("cpu", tmp_path / "run").provenance["recipe"]
+    assert recorded.items() >= {"network": network, "batch_size": 4, "best": 450}.items()
+
+
+def test_own_weights_of_the_new_recipe_do_not_pass_for_the_earlier(photos, tmp_path):
+    train(photos, tmp_path / "mine", quick(steps=1))
+    with pytest.raises(ValueError, match=r"does not read --fade.*cannot train .*mine"):
+        train(photos, tmp_path / "tuned", quick(fade=0.1), weights=tmp_path / "mine")
 
 
 def test_float16_learns_what_float32_does(photos, tmp_path):
@@ -102,9 +144,9 @@ def test_fine_tuning_starts_from_the_given_weights(name, photos, tmp_path):
     assert 0 < max((a - b).abs().max() for a, b in pairs) < 1e-4
 
 
-@pytest.mark.parametrize("preset", ["default", "paper"])
-def test_a_killed_and_resumed_run_equals_an_unbroken_one(photos, tmp_path, capsys, preset):
-    command = [photos, *FLAGS, "--preset", preset, "--steps", 18, "--report-every", 6, "-o"]
+@pytest.mark.parametrize("name", ["default", "paper"])
+def test_a_killed_and_resumed_run_equals_an_unbroken_one(photos, tmp_path, capsys, name):
+    command = [photos, *FLAGS, *preset(name), "--steps", 18, "--report-every", 6, "-o"]
     assert run(main, *command, tmp_path / "unbroken") == 0
     kill_when(
         (tmp_path / "killed/checkpoint.safetensors").exists,
@@ -118,7 +160,7 @@ def test_a_killed_and_resumed_run_equals_an_unbroken_one(photos, tmp_path, capsy
     torch.testing.assert_close(
         tensors(tmp_path / "killed"), tensors(tmp_path / "unbroken"), atol=0, rtol=0
     )
-    assert len((tmp_path / "killed/log.jsonl").read_text().splitlines()) == 3
+    assert len((tmp_path / "killed/log.jsonl").read_text().splitlines()) == 4
 
 
 def test_an_earlier_run_is_not_overwritten_unasked(photos, tmp_path, capsys):
@@ -154,7 +196,9 @@ def test_a_run_that_cannot_resume_says_so_before_reading_photographs(photos, tmp
 
 def test_a_run_resumes_in_its_own_widths_when_the_defaults_change(photos, tmp_path, monkeypatch):
     with monkeypatch.context() as earlier_release:
-        earlier_release.setattr(LeanNetwork.__init__, "__defaults__", ((8, 8, 8), (24,), 9, 0.0))
+        earlier_release.setattr(
+            RedetectionNetwork.__init__, "__defaults__", ((8, 8, 8), (24,), 9, 0.0)
+        )
         train(photos, tmp_path / "run", quick())
     train(photos, tmp_path / "run", quick(steps=6), RunOptions(resume=True))
     resumed = BoNeSSST("cpu", tmp_path / "run")
@@ -173,7 +217,10 @@ from boness_st.cli.train import main
 from boness_st.train import loop
 from boness_st.train.data import crops
 real, step, rank = crops.Crops.__getitem__, loop.Trainer._step, int(os.environ["RANK"])
-crops.Crops.__getitem__ = lambda self, index: real(self, index) * (rank == 0)
+def blanked(self, index):
+    batch = real(self, index)
+    return batch._replace(images=batch.images * (rank == 0))
+crops.Crops.__getitem__ = blanked
 def noting(self, *arguments):
     loss = step(self, *arguments)
     torch.save(self.state.network.state_dict(), {str(tmp_path)!r} + f"/rank{{rank}}.pt")
@@ -199,7 +246,7 @@ def test_a_loss_that_is_not_finite_stops_the_run(photos, tmp_path, monkeypatch):
 
     def failing(*arguments):
         calls.append(outcome := real(*arguments))
-        return outcome._replace(total=outcome.total * (torch.nan if len(calls) > 3 else 1))
+        return outcome._replace(total=outcome.total * (torch.nan if len(calls) > 5 else 1))
 
     monkeypatch.setattr(DefaultTask, "loss", failing)
     with pytest.raises(FloatingPointError, match="nan at step 3"):
@@ -213,15 +260,40 @@ def test_a_time_budget_ends_the_run(photos, tmp_path):
     assert (tmp_path / "run/model.safetensors").exists()
 
 
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def test_the_bar_promises_the_time_that_a_budget_allows(photos, tmp_path, monkeypatch):
+    monkeypatch.delenv("TQDM_DISABLE", raising=False)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    history = train(photos, tmp_path / "run", quick(steps=10**9), RunOptions(minutes=0.02))
+    shown = re.findall(r"(\d+)/(\d+) \[", sys.stderr.getvalue())
+    assert shown[-1] == (str(history[-1]["step"]),) * 2
+    assert max(int(total) for _, total in shown) < 10**5
+
+
+@pytest.mark.parametrize("disable", ["", "1"])
+def test_a_log_gets_plain_lines(photos, tmp_path, capsys, monkeypatch, disable):
+    monkeypatch.setenv("TQDM_DISABLE", disable)
+    monkeypatch.setattr(progress, "LOG_INTERVAL", 1e-6)
+    train(photos, tmp_path / "run", quick())
+    printed = capsys.readouterr().err
+    assert "\r" not in printed
+    assert re.findall(r"^step (\d+), .*validation loss", printed, re.MULTILINE) == ["0", "4"]
+    assert ("training: 100% 4/4" in printed) != bool(disable)
+
+
 def test_validation_keeps_the_best_weights(photos, tmp_path):
-    scores, seen = iter([10.0, 30.0, 20.0]), []
+    scores, seen = iter([40.0, 10.0, 30.0, 20.0]), []
 
     def judge(network):
         seen.append(fingerprint(network))
         return next(scores)
 
     train(photos, tmp_path / "run", quick(steps=3), RunOptions(report_every=1), judge=judge)
-    assert fingerprint(BoNeSSST("cpu", tmp_path / "run").network) == seen[1] != seen[2]
+    assert fingerprint(BoNeSSST("cpu", tmp_path / "run").network) == seen[2] != seen[3]
 
 
 @needs_new_kornia
@@ -241,7 +313,7 @@ def test_the_compact_preset_learns_its_teachers_and_leaves_the_trunk(
     command += ["--crop", 64, "--batch-size", 2, "--copies", 1, "--device", "cpu", "-o"]
     assert run(main, *command, tmp_path / "run", "--steps", 40, "--report-every", 10) == 0
     log = [json.loads(line) for line in (tmp_path / "run/log.jsonl").read_text().splitlines()]
-    assert log[-1]["held_back_loss"] < log[0]["held_back_loss"] < 0.8
+    assert log[-1]["held_back_loss"] < log[1]["held_back_loss"] < 0.8
     mine = Extractor("compact", tmp_path / "run", device="cpu", weights="refined")
     assert mine.descriptor.network.trunk is mine.detector.network
     geometry = match(photo, photo[16:, 32:], "homography", extractor=mine)
@@ -260,7 +332,9 @@ def test_the_compact_preset_learns_its_teachers_and_leaves_the_trunk(
         photos / "pairs.txt",
     )
     assert run(main, *command, tmp_path / "tuned", *tuning) == 0
-    assert json.loads((tmp_path / "tuned/log.jsonl").read_text())["pose_maa"] == 100
+    assert (
+        json.loads((tmp_path / "tuned/log.jsonl").read_text().splitlines()[-1])["pose_maa"] == 100
+    )
     bundled = Extractor("compact").descriptor.network.state_dict()
     torch.testing.assert_close(tensors(tmp_path / "tuned"), bundled, atol=1e-4, rtol=0)
     assert run(main, *command, tmp_path / "other", "--weights", "paper") == 1

@@ -26,6 +26,22 @@ def degrade(image: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return levels / np.float32(255)
 
 
+def shade(gray: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A grey image under another tone curve, and a smooth pattern of light and shade."""
+    shading = np.exp(random.normal(0, random.uniform(0, 0.3), (5, 5))).astype(np.float32)
+    gains = cv2.resize(shading, gray.shape[::-1])
+    return np.minimum(cv2.pow(gray, math.exp(random.normal(0, 0.25))) * gains, 1)
+
+
+def sharpen(gray: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Some grey images get a camera's unsharp mask, and some its grain."""
+    if random.random() < 0.4:
+        gray = gray + random.uniform(0, 1.5) * (gray - cv2.GaussianBlur(gray, (5, 5), 0.9))
+    if random.random() < 0.25:
+        gray = gray + random.uniform(0, 0.03) * random.standard_normal(gray.shape, np.float32)
+    return np.clip(gray, 0, 1)
+
+
 def relight(image: np.ndarray, random: np.random.Generator) -> np.ndarray:
     """An RGB image under another tone curve, colour of light and shading. Some come out grey."""
     shading = random.normal(0, random.uniform(0, 0.3), (4, 4, 1)) + random.normal(0, 0.08, 3)

@@ -57,11 +57,14 @@ class Crops(torch.utils.data.Dataset[Any]):
         return (flipped(crop, random) if augment else crop).contiguous()
 
     def _load(self, path: Path) -> Raster:
-        raster = self._rasters.get(path) or load_image(path, self.options)
+        raster = self._rasters.get(path) or self._read(path)
         if path not in self._rasters and self._cached_bytes + raster.pixels.nbytes < CACHE_BYTES:
             self._rasters[path] = raster
             self._cached_bytes += raster.pixels.nbytes
         return raster
+
+    def _read(self, path: Path) -> Raster:
+        return load_image(path, self.options)
 
 
 def cut(

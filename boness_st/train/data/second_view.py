@@ -17,6 +17,7 @@ CROPS_PER_VIEW = 4
 SHADING = 0.4
 """The standard deviation of the light's logarithm."""
 MAX_MATCH_DISTANCE = 2.5
+MIN_VARIANCE = 1e-3
 MAX_ERROR = 4.0
 """The error of a keypoint that is not re-detected within this many pixels."""
 
@@ -25,16 +26,21 @@ class Redetections(NamedTuple):
     """N keypoints, each re-detected in a view at an offset d."""
 
     errors: Tensor  # (N,) the length of d
-    moments: Tensor  # (N, 2, 2) ddᵀ
+    offsets: Tensor  # (N, 2) d
     successes: Tensor  # (N,) 1 if d is short enough for a match, else 0
     partners: Tensor  # (N,) the index of the view's keypoint
 
     def covariance_loss(self, covariances: Tensor) -> Tensor:
-        """(N,) twice the Gaussian negative log-likelihood of the offsets, less a constant."""
-        a, b, _, c = covariances.flatten(1).unbind(1)
-        xx, xy, _, yy = self.moments.flatten(1).unbind(1)
-        determinant = a * c - b * b
-        return self.successes * (determinant.log() + (c * xx - 2 * b * xy + a * yy) / determinant)
+        """(N,) `gaussian_loss`, where d is short enough for a match."""
+        return self.successes * gaussian_loss(self.offsets, covariances)
+
+
+def gaussian_loss(offsets: Tensor, covariances: Tensor) -> Tensor:
+    """(N,) twice the negative log-likelihood of (N, 2) offsets, less a constant."""
+    a, b, _, c = covariances.flatten(1).unbind(1)
+    x, y = offsets.unbind(1)
+    xx, yy, determinant = x * x + MIN_VARIANCE, y * y + MIN_VARIANCE, a * c - b * b
+    return determinant.log() + (c * xx - 2 * b * (x * y) + a * yy) / determinant
 
 
 def second_views(
@@ -89,9 +95,8 @@ def redetect(
         parts.append((crop, *_nearest(centred[crop], scores[crop], back, scores[other], other)))
     which, d, partners = map(torch.cat, zip(*parts, strict=True))
     distances = d.norm(dim=1)
-    moments = d[:, :, None] * d[:, None] + 1e-3 * torch.eye(2).to(d)
     successes = (distances < MAX_MATCH_DISTANCE).float()
-    return which, Redetections(distances.clamp_max(MAX_ERROR), moments, successes, partners)
+    return which, Redetections(distances.clamp_max(MAX_ERROR), d, successes, partners)
 
 
 def _nearest(

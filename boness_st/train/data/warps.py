@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...geometry.projective import homogeneous
+from ...geometry.projective import homogeneous, rotation_2d
 from .augmentation import degrade, relight
 
 PIXELS_PER_KEYPOINT = 170
@@ -68,18 +68,14 @@ def _random_view(
     axis = random.uniform(0, math.pi)
     view = np.eye(3)
     view[:2, :2] = (
-        _rotation(angle + axis)
+        rotation_2d(angle + axis)
         @ np.diag(np.exp([zoom + stretch, zoom - stretch]))
-        @ _rotation(-axis)
+        @ rotation_2d(-axis)
     )
     view[2, :2] = tilt
     margins = np.minimum(0.4 * side, np.divide(size, 2))
     centre = random.uniform(margins, size - margins)
     return np.asarray(_shift(np.full(2, side / 2)) @ view @ _shift(-centre))
-
-
-def _rotation(angle: float) -> np.ndarray:
-    return np.array([[math.cos(angle), -math.sin(angle)], [math.sin(angle), math.cos(angle)]])
 
 
 def _shift(by: np.ndarray) -> np.ndarray:

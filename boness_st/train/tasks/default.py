@@ -1,119 +1,194 @@
-"""The paper's task with our changes: faded labels, a log loss, a second view, and real views."""
+"""`default`: Eq. 4 with the detector itself as the measurement, in two views of a photograph."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
-from ...method.candidates import Candidates
-from ...method.shi_tomasi import to_gray
-from ...networks import Prediction, Trainable
-from ...networks.corner import CornerNetwork
-from ..data.crops import Crops, without_context
-from ..data.scene_crops import SceneCrops
-from ..data.scenes import SceneCache, find_scenes
-from ..data.second_view import redetect, second_views, shaded
-from ..labels.views import Homographies
-from ..recipe import Recipe
-from .base import Data, Outcome, Predict
-from .corners import CornerTask
+from ...checkpoints.weights import BUNDLED_DESCRIPTOR, load_compact
+from ...method.candidates import Candidates, propose
+from ...method.selection import survivors
+from ...networks import CompactNetwork, Network, Prediction, Trainable
+from ..data.crops import Crops
+from ..data.second_view import MAX_MATCH_DISTANCE, gaussian_loss
+from ..data.view_pairs import PairedCrops, ViewPairs
+from ..labels.twins import Detected, find_twins
+from .base import Data, Outcome, Predict, Task
 
-COVARIANCE_WEIGHT = 0.05
-LOG_WEIGHT = 16  # gives the log loss about the size of the squared one
-SECOND_VIEW_BETA = 2.0
-MAX_PARTNER_DISTANCE = 1.5  # pixels
+MIN_RESPONSE = 2e-5
+NMS_RADIUS = 2
+
+POSITION_WEIGHT = 0.25
+RANK_WEIGHT = 2.0
+SYMMETRY_WEIGHT = 0.15
+COVARIANCE_WEIGHT = 0.02
+
+POSITION_SCALE = 0.3
+"""Of the Cauchy loss, in pixels. A softer loss lets the points drift off their features."""
+MAX_PULL = 3
+"""A twin further away than this is another feature."""
+UNSELECTED_WEIGHT = 0.1
+UNSELECTED_TWIN_WEIGHT = 0.3
+"""A point, or a twin, that is not among its view's best counts this much."""
+
+TOLERANCE = 0.8
+"""The standard deviation, in pixels, of the Gaussian that scores a twin's distance."""
+UNSELECTED_CREDIT = 0.35
+"""For a twin that only a larger budget would keep."""
+MARGIN, MARGIN_SOFTNESS = 0.12, 0.06
+"""A match needs a cosine that exceeds its rivals' by about this margin."""
+AMBIGUOUS_CREDIT = 0.2
+"""For a twin without that margin, as a better descriptor may still match it."""
+MEAN_DISTINCTNESS = 0.6
+"""Stands in where the views are rotated, which the descriptor cannot match."""
+
+MAX_SHIFT = 8
+"""Shifts below this put a corner anywhere in a cell of the U-Net's maps."""
 
 
-def departs_from_paper(recipe: Recipe) -> bool:
-    """Whether the recipe's loss is more than Eq. 14."""
-    changes = recipe.fade, recipe.consistency, recipe.loss != "squared", recipe.network != "paper"
-    return any(changes)
+class Redetections(NamedTuple):
+    """M candidates, each with its twin in the other view."""
+
+    rows: Tensor  # (M,) among the batch's candidates
+    twins: Tensor  # (M,) likewise
+    offsets: Tensor  # (M, 2) from the twin, in the second view's pixels
+    selected: Tensor  # (M,) whether it is among its view's best
+    twin_selected: Tensor
+    matched: Tensor  # (M,) in [0, 1]: whether the twin is near, selected and distinct
 
 
-class DefaultTask(CornerTask):
-    needs = ("scenes",)
-
+class DefaultTask(Task):
     @property
     def fields(self) -> list[str]:
-        real = ["real_weight"] if self.inputs.scenes else []
-        return [*super().fields, *real, *["crowding"] * self._has_our_head]
+        return [*super().fields, "invert", "crowding"]
+
+    @cached_property
+    def descriptor(self) -> CompactNetwork:
+        """Tells which corners can be told apart. Detection does without it."""
+        return load_compact(BUNDLED_DESCRIPTOR)
 
     def first_network(self, given: Trainable | None) -> Trainable:
         network = super().first_network(given)
-        if isinstance(network, CornerNetwork):
-            network.crowding = self.recipe.crowding
+        assert isinstance(network, Network)
+        network.crowding = self.recipe.crowding
         return network
 
     def samples(self, data: Data, network: Trainable) -> Crops:
-        photos = super().samples(data, network)
-        if not self.inputs.scenes:
-            photos.identity = {"scene_photographs": 0}
-            return photos
-        scenes = SceneCache(data.folder, data.options, data.processes).measure(
-            find_scenes(self.inputs.scenes)
-        )
-        return SceneCrops(data.training, scenes, self.recipe, data.options, data.processes.number)
+        self.descriptor.to(data.processes.device)
+        return PairedCrops(data.training, self.recipe, data.options, data.processes.number)
 
-    def loss(self, predict: Predict, batch: Tensor, generator: torch.Generator) -> Outcome:
-        batch, advantages = batch[:, :3], without_context(batch[:, 3:])
-        recipe, count, images, views = self.recipe, len(batch), without_context(batch), None
-        if self._has_our_head or recipe.consistency:
-            views, warped = second_views(to_gray(batch)[:, None], SECOND_VIEW_BETA, generator)
-            images = torch.cat(
-                [images, shaded(warped, generator).expand(-1, batch.shape[1], -1, -1)]
-            )
-        corners = self.salient_and_noise_corners(images)
+    def loss(self, predict: Predict, batch: ViewPairs, generator: torch.Generator) -> Outcome:
+        corners = propose(batch.images.flatten(0, 1)[:, None], NMS_RADIUS, MIN_RESPONSE)
+        corners = corners[corners.valid]
         prediction = predict(corners)
-        across = self._second_view_loss(corners, prediction, views, count) if views else 0
+        parts = list(self._redetect(batch, corners, prediction))
+        if not parts:  # a zero that still reaches every parameter, as `torchrun` needs
+            nothing = prediction.errors[:0]
+            return Outcome(nothing.sum(), nothing.new_zeros(()), nothing.detach(), nothing.detach())
+        found = Redetections(*map(torch.cat, zip(*parts, strict=True)))
 
-        in_crops = corners.batch < count
-        corners, errors = self.most_stable(corners[in_crops], prediction.errors[in_crops])
-        labels = self.labels(batch, corners, generator)
-        # The paper's two thresholds as a slope: the weaker a corner, the likelier it is lost.
-        faded = recipe.fade / (recipe.fade + corners.responses())
-        labels = labels + faded * (recipe.labels.max_error - labels)
-        if self.inputs.scenes:
-            labels = labels * torch.exp(-recipe.real_weight * corners.read(advantages)[:, 0])
-        losses = log_loss(errors, labels) if recipe.loss == "log" else (errors - labels).square()
-        total = (losses / torch.bincount(corners.batch, minlength=count)[corners.batch]).sum()
-        outcome = self.outcome(total, corners, errors, labels)
-        return outcome._replace(total=total + outcome.images * across)
-
-    @property
-    def _has_our_head(self) -> bool:
-        """The paper's network predicts no covariances, and stores no crowding."""
-        return self.recipe.network != "paper"
-
-    def _second_view_loss(
-        self, corners: Candidates, prediction: Prediction, views: Homographies, first_view: int
-    ) -> Tensor:
-        """Compares each corner of a crop with its re-detection in the crop's second view."""
-        points = corners.pixels() + corners.steps()
-        contrasts = corners.responses().sqrt()
-        which, again = redetect(
-            points, contrasts, corners.batch, views, first_view, self.recipe.crop
+        squares = found.offsets.square().sum(1)
+        weights = torch.where(found.selected, 1, UNSELECTED_WEIGHT)
+        weights = weights * torch.where(found.twin_selected, 1, UNSELECTED_TWIN_WEIGHT)
+        position = _mean(torch.log1p(squares.clamp_max(MAX_PULL**2) / POSITION_SCALE**2), weights)
+        rank = F.binary_cross_entropy_with_logits(prediction.merits[found.rows], found.matched)
+        covariances = _covariances_in_second_view(batch, corners, prediction)
+        misfits = gaussian_loss(
+            found.offsets.detach(), covariances[found.rows] + covariances[found.twins]
         )
-        same = again.errors < MAX_PARTNER_DISTANCE
-        errors = prediction.errors[which[same]], prediction.errors[again.partners[same]]
-        loss = self.recipe.consistency * consistency_loss(*errors)
-        if self._has_our_head:
-            # The distance to a re-detection holds the errors of both corners.
-            likelihoods = again.covariance_loss(2 * prediction.covariances[which])
-            loss = loss + COVARIANCE_WEIGHT * likelihoods.sum() / max(len(which), 1)
-        return loss
+        loss = (
+            POSITION_WEIGHT * position
+            + RANK_WEIGHT * rank
+            + SYMMETRY_WEIGHT * self._asymmetry(predict, corners, prediction.merits, generator)
+            + COVARIANCE_WEIGHT * _mean(misfits, weights * (squares < MAX_MATCH_DISTANCE**2))
+        )
+        count = loss.new_tensor(len(batch.images))
+        errors = prediction.errors.detach()[found.rows]
+        return Outcome(loss * count, count, errors, 1 - found.matched)
+
+    def _redetect(
+        self, batch: ViewPairs, corners: Candidates, prediction: Prediction
+    ) -> Iterator[Redetections]:
+        """For each view whose partner has corners too."""
+        assert prediction.offsets is not None and prediction.merits is not None
+        points, logits = corners.pixels() + prediction.offsets, prediction.merits.detach()
+        affines = batch.affines.flatten(0, 1)[corners.batch]
+        in_other = (affines[..., :2] * points[:, None]).sum(2) + affines[..., 2]
+        in_second = torch.where(corners.batch[:, None] % 2 == 0, in_other, points)
+        survives = survivors(corners, prediction.offsets.detach(), logits, NMS_RADIUS)
+
+        for pair, images in enumerate(batch.images):
+            rows = [(corners.batch == 2 * pair + view).nonzero()[:, 0] for view in (0, 1)]
+            if not all(map(len, rows)):
+                continue
+            described: Sequence[Tensor | None] = None, None
+            if batch.upright[pair]:
+                described = self._describe(images, [points[each] for each in rows])
+            first, second = (
+                Detected(points[each], in_other[each], logits[each], survives[each], descriptors)
+                for each, descriptors in zip(rows, described, strict=True)
+            )
+            for view, found in enumerate(find_twins(first, second, images.shape[-1])):
+                here, there = rows[view][found.rows], rows[1 - view][found.twins]
+                offsets = in_second[here] - in_second[there]
+                matched = soft_match(offsets.detach(), found.twin_selected, found.margins)
+                yield Redetections(
+                    here, there, offsets, found.selected, found.twin_selected, matched
+                )
+
+    def _asymmetry(
+        self, predict: Predict, corners: Candidates, logits: Tensor, generator: torch.Generator
+    ) -> Tensor:
+        """How much the better corners' ranks change under a change that loses no information."""
+        pixels, side = corners.pixels(), corners.gray.shape[-1]
+        inside = ((pixels >= 2 * MAX_SHIFT) & (pixels < side - 2 * MAX_SHIFT)).all(1)
+        rows = logits.detach().topk(len(logits) // 3).indices
+        rows = rows[inside[rows]]
+        again = predict(symmetric_copy(corners[rows], self.recipe.invert, generator)).merits
+        return (again - logits[rows]).square().sum() / max(len(rows), 1)
+
+    @torch.no_grad()
+    def _describe(self, images: Tensor, points: list[Tensor]) -> list[Tensor]:
+        padded = pad_sequence(points, batch_first=True)
+        return list(self.descriptor.describe(images[:, None], images, None, padded))
 
 
-def log_loss(errors: Tensor, labels: Tensor) -> Tensor:
-    """The squared difference of logarithms, which cares most for the keypoints that get picked."""
-    # Below zero, where a linear output can fall, the logarithm goes on as its tangent.
-    logarithms = torch.where(errors > 0, errors.clamp_min(0).log1p(), errors)
-    return LOG_WEIGHT * (logarithms - labels.log1p()).square()
+def soft_match(offsets: Tensor, selected: Tensor, margins: Tensor | None) -> Tensor:
+    """The label of p: whether a twin is near, among its view's best, and matched by a margin."""
+    near = torch.exp(-offsets.square().sum(1) / (2 * TOLERANCE**2))
+    distinct = (
+        MEAN_DISTINCTNESS if margins is None else ((margins - MARGIN) / MARGIN_SOFTNESS).sigmoid()
+    )
+    credit = AMBIGUOUS_CREDIT + (1 - AMBIGUOUS_CREDIT) * distinct
+    return near * torch.where(selected, 1, UNSELECTED_CREDIT) * credit
 
 
-def consistency_loss(errors: Tensor, in_view: Tensor) -> Tensor:
-    """How differently two views rank the better half of their corners.
+def symmetric_copy(corners: Candidates, invert: float, generator: torch.Generator) -> Candidates:
+    """The same corners in images that are flipped, rolled, and inverted with this probability."""
+    flip_y, flip_x, polarity = torch.rand(3, generator=generator).tolist()
+    shifts = torch.randint(MAX_SHIFT, (2,), generator=generator).tolist()
+    gray = 1 - corners.gray if polarity < invert else corners.gray
+    maps, places = torch.stack([gray, corners.response]), [corners.y, corners.x]
+    for axis, flip in ((-2, flip_y), (-1, flip_x)):
+        size = maps.shape[axis]
+        if flip < 0.5:
+            maps, places[axis] = maps.flip(axis), size - 1 - places[axis]
+        maps, places[axis] = maps.roll(shifts[axis], axis), (places[axis] + shifts[axis]) % size
+    return replace(corners, gray=maps[0], response=maps[1], y=places[0], x=places[1])
 
-    A corner is of use only if both images pick it. A factor common to all errors changes no rank.
-    """
-    first, second = errors.clamp_min(0).log1p(), in_view.clamp_min(0).log1p()
-    differences = (first - second)[torch.minimum(first, second).argsort()[: len(first) // 2]]
-    count = max(len(differences), 1)
-    return LOG_WEIGHT * (differences - differences.sum() / count).square().sum() / count
+
+def _covariances_in_second_view(
+    batch: ViewPairs, corners: Candidates, prediction: Prediction
+) -> Tensor:
+    linear = batch.affines[corners.batch // 2, 0, :, :2]
+    carried = linear @ prediction.covariances @ linear.mT
+    return torch.where(corners.batch[:, None, None] % 2 == 0, carried, prediction.covariances)
+
+
+def _mean(values: Tensor, weights: Tensor) -> Tensor:
+    return (values * weights).sum() / weights.sum().clamp_min(1e-6)
