@@ -14,7 +14,7 @@ from PIL import Image
 from boness_st.detection import FIELDS
 from boness_st.image import ImageOptions, load_image
 from boness_st.matching import MatchOptions
-from boness_st.matching.correspondences import Correspondences, ViewPair
+from boness_st.matching.types import Matches, ViewPair
 from boness_st.matching.view import View
 
 needs_new_kornia = pytest.mark.skipif(sys.version_info < (3, 11), reason="needs a newer kornia")
@@ -75,7 +75,7 @@ def correspondences(points0, points1, rasters=(None, None)):
     """Row i of one set of points matched to row i of the other."""
     views = (View(p, raster=r) for p, r in zip((points0, points1), rasters, strict=True))
     indices = np.arange(len(points0)).repeat(2).reshape(-1, 2)
-    return Correspondences.of(ViewPair(*views, MatchOptions()), indices)
+    return Matches.of(ViewPair(*views, MatchOptions()), indices)
 
 
 class Thumbnail(torch.nn.Module):

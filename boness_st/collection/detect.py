@@ -28,7 +28,7 @@ from ..features.extractor import budget
 from ..image import Raster, load_image, load_mask
 from ..image.folders import no_images, walk_images
 from ..image.orientation import TO_UPRIGHT
-from ..matching.source import Source
+from ..matching.working_copy import WorkingCopy
 from ..options import Options
 from . import rotations
 from .earlier import legacy_model
@@ -176,7 +176,7 @@ def _find_rotations(
 ) -> dict[str, float]:
     """Each image's angle. The first process finds them for all."""
 
-    def thumbnail(name: str) -> Source | None:
+    def thumbnail(name: str) -> WorkingCopy | None:
         try:
             _, raster, mask = load(name)
         except (OSError, ValueError, ImportError):  # it is named when it is detected

@@ -20,7 +20,7 @@ from .._support.options import check_number
 from .._support.processes import Processes
 from .._support.progress import progress_bar
 from ..matching import MatchOptions
-from ..matching.neighbours import RATIO
+from ..matching.core.neighbours import RATIO
 from .colmap.cameras import CameraMode, Cameras
 from .colmap.database import TO_COLMAP, ColmapDatabase
 from .formats import FeatureFile, open_features

@@ -11,14 +11,16 @@ import torch
 
 from ..geometry.cameras import Calibration
 from ..matching import MatchOptions
-from ..matching.correspondences import Correspondences
-from ..matching.pipeline import first_pass, guided_candidates, make_pair, second_pass
-from ..matching.verification import follows_repeated_structure
+from ..matching.pipeline import first_pass, second_pass
+from ..matching.refine.guided import guided_candidates
+from ..matching.types import Fit, Verdict, ViewPair
 from ..matching.view import View, cosines
 from .formats import Arrays, FeatureFile
 from .match_files import check_one_size
 
 CACHED_IMAGES = 64
+MIN_SELECTED_SHARE = 0.6
+MAX_CONTESTED_COVERAGE = 130
 LENIENT_THRESHOLD = 3.0
 """Lenses distort, and hloc and COLMAP verify again with their cameras. So unless the user chooses
 a model or a threshold, a verified pair also keeps all its locally consistent matches."""
@@ -85,7 +87,7 @@ class Matcher:
         """`indices` (M, 2), their `similarities`, and the first image's `count` of keypoints."""
         view0, rows0, count = self.view(0, first)
         view1, rows1, _ = self.view(len(self.files) - 1, second)
-        indices = self._kept(first_pass(make_pair(view0, view1, self.options, self.calibration)))
+        indices = self._kept(*first_pass(ViewPair.of(view0, view1, self.options, self.calibration)))
         in_files = np.column_stack([rows0[indices[:, 0]], rows1[indices[:, 1]]])
         return {
             "indices": in_files.astype(np.int32),
@@ -93,23 +95,30 @@ class Matcher:
             "count": np.array([count]),
         }
 
-    def _kept(self, matches: Correspondences) -> np.ndarray:
+    def _kept(self, fit: Fit, verdict: Verdict) -> np.ndarray:
         """The (M, 2) indices to store."""
-        options, verified = self.options, matches.kind != "none" and matches.matrix is not None
+        options, matches = self.options, fit.matches
+        verified = verdict.kind != "none" and fit.matrix is not None
         # A collection has better pairs for these images, and a false one would harm its model.
-        if options.verdict and follows_repeated_structure(matches):
+        if options.verdict and _follows_repeated_structure(fit):
             return matches.indices[:0]
         if not self.lenient:
-            matches = second_pass(matches)
-            return matches.indices[matches.inliers & verified]
+            fit = second_pass(fit) if verified and verdict.rotation is None else fit
+            return fit.matches.indices[fit.inliers & verified]
         if options.verdict and not verified:
             return matches.indices[:0]
-        kept = matches.indices[matches.inliers | (matches.consistent if options.filter else True)]
+        kept = matches.indices[fit.inliers | (matches.consistent if options.filter else True)]
         if not (verified and options.runs("guided")):
             return kept
         # The model is not stored, so guided matches need no second fit.
-        guided = guided_candidates(matches)
+        guided = guided_candidates(fit)
         new = guided.indices[guided.strongly_consistent]
         free = ~(np.isin(new[:, 0], kept[:, 0]) | np.isin(new[:, 1], kept[:, 1]))
         joined = np.concatenate([kept, new[free]])
         return joined[np.argsort(joined[:, 0])]
+
+
+def _follows_repeated_structure(fit: Fit) -> bool:
+    """Whether the coverage is small, and the filter has outvoted about half of the matches."""
+    contested = fit.selected.sum() < MIN_SELECTED_SHARE * fit.matches.consistent.sum()
+    return bool(contested and fit.evidence.coverage < MAX_CONTESTED_COVERAGE)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,14 +16,14 @@ from ..detection import Detection
 from ..features import Extractor
 from ..image import Raster
 from ..matching import MatchOptions
-from ..matching.api import bundled_extractor, extract_with
-from ..matching.correspondences import ViewPair
+from ..matching.api import small_extractor
+from ..matching.core.verification import min_coverage
 from ..matching.pipeline import first_pass
-from ..matching.search import ACCEPT_ABOVE, Similarity
+from ..matching.search.proposals import ACCEPT_ABOVE, Similarity
 from ..matching.shortlist import signature, similarities
-from ..matching.source import Source, WorkingCopy
-from ..matching.verification import min_coverage
+from ..matching.types import ViewPair
 from ..matching.view import View
+from ..matching.working_copy import WorkingCopy
 from .formats import Arrays
 
 SIDE = 640
@@ -40,21 +40,19 @@ RIGHT_ANGLE_TOLERANCE = 12
 OPTIONS = MatchOptions(align=False, threshold=3.0)
 
 
-def thumbnail(raster: Raster, mask: Any) -> Source:
-    small = WorkingCopy(raster, None if mask is None else np.asarray(mask)).resized(
-        min(SIDE, max(raster.size))
-    )
-    return Source(small.raster, small.mask)
+def thumbnail(raster: Raster, mask: Any) -> WorkingCopy:
+    """As an image of its own, so that its features are in its own pixels."""
+    small = WorkingCopy(raster, None if mask is None else np.asarray(mask)).shrunk(SIDE)
+    return WorkingCopy(small.raster, small.mask)
 
 
-def thumbnail_view(source: Source, angle: float, device: torch.device) -> View:
-    extract = partial(extract_with, bundled_extractor(device), top_k=KEYPOINTS)
-    return source.view(source.copy().rotated(angle), extract)
+def thumbnail_view(image: WorkingCopy, angle: float, device: torch.device) -> View:
+    return image.rotated(angle).view(small_extractor(device, KEYPOINTS))
 
 
 def find_rotations(
     names: Sequence[str],
-    load: Callable[[str], Source | None],
+    load: Callable[[str], WorkingCopy | None],
     stored: Mapping[str, Callable[[str], Arrays]],
     device: torch.device,
 ) -> tuple[dict[str, float], list[str]]:
@@ -125,12 +123,10 @@ def _best_candidates(
 
 def _relative_angle(first: View, second: View) -> float | None:
     """How far clockwise the second image shows the scene, if the pair clearly verifies."""
-    matches = first_pass(ViewPair(first, second, OPTIONS))
-    if matches.coverage < ACCEPT_ABOVE * min_coverage(matches.pair):
+    fit = first_pass(ViewPair(first, second, OPTIONS))[0]
+    if fit.evidence.coverage < ACCEPT_ABOVE * min_coverage(fit.pair):
         return None
-    return Similarity.of(
-        matches.affines[matches.strongly_consistent & matches.inliers], first, second
-    ).angle
+    return Similarity.of(fit.evidence).angle
 
 
 def _most_common(angles: Sequence[float]) -> float:

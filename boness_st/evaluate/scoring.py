@@ -11,10 +11,13 @@ import torch
 
 from ..geometry.cameras import Calibration
 from ..matching import MatchOptions, TwoViewGeometry
-from ..matching.api import match_views
-from ..matching.pipeline import make_pair
-from ..matching.source import Source
+from ..matching.api import small_extractor
+from ..matching.pipeline import run_pipeline
+from ..matching.report import to_geometry
+from ..matching.search.proposals import Search
+from ..matching.types import ViewPair
 from ..matching.view import View
+from ..matching.working_copy import WorkingCopy
 from . import metrics
 from .features import FeatureCache
 from .metrics import FAILED_ANGLE, Pose
@@ -51,10 +54,13 @@ def score_pairs(
         cameras: Any = truth[2:] if options.model == "essential" else None
         calibration = Calibration(cameras)
         extract = partial(features.extract, name, top_k=top_k)
-        sources: Any = [view.raster and Source(view.raster) for view in (first, second)]
+        search = None
+        if first.raster and second.raster:
+            images = WorkingCopy(first.raster), WorkingCopy(second.raster)
+            search = Search(images, extract, small_extractor(features.device))
         runs = (replace(options, seed=options.seed + n) for n in range(seeds))
         fits = [
-            match_views(make_pair(first, second, run, calibration), sources, extract)
+            to_geometry(*run_pipeline(ViewPair.of(first, second, run, calibration), search=search))
             for run in runs
         ]
         return [_metrics(fit, first, second, truth) for fit in fits]

@@ -3,7 +3,7 @@
 from ..features import Extractor
 from ..geometry.result import TwoViewGeometry
 from .api import estimate, match
-from .neighbours import mutual_matches
+from .core.neighbours import mutual_matches
 from .options import MatchOptions
 
 __all__ = ["Extractor", "MatchOptions", "TwoViewGeometry", "estimate", "match", "mutual_matches"]

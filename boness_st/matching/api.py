@@ -1,6 +1,6 @@
 """`match`: two photographs, or their features, to a geometry."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -20,21 +20,14 @@ from ..geometry.estimators import Model
 from ..geometry.result import TwoViewGeometry
 from ..image import ImageLike, ImageOptions, Raster, load_image, load_mask
 from ..options import Options
-from .correspondences import Correspondences, ViewPair
-from .fitting import fit_model
 from .inputs import as_view, checked_matches, with_pixels
-from .options import PLAIN, MatchOptions
-from .pipeline import first_pass, make_pair, second_pass, to_geometry
-from .search import (
-    KEYPOINTS,
-    MAX_WORKING_SIDE,
-    Sources,
-    search_affine,
-    search_similarity,
-    search_template,
-)
-from .source import Extract, Source
+from .options import ALL_OFF, MatchOptions
+from .pipeline import run_pipeline
+from .report import to_geometry
+from .search.proposals import KEYPOINTS, MAX_WORKING_SIDE, Search
+from .types import ViewPair
 from .view import View
+from .working_copy import Extract, WorkingCopy
 
 MAX_UNSHRUNK_SIDE = 2048
 """Without a `max_size`, a larger image is matched at `MAX_WORKING_SIDE`."""
@@ -103,8 +96,8 @@ def match(
         rasters = (load_image(image, ImageOptions(**options)) for image in images)
         views = list(map(with_pixels, views, rasters))
     indices = None if matches is None else checked_matches(matches, *views)
-    pair = make_pair(views[0], views[1], chosen, calibration)
-    return to_geometry(second_pass(first_pass(pair, indices)))
+    pair = ViewPair.of(views[0], views[1], chosen, calibration)
+    return to_geometry(*run_pipeline(pair, indices))
 
 
 def estimate(
@@ -120,9 +113,9 @@ def estimate(
     if not (np.isfinite(first).all() and np.isfinite(second).all()):
         raise ValueError("the points hold NaN or infinity: leave those rows out")
     calibration = Calibration(intrinsics if options.model == "essential" else None)
-    pair = make_pair(View(first), View(second), replace(options, **PLAIN), calibration)
+    pair = ViewPair.of(View(first), View(second), replace(options, **ALL_OFF), calibration)
     indices = np.arange(len(first)).repeat(2).reshape(-1, 2)
-    return to_geometry(fit_model(Correspondences.of(pair, indices)))
+    return to_geometry(*run_pipeline(pair, indices))
 
 
 def _match_images(
@@ -145,41 +138,20 @@ def _match_images(
         None if mask is None else load_mask(mask, raster.size, reading).cpu().numpy()
         for mask, raster in zip(for_each_image(masks), rasters, strict=True)
     ]
-    lenses = calibration.lenses([raster.size for raster in rasters])
-    first, second = map(Source, rasters, allowed, lenses)
+    first, second = map(WorkingCopy, rasters, allowed)
 
-    def view(source: Source) -> View:
-        limit = reading.max_size or (MAX_WORKING_SIDE if source.side > MAX_UNSHRUNK_SIDE else None)
-        return source.view(source.copy(min(source.side, limit or source.side)), extract)
+    def view(image: WorkingCopy) -> View:
+        limit = MAX_WORKING_SIDE if image.side > MAX_UNSHRUNK_SIDE else image.side
+        return image.shrunk(reading.max_size or limit).view(extract)
 
     # The working copies do the shrinking, so that they are aligned at the size of detection.
     detecting |= {"top_k": top_k, "max_size": 2**31}
     extract = partial(extract_with, extractor, **detecting)
-    pair = make_pair(view(first), view(second), options, calibration)
-    templates = free_budget and not reading.max_size
+    pair = ViewPair.of(view(first), view(second), options, calibration)
+    small = small_extractor(extractor.detector.device)
+    search = Search((first, second), extract, small, free_budget and not reading.max_size)
     shrunk = not reading.max_size and min(first.side, second.side) > MAX_UNSHRUNK_SIDE
-    return match_views(
-        pair, (first, second), extract, templates=templates, full_size=rasters * shrunk
-    )
-
-
-def match_views(
-    pair: ViewPair,
-    sources: Sources,
-    extract: Extract,
-    *,
-    templates: bool = False,
-    full_size: Sequence[Raster] = (),
-) -> TwoViewGeometry:
-    """Both passes and the search between them, given two images and their upright views."""
-    matches = first_pass(pair)
-    if pair.options.search:
-        if templates:
-            matches = search_template(matches, sources, extract)
-        small = partial(_extract_small, pair.first.described.device)
-        matches = search_similarity(matches, sources, extract, small)
-        matches = search_affine(matches, sources, extract, small)
-    return to_geometry(second_pass(matches, full_size))
+    return to_geometry(*run_pipeline(pair, search=search, full_size=rasters if shrunk else ()))
 
 
 @cache
@@ -194,5 +166,8 @@ def extract_with(extractor: Extractor, raster: Raster, **options: Any) -> tuple[
     return found.keypoints, descriptors
 
 
-def _extract_small(device: torch.device, raster: Raster, **options: Any) -> tuple[Tensor, Tensor]:
-    return extract_with(bundled_extractor(device), raster, top_k=KEYPOINTS, **options)
+def small_extractor(device: torch.device, top_k: int = KEYPOINTS) -> Extract:
+    """For the small copies of a search, whatever features the user chose."""
+    return lambda raster, **options: extract_with(
+        bundled_extractor(device), raster, top_k=top_k, **options
+    )

@@ -5,7 +5,7 @@ from typing import Any
 
 from .._support.options import check_options, option
 from ..geometry.estimators import Library, Model
-from .neighbours import RATIO
+from .core.neighbours import RATIO
 
 THRESHOLDS = {"homography": 2.0, "fundamental": 0.75, "essential": 1.0}
 PLAIN: dict[str, Any] = dict.fromkeys(("filter", "align", "readmit", "verdict", "search"), False)
@@ -16,6 +16,7 @@ EXTENDS = {
     "track": ["readmit", "align"],
     "decluster": ["readmit"],
 }
+ALL_OFF: dict[str, Any] = dict.fromkeys((*PLAIN, *EXTENDS), False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,7 +68,7 @@ class MatchOptions:
     @property
     def is_plain(self) -> bool:
         """Whether every stage is off."""
-        return not any(map(self.runs, (*PLAIN, *EXTENDS)))
+        return not any(map(self.runs, ALL_OFF))
 
     @property
     def inlier_threshold(self) -> float:

@@ -1,7 +1,7 @@
 """An image's features, found in a working copy that may be resized and rotated."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -58,6 +58,9 @@ class View:
         """What alignment reads."""
         assert self.raster
         return smooth_gray(self.raster)
+
+    def with_lens(self, lens: Lens | None) -> "View":
+        return self if lens is self.lens else replace(self, lens=lens)
 
     def in_image(self, points: ndarray) -> ndarray:
         """(M, 2) points of the working copy, in the image as it was given."""

@@ -14,18 +14,23 @@ from boness_st.geometry.points import nearest
 from boness_st.geometry.projective import cross_matrix, decompose, rays, to_fundamental, transfer
 from boness_st.geometry.refinement import refine_epipolar
 from boness_st.image import load_image
-from boness_st.matching import MatchOptions, estimate, guided
-from boness_st.matching.alignment import align, align_matches
-from boness_st.matching.correspondences import Correspondences, ViewPair
-from boness_st.matching.filter import filter_matches, measure_support
-from boness_st.matching.fitting import fit_model
-from boness_st.matching.hypotheses import better, fit_typical_cameras
-from boness_st.matching.overlays import reject_overlays
+from boness_st.matching import MatchOptions, estimate
+from boness_st.matching.core import putative
+from boness_st.matching.core.affines import select_consistent
+from boness_st.matching.core.alignment import align, align_matches
+from boness_st.matching.core.fitting import fit_model
+from boness_st.matching.refine import guided
+from boness_st.matching.refine.hypotheses import better, fit_typical_cameras
+from boness_st.matching.types import Matches, ViewPair
 from boness_st.matching.view import View, smooth_gray
 from helpers import correspondences
 
 WARP = np.array([[0.9, -0.25, 40], [0.2, 1.1, -15], [1e-4, -1e-4, 1]])
 ESTIMATORS = ["poselib", "opencv", "degensac"]
+
+
+def measure_support(matches):
+    return putative.measure_support(matches)[0]
 
 
 @pytest.fixture
@@ -66,7 +71,7 @@ def test_a_window_matched_to_the_next_window_is_outvoted(random):
     second = transfer(WARP, first + window[:, None] * [120, 0])
     matches = measure_support(correspondences(first, second))
     assert matches.consistent[window].mean() > 0.8
-    selected = filter_matches(matches).selected
+    selected = select_consistent(matches)
     assert not selected[window].any()
     assert selected[~window].mean() > 0.98
 
@@ -177,10 +182,10 @@ def test_typical_cameras_undo_a_model_that_fits_a_wall_and_shifted_windows():
     seen[:100, 1] += 1  # a third of the matches lead to the window one floor below
     points = [(x / x[:, 2:] @ camera.T)[:, :2] for x in (scene, seen @ rotation.T + translation)]
     views = [View(x + random.normal(0, 0.1, x.shape), size=(800, 600)) for x in points]
-    matches = Correspondences.of(ViewPair(*views, MatchOptions()), np.tile(range(300), (2, 1)).T)
-    wrong = fit_model(matches)
+    matches = Matches.of(ViewPair(*views, MatchOptions()), np.tile(range(300), (2, 1)).T)
+    wrong = fit_model(matches, np.ones(300, bool))
     assert wrong.inliers[:220].mean() > 0.95
-    chosen = better(wrong, fit_typical_cameras(matches, matches.selected))
+    chosen = better(wrong, fit_typical_cameras(wrong, wrong.selected))
     assert chosen.inliers[100:].mean() > 0.95
     assert chosen.inliers[:100].mean() < 0.05
 
@@ -193,7 +198,7 @@ def test_a_border_matched_to_its_own_repeat_is_an_overlay():
     points0 = np.concatenate([still, bottom, scene])
     points1 = np.concatenate([still, bottom + np.array([200, 0]), scene + 30])
     pair = ViewPair(*(View(p, size=(640, 480)) for p in (points0, points1)), MatchOptions())
-    matches = Correspondences.of(pair, np.tile(range(len(points0)), (2, 1)).T)
-    kept = reject_overlays(measure_support(matches)).consistent
+    matches = Matches.of(pair, np.tile(range(len(points0)), (2, 1)).T)
+    kept = measure_support(matches).consistent
     assert not kept[: -len(scene)].any()
     assert kept[-len(scene) :].all()

@@ -7,11 +7,11 @@ from numpy import ndarray
 
 from ...geometry.points import nearest
 from ...geometry.projective import sampson_errors
-from ...matching.alignment import align
-from ...matching.correspondences import ViewPair
+from ...matching.core.alignment import align
 from ...matching.options import MatchOptions
 from ...matching.pipeline import first_pass
-from ...matching.tracking import predict
+from ...matching.refine.tracking import predict
+from ...matching.types import ViewPair
 from ...matching.view import View, cosines
 
 MIN_INLIERS = 60
@@ -42,10 +42,11 @@ class Photo:
 
 def measure_pair(first: Photo, second: Photo) -> tuple[ndarray, ndarray]:
     """The error of each photograph's corners in the other, in pixels; NaN where it is unknown."""
-    matches = first_pass(ViewPair(first.view, second.view, MatchOptions()))
+    fit, verdict = first_pass(ViewPair(first.view, second.view, MatchOptions()))
+    matches = fit.matches
     determinants = np.linalg.det(matches.affines)
-    strong = matches.inliers & matches.strongly_consistent & (determinants > 0)
-    if matches.kind == "none" or matches.matrix is None or strong.sum() < MIN_INLIERS:
+    strong = fit.inliers & matches.strongly_consistent & (determinants > 0)
+    if verdict.kind == "none" or fit.matrix is None or strong.sum() < MIN_INLIERS:
         raise UnusablePairError("too little overlap")
     if np.median(cosines(first.view, second.view, matches.indices[strong])) > MAX_COSINE:
         raise UnusablePairError("copies")
@@ -57,8 +58,8 @@ def measure_pair(first: Photo, second: Photo) -> tuple[ndarray, ndarray]:
         matches.affines[strong],
     )
     return (
-        _errors(first, second, points0, points1, affines, matches.matrix),
-        _errors(second, first, points1, points0, np.linalg.inv(affines), matches.matrix.T),
+        _errors(first, second, points0, points1, affines, fit.matrix),
+        _errors(second, first, points1, points0, np.linalg.inv(affines), fit.matrix.T),
     )
 
 

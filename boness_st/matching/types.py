@@ -1,12 +1,14 @@
-"""The record that each stage of matching takes and returns."""
+"""What the stages pass on: a pair of views, its matches, a fit to those, and the verdict."""
 
 from dataclasses import dataclass, replace
+from enum import Flag, auto
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
+from ..geometry.cameras import Calibration
 from ..geometry.estimators import Estimator, Model
 from ..geometry.points import coverage
 from ..geometry.result import Kind
@@ -22,7 +24,7 @@ KEYPOINT_DEVIATION = 0.6
 MIN_ITERATIONS = 500
 MIN_FILTERED_ITERATIONS = 100
 """Filtered matches are mostly inliers, so RANSAC may stop sooner."""
-COLUMNS = "indices points0 points1 covariances affines support selected inliers aligned".split()
+COLUMNS = "indices points0 points1 covariances affines support aligned".split()
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,21 @@ class ViewPair:
     second: View
     options: MatchOptions
     cameras: ndarray | None = None  # (2, 3, 3)
+
+    @classmethod
+    def of(
+        cls, first: View, second: View, options: MatchOptions, calibration: Calibration
+    ) -> "ViewPair":
+        """With the calibration checked against the views."""
+        sizes = [first.extent, second.extent]
+        cameras = calibration.cameras(sizes, required=options.model == "essential")
+        lens0, lens1 = calibration.lenses(sizes)
+        return cls(first.with_lens(lens0), second.with_lens(lens1), options, cameras)
+
+    def with_views(self, first: View, second: View) -> "ViewPair":
+        """Other views of the same images."""
+        first, second = first.with_lens(self.first.lens), second.with_lens(self.second.lens)
+        return replace(self, first=first, second=second)
 
     @property
     def views(self) -> tuple[View, View]:
@@ -72,8 +89,8 @@ class ViewPair:
 
 
 @dataclass(frozen=True, eq=False)
-class Correspondences:
-    """M matches, and what the stages have found so far. Points are in the working copies."""
+class Matches:
+    """M matches between two views. Points are in the working copies."""
 
     pair: ViewPair
     indices: ndarray  # (M, 2) into the views' keypoints; -1 for a point that was only tracked
@@ -82,18 +99,10 @@ class Correspondences:
     covariances: ndarray  # (M, 2, 2) of `points1`
     affines: ndarray  # (M, 2, 2) local maps, from offsets in the first view to the second
     support: ndarray  # (M,) how many neighbouring matches agree with that map
-    selected: ndarray  # (M,) bool: RANSAC's input
-    inliers: ndarray  # (M,) bool
     aligned: ndarray  # (M,) bool: the patches agree
-    matrix: ndarray | None = None  # between the images, and not the working copies
-    kind: Kind = "general"
-    reason: str | None = None  # takes the place of the kind's usual sentence
-    pure_rotation: ndarray | None = (
-        None  # takes the place of an essential matrix without a baseline
-    )
 
     @classmethod
-    def of(cls, pair: ViewPair, indices: ndarray) -> "Correspondences":
+    def of(cls, pair: ViewPair, indices: ndarray) -> "Matches":
         """Matches between keypoints, before any stage. Those off a mask or a lens are left out."""
         points0, points1 = pair.first.keypoints[indices[:, 0]], pair.second.keypoints[indices[:, 1]]
         allowed = pair.first.allows(points0) & pair.second.allows(points1)
@@ -106,30 +115,28 @@ class Correspondences:
             covariances=np.tile(KEYPOINT_DEVIATION**2 * np.eye(2), (count, 1, 1)),
             affines=np.zeros((count, 2, 2), np.float32),
             support=np.zeros(count, int),
-            selected=np.ones(count, bool),
-            inliers=np.zeros(count, bool),
             aligned=np.zeros(count, bool),
         )
 
-    def __getitem__(self, which: ndarray) -> "Correspondences":
-        return replace(self, **{name: getattr(self, name)[which] for name in COLUMNS})
+    def __len__(self) -> int:
+        return len(self.indices)
 
-    def extended(self, more: "Correspondences") -> "Correspondences":
-        """With further matches after its own."""
-        columns: dict[str, Any] = {
-            n: np.concatenate([getattr(self, n), getattr(more, n)]) for n in COLUMNS
-        }
-        return replace(self, **columns)
+    def __getitem__(self, which: ndarray) -> "Matches":
+        return Matches(self.pair, *(getattr(self, name)[which] for name in COLUMNS))
+
+    def __add__(self, more: "Matches") -> "Matches":
+        columns = (np.concatenate([getattr(self, name), getattr(more, name)]) for name in COLUMNS)
+        return Matches(self.pair, *columns)
 
     def unmatched(self, image: int) -> ndarray:
-        """The indices of the keypoints of view 0 or 1 that are in no inlier."""
+        """The indices of the keypoints of view 0 or 1 that are in no match."""
         free = np.ones(len(self.pair.views[image].keypoints) + 1, bool)  # the last is for -1
-        free[self.indices[self.inliers, image]] = False
+        free[self.indices[:, image]] = False
         return np.flatnonzero(free[:-1])
 
     @cached_property
     def model_points(self) -> ndarray:
-        """(2, M, 2): both points of each match, in the coordinates that `matrix` relates."""
+        """(2, M, 2): both points of each match, in the coordinates that a model relates."""
         views = (self.pair.first, self.points0), (self.pair.second, self.points1)
         return np.stack([view.undistorted(points) for view, points in views])
 
@@ -143,18 +150,60 @@ class Correspondences:
 
     @cached_property
     def coverage(self) -> int:
-        """The number of cells that strongly consistent inliers cover."""
-        counted = self.strongly_consistent & self.inliers
-        return coverage(self.points0[counted], self.points1[counted])
+        """The number of cells that the matches cover."""
+        return coverage(self.points0, self.points1)
 
-    def with_model(
-        self, matrix: ndarray | None, eligible: ndarray | bool = True
-    ) -> "Correspondences":
-        """With this matrix, and its inliers among the `eligible` matches, if there are enough."""
-        estimator = self.pair.estimator
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A model of some matches. Without a matrix, there are no inliers."""
+
+    matches: Matches
+    selected: ndarray  # (M,) bool: those that the model was fitted to
+    matrix: ndarray | None  # between the images, and not the working copies
+    inliers: ndarray  # (M,) bool
+
+    @classmethod
+    def of(
+        cls, matches: Matches, selected: ndarray, matrix: ndarray | None, eligible: ndarray
+    ) -> "Fit":
+        """With the matrix's inliers among the `eligible` matches, if there are enough."""
+        estimator = matches.pair.estimator
         if matrix is not None:
-            errors = estimator.residuals(matrix, *self.model_points)
+            errors = estimator.residuals(matrix, *matches.model_points)
             inliers = eligible & (errors < estimator.threshold)
             if inliers.sum() > estimator.minimal_sample:
-                return replace(self, matrix=matrix, inliers=inliers)
-        return replace(self, matrix=None, inliers=np.zeros_like(self.inliers))
+                return cls(matches, selected, matrix, inliers)
+        return cls(matches, selected, None, np.zeros(len(matches), bool))
+
+    @property
+    def pair(self) -> ViewPair:
+        return self.matches.pair
+
+    def __getitem__(self, which: ndarray) -> "Fit":
+        return Fit(self.matches[which], self.selected[which], self.matrix, self.inliers[which])
+
+    def with_outliers(self, more: Matches) -> "Fit":
+        """With further matches after its own, neither selected nor inliers."""
+        selected, inliers = (np.pad(x, (0, len(more))) for x in (self.selected, self.inliers))
+        return Fit(self.matches + more, selected, self.matrix, inliers)
+
+    @cached_property
+    def evidence(self) -> Matches:
+        """The strongly consistent inliers, which chance hardly gives."""
+        return self.matches[self.inliers & self.matches.strongly_consistent]
+
+
+class Finding(Flag):
+    """What a user should know beside the kind. `report` has a sentence for each."""
+
+    NOTHING = 0
+    ONLY_OVERLAY = auto()
+    FOLLOWS_STATIC_PART = auto()
+    FOLLOWS_MOVING_PART = auto()
+
+
+class Verdict(NamedTuple):
+    kind: Kind = "general"
+    findings: Finding = Finding.NOTHING
+    rotation: ndarray | None = None  # takes the place of an essential matrix without a baseline

@@ -1,14 +1,12 @@
 """Overlays: date stamps, logos and borders match between any two images that carry them."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy import ndarray
 
-from .._support.ops import resize_points
-from ..geometry.points import coverage, nearest
-from .correspondences import Correspondences
-from .view import View
+from ..._support.ops import resize_points
+from ...geometry.points import nearest
+from ..types import Matches
+from ..view import View
 
 MAX_MOTION = 2.0
 """A match that moves by fewer pixels is static."""
@@ -22,61 +20,24 @@ MIN_SCENE_CELLS = 0.06
 these shares of all keypoints'."""
 REACH = 24
 """Other matches this near to an overlay belong to it, such as one digit matched to another."""
-MIN_SECOND_MOTION = 0.25
-
-ONLY_OVERLAY = (
-    "There is no matrix: too few matches agree, apart from some that stand still in a small part "
-    "of the image, as on a date stamp or a logo. If those are the scene, "
-    "switch reject_overlays off."
-)
-TWO_MOTIONS = (
-    "There are two motions: a part of the image stands still, and another part moves. "
-    "The matrix follows the part that {}; mask that part out to get the other."
-)
 
 
-def reject_overlays(matches: Correspondences) -> Correspondences:
-    """Take the support from static matches that lie in a small part of the image.
+def find_overlay(matches: Matches) -> ndarray:
+    """(M,) whether a match lies on static ones that take up a small part of the image.
 
     A far background can look the same. Inlier recovery brings it back, as it fits the model.
     """
     static = is_static(matches)
     core = static & matches.consistent
-    points = matches.points0, matches.points1
-    if core.sum() < MIN_STATIC:
-        return matches
-    if any(_fills_scene(view, p[core]) for view, p in zip(matches.pair.views, points, strict=True)):
-        return matches
+    views, points = matches.pair.views, (matches.points0, matches.points1)
+    if core.sum() < MIN_STATIC or any(map(_fills_scene, views, (p[core] for p in points))):
+        return np.zeros_like(static)
     distances = [np.linalg.norm(p - p[core][nearest(p[core], p, 1)[:, 0]], axis=1) for p in points]
-    on_borders = [_on_border(v, p, core) for v, p in zip(matches.pair.views, points, strict=True)]
-    overlay = static | (np.maximum(*distances) < REACH) | np.logical_and(*on_borders)
-    return replace(
-        matches,
-        support=np.where(overlay, 0, matches.support),
-        selected=matches.selected & ~overlay,
-        reason=ONLY_OVERLAY,
-    )
+    on_borders = [_on_border(view, p, core) for view, p in zip(views, points, strict=True)]
+    return np.asarray(static | (np.maximum(*distances) < REACH) | np.logical_and(*on_borders))
 
 
-def report_two_motions(matches: Correspondences) -> Correspondences:
-    """Say so if the model leaves out a large static part, or is static and leaves out the rest."""
-    strong = matches.strongly_consistent
-    if matches.kind == "none" or not (strong & matches.inliers).any():
-        return matches
-    static = is_static(matches)
-    follows_static = static[strong & matches.inliers].mean() > 0.5
-    others = strong & ~matches.inliers & (static != follows_static)
-    if (
-        coverage(matches.points0[others], matches.points1[others])
-        < MIN_SECOND_MOTION * matches.coverage
-    ):
-        return replace(matches, reason=None)
-    return replace(
-        matches, reason=TWO_MOTIONS.format("stands still" if follows_static else "moves")
-    )
-
-
-def is_static(matches: Correspondences) -> ndarray:
+def is_static(matches: Matches) -> ndarray:
     """(M,) whether a match keeps its place: from a corner or the centre, or in proportion."""
     first, second = matches.pair.views
     points0, points1 = first.in_image(matches.points0), second.in_image(matches.points1)

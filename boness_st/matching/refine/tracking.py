@@ -1,14 +1,12 @@
 """Tracking: carry unmatched keypoints into the other image, to give the fit more points."""
 
-from dataclasses import replace
-
 import numpy as np
 from numpy import ndarray
 
-from ..geometry.points import nearest
-from .alignment import Alignment, align
-from .correspondences import MIN_SUPPORT, Correspondences
-from .view import View
+from ...geometry.points import nearest
+from ..core.alignment import Alignment, align
+from ..types import Fit, Matches
+from ..view import View
 
 MAX_DISTANCE = 80
 """A keypoint is tracked if it is this near to an inlier, from whose affine map it starts."""
@@ -19,31 +17,31 @@ ENOUGH_INLIERS = 1024
 """A fit with this many gains nothing from tracks."""
 
 
-def track_keypoints(matches: Correspondences) -> Correspondences:
+def track_keypoints(fit: Fit) -> Fit:
     """Add a match for each keypoint that is found in the other image. The next fit tests them."""
-    seeds = matches[matches.inliers & matches.consistent & (np.linalg.det(matches.affines) > 0)]
-    if not len(seeds.indices) or matches.inliers.sum() >= ENOUGH_INLIERS:
-        return matches
-    first, second = matches.pair.views
-    rows, forward, affines = track(
-        first, second, matches.unmatched(0), seeds.points0, seeds.points1, seeds.affines
+    inliers, (first, second) = fit.matches[fit.inliers], fit.pair.views
+    seeds = inliers[inliers.consistent & (np.linalg.det(inliers.affines) > 0)]
+    if not len(seeds) or len(inliers) >= ENOUGH_INLIERS:
+        return fit
+
+    def tracks(*columns: ndarray) -> Matches:
+        count = len(columns[0])
+        return Matches(fit.pair, *(*columns, np.zeros(count, int), np.ones(count, bool)))
+
+    rows, found, affines = track(
+        first, second, inliers.unmatched(0), seeds.points0, seeds.points1, seeds.affines
     )
     indices = np.column_stack([rows, np.full_like(rows, -1)])
-    tracked = matches.extended(
-        _tracks(
-            matches, indices, first.keypoints[rows], forward.points, forward.covariances, affines
-        )
-    )
+    forward = tracks(indices, first.keypoints[rows], found.points, found.covariances, affines)
 
     inverses = np.linalg.inv(seeds.affines)
-    rows, back, affines = track(
-        second, first, matches.unmatched(1), seeds.points1, seeds.points0, inverses
+    rows, found, affines = track(
+        second, first, inliers.unmatched(1), seeds.points1, seeds.points0, inverses
     )
     indices, affines = np.column_stack([np.full_like(rows, -1), rows]), np.linalg.inv(affines)
-    covariances = affines @ back.covariances @ affines.swapaxes(1, 2)
-    return tracked.extended(
-        _tracks(matches, indices, back.points, second.keypoints[rows], covariances, affines)
-    )
+    covariances = affines @ found.covariances @ affines.swapaxes(1, 2)
+    back = tracks(indices, found.points, second.keypoints[rows], covariances, affines)
+    return fit.with_outliers(forward + back)
 
 
 def track(
@@ -67,26 +65,3 @@ def predict(
     offsets, affines = points - seeds[source], affines[source]
     guesses = partners[source] + np.einsum("nij,nj->ni", affines, offsets)
     return guesses, affines, np.linalg.norm(offsets, axis=1) < radius
-
-
-def _tracks(
-    like: Correspondences,
-    indices: ndarray,
-    points0: ndarray,
-    points1: ndarray,
-    covariances: ndarray,
-    affines: ndarray,
-) -> Correspondences:
-    no = np.zeros(len(indices), bool)
-    return replace(
-        like,
-        indices=indices,
-        points0=points0,
-        points1=points1,
-        covariances=covariances,
-        affines=affines,
-        support=np.full(len(indices), MIN_SUPPORT),
-        selected=no,
-        inliers=no,
-        aligned=~no,
-    )

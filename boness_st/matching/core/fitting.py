@@ -1,60 +1,49 @@
-"""Fit the model: RANSAC, inlier recovery with a refinement, and declustering."""
-
-from dataclasses import replace
+"""Fit the model: RANSAC, and inlier recovery with a refinement."""
 
 import numpy as np
 from numpy import ndarray
 
-from ..geometry.estimators import Estimator
-from ..geometry.points import count_nearby
-from ..geometry.refinement import refine_epipolar, refine_homography
-from .correspondences import Correspondences
+from ...geometry.estimators import Estimator
+from ...geometry.refinement import refine_epipolar, refine_homography
+from ..types import Fit, Matches
 
 MAX_RANSAC_MATCHES = 700
 """A fit that is refined afterwards, or only serves a test, needs no more matches than this."""
 RECOVERY_THRESHOLDS = 4
 """Matches are recovered within this multiple of the inlier threshold."""
-CLUSTER_RADIUS = 40
 
 
-def fit_model(matches: Correspondences) -> Correspondences:
+def fit_model(matches: Matches, selected: ndarray) -> Fit:
     """RANSAC on the selected matches."""
     limit = MAX_RANSAC_MATCHES if matches.pair.options.readmit else None
-    matrix = ransac(matches, matches.pair.estimator, matches.selected, limit)
-    return matches.with_model(matrix, matches.selected)
+    matrix = ransac(matches, matches.pair.estimator, selected, limit)
+    return Fit.of(matches, selected, matrix, selected)
 
 
-def recover_inliers(matches: Correspondences) -> Correspondences:
+def recover_inliers(fit: Fit) -> Fit:
     """Add unselected matches near the model, such as isolated ones off the main plane; refit."""
-    if matches.matrix is None:
-        return matches
-    pair, estimator = matches.pair, matches.pair.estimator
-    errors = estimator.residuals(matches.matrix, *matches.model_points)
+    if fit.matrix is None:
+        return fit
+    matches, pair, estimator = fit.matches, fit.pair, fit.pair.estimator
+    errors = estimator.residuals(fit.matrix, *matches.model_points)
     recovered = errors < RECOVERY_THRESHOLDS * estimator.threshold
     if pair.aligns and pair.options.filter:
         # An isolated match whose patches do not align is most likely wrong.
         recovered &= matches.consistent | matches.aligned
-    used = matches.selected | recovered
+    used = fit.selected | recovered
     if used.sum() <= estimator.minimal_sample:
-        return matches
+        return fit
     points0, points1 = matches.model_points[:, used]
     covariances = _model_covariances(matches[used])
     if estimator.model == "homography":
-        matrix = refine_homography(matches.matrix, points0, points1, covariances)
+        matrix = refine_homography(fit.matrix, points0, points1, covariances)
     else:
         cameras = estimator.cameras if estimator.model == "essential" else None
-        matrix = refine_epipolar(matches.matrix, points0, points1, covariances, cameras)
-    return matches.with_model(matrix, used)
+        matrix = refine_epipolar(fit.matrix, points0, points1, covariances, cameras)
+    return Fit.of(matches, fit.selected, matrix, used)
 
 
-def decluster(matches: Correspondences) -> Correspondences:
-    """Neighbours share their errors, so widen each covariance by the root of their number."""
-    crowd = np.ones(len(matches.inliers))
-    crowd[matches.inliers] = count_nearby(matches.points0[matches.inliers], CLUSTER_RADIUS)
-    return replace(matches, covariances=matches.covariances * np.sqrt(crowd)[:, None, None])
-
-
-def _model_covariances(matches: Correspondences) -> ndarray:
+def _model_covariances(matches: Matches) -> ndarray:
     """Carried from the second working copy to the coordinates of the model."""
     view, points = matches.pair.second, matches.points1
     jacobians = view.to_image[:2, :2]
@@ -66,7 +55,7 @@ def _model_covariances(matches: Correspondences) -> ndarray:
 
 
 def ransac(
-    matches: Correspondences, estimator: Estimator, which: ndarray, limit: int | None = None
+    matches: Matches, estimator: Estimator, which: ndarray, limit: int | None = None
 ) -> ndarray | None:
     """Fit to the matches of a mask. Of more than `limit`, an even sample is taken."""
     some = np.flatnonzero(which)

@@ -1,6 +1,5 @@
 """The filter: select matches that are locally affine-consistent, as AdaLAM and GMS do."""
 
-from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -8,8 +7,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ..geometry.points import nearest
-from .correspondences import Correspondences
+from ...geometry.points import nearest
+from ..types import Matches
 
 NEIGHBOURS = 16
 PROPOSERS = 7
@@ -30,22 +29,14 @@ CHUNK = 512
 PAIRS = np.transpose(list(combinations(range(PROPOSERS), 2)))
 
 
-def measure_support(matches: Correspondences) -> Correspondences:
-    """Give each match its local affine map, and count the neighbours that agree with it."""
-    support, affines = matches.support.copy(), matches.affines.copy()
-    rows = ~matches.strongly_consistent  # the others have been measured
-    support[rows], affines[rows] = local_affines(matches.points0, matches.points1, rows)
-    return replace(matches, support=support, affines=affines)
-
-
-def filter_matches(matches: Correspondences) -> Correspondences:
-    """Select the consistent matches, unless most consistent ones around them disagree."""
+def select_consistent(matches: Matches) -> ndarray:
+    """(M,) the consistent matches, unless most consistent ones around them disagree."""
     consistent = matches.consistent
     selected = consistent.copy()
     if consistent.sum() >= 2 * NEIGHBOURS:
         arrays = matches.points0, matches.points1, matches.affines
         selected[consistent] = ~outvoted(*(array[consistent] for array in arrays))
-    return replace(matches, selected=selected if selected.sum() >= NEIGHBOURS else consistent)
+    return selected if selected.sum() >= NEIGHBOURS else consistent
 
 
 def local_affines(

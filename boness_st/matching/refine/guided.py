@@ -1,19 +1,22 @@
 """Guided matching: nearest neighbours again, among the keypoints that the model allows."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
 from numpy import ndarray
 
-from .._support import ops
-from .._support.devices import send
-from ..geometry.projective import homogeneous, transfer
-from ..networks import autocast
-from .correspondences import Correspondences
-from .neighbours import chunk_rows
+from ..._support import ops
+from ..._support.devices import send
+from ...geometry.projective import homogeneous, transfer
+from ...networks import autocast
+from ..core.affines import select_consistent
+from ..core.alignment import align_matches
+from ..core.fitting import fit_model, recover_inliers
+from ..core.neighbours import chunk_rows
+from ..core.putative import measure_support
+from ..types import Fit, Matches
 
 BAND = 8
 """Candidates lie within this many pixels of the epipolar line, or of the homography's point."""
@@ -24,35 +27,40 @@ FAR = 1e9
 """Stands for points beyond a lens's range."""
 
 
-def add_guided_matches(matches: Correspondences) -> Correspondences:
-    """The inliers, and new matches among all other keypoints."""
+def match_guided(fit: Fit) -> Fit:
+    """Guided matches go through the first pass's stages, beside its inliers."""
+    matches = guided_candidates(fit)
+    selected = select_consistent(matches)
+    if fit.pair.aligns:  # along a line, chance matches are many, so a new one must also align
+        matches = align_matches(matches)
+        selected = selected & (matches.aligned | (np.arange(len(matches)) < fit.inliers.sum()))
+    guided = fit_model(matches, selected)
+    if fit.pair.options.readmit:
+        guided = recover_inliers(guided)
+    return fit if guided.matrix is None else _with_earlier(guided, fit.matches)
+
+
+def guided_candidates(fit: Fit) -> Matches:
+    """The inliers, and then new matches among all other keypoints, each with its support."""
+    matches = fit.matches[fit.inliers]
     free0, free1 = matches.unmatched(0), matches.unmatched(1)
-    inliers = matches[matches.inliers]
-    if not len(free0) or not len(free1):
-        return inliers
-    indices = _nearest_in_band(matches, free0, free1).T
-    return inliers.extended(Correspondences.of(matches.pair, indices))
+    if len(free0) and len(free1):
+        matches += Matches.of(fit.pair, _nearest_in_band(fit, free0, free1).T)
+    return measure_support(matches)[0]
 
 
-def select_aligned(matches: Correspondences) -> Correspondences:
-    """Along a line, chance matches are many, so a new one must also pass the alignment."""
-    return replace(matches, selected=matches.selected & (matches.aligned | matches.inliers))
+def _with_earlier(fit: Fit, earlier: Matches) -> Fit:
+    """Append the first pass's unclaimed matches as outliers, and sort by the first index."""
+    fit = fit[fit.inliers | fit.matches.consistent]
+    taken = [np.isin(earlier.indices[:, i], fit.matches.indices[:, i]) for i in (0, 1)]
+    joined = fit.with_outliers(earlier[~(taken[0] | taken[1])])
+    return joined[np.argsort(joined.matches.indices[:, 0], kind="stable")]
 
 
-def with_earlier(matches: Correspondences, earlier: Correspondences) -> Correspondences:
-    """With the first pass's outliers whose keypoints are still free, by the first keypoint."""
-    matches = matches[matches.inliers | matches.consistent]
-    taken = [np.isin(earlier.indices[:, i], matches.indices[:, i]) for i in (0, 1)]
-    rest = earlier[~(taken[0] | taken[1])]
-    nothing = np.zeros_like(rest.inliers)
-    joined = matches.extended(replace(rest, selected=nothing, inliers=nothing))
-    return joined[np.argsort(joined.indices[:, 0], kind="stable")]
-
-
-def _nearest_in_band(matches: Correspondences, free0: ndarray, free1: ndarray) -> ndarray:
+def _nearest_in_band(fit: Fit, free0: ndarray, free1: ndarray) -> ndarray:
     """(2, M) indices of the free keypoints that are mutual nearest neighbours near the model."""
-    queries, targets = (view.unit_descriptors for view in matches.pair.views)
-    lines, points = _band(matches, free0, free1)
+    queries, targets = (view.unit_descriptors for view in fit.pair.views)
+    lines, points = _band(fit, free0, free1)
     to_device = partial(send, device=queries.device)
     targets, step = targets.to(queries.device), BLOCK if queries.is_cpu else chunk_rows(targets)
     found, column_best = [], np.full(len(targets), -np.inf)
@@ -97,20 +105,20 @@ def _blocks(lines: ndarray, points: ndarray, step: int) -> Iterator[tuple[ndarra
             yield usable[group], np.flatnonzero(near)
 
 
-def _band(matches: Correspondences, free0: ndarray, free1: ndarray) -> tuple[ndarray, ndarray]:
+def _band(fit: Fit, free0: ndarray, free1: ndarray) -> tuple[ndarray, ndarray]:
     """(L, N0, 3) lines and (N1, 3) points. A candidate has a product within ±1 with each line."""
-    pair, (first, second) = matches.pair, matches.pair.views
-    assert matches.matrix is not None
+    pair, (first, second) = fit.pair, fit.pair.views
+    assert fit.matrix is not None
     points0, points1 = (
         first.undistorted(first.keypoints[free0]),
         second.undistorted(second.keypoints[free1]),
     )
     if pair.estimator.model == "homography":  # a horizontal and a vertical line
-        x, y = transfer(matches.matrix, points0).T
+        x, y = transfer(fit.matrix, points0).T
         lines = np.stack([np.outer(x**0, [1, 0, 0]), np.outer(y**0, [0, 1, 0])]).astype(float)
         lines[0, :, 2], lines[1, :, 2] = -x, -y
     else:
-        lines = (homogeneous(points0) @ pair.estimator.in_pixels(matches.matrix).T)[None]
+        lines = (homogeneous(points0) @ pair.estimator.in_pixels(fit.matrix).T)[None]
         lines /= np.linalg.norm(lines[..., :2], axis=2, keepdims=True).clip(1e-30)
     lines /= max(BAND * second.pixel, pair.estimator.threshold)
     return np.nan_to_num(lines, nan=FAR).clip(-FAR, FAR), np.nan_to_num(

@@ -1,6 +1,5 @@
 """Patch alignment: refine each match by inverse compositional Lucas-Kanade, with an affine warp."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,13 +9,10 @@ import torch.nn.functional as F
 from numpy import ndarray
 from torch import Tensor
 
-from ..features.descriptors.sampling import square
-from ..geometry.points import nearest
-from ..geometry.projective import transfer
-from ..image import Raster
-from ..networks import autocast
-from .correspondences import Correspondences
-from .view import smooth_gray
+from ...features.descriptors.sampling import square
+from ...geometry.points import nearest
+from ...networks import autocast
+from ..types import Matches
 
 RADIUS = 6
 WINDOW = 3.5
@@ -42,7 +38,7 @@ class Alignment(NamedTuple):
     covariances: ndarray  # (M, 2, 2)
 
 
-def align_matches(matches: Correspondences) -> Correspondences:
+def align_matches(matches: Matches) -> Matches:
     """Move the second point of each match whose patches align, and give it a covariance."""
     first, second, consistent = matches.pair.first, matches.pair.second, matches.consistent
     rows = np.flatnonzero(~matches.aligned)
@@ -51,28 +47,11 @@ def align_matches(matches: Correspondences) -> Correspondences:
     points0, points1 = matches.points0[rows], matches.points1[rows]
     # An inconsistent match starts from the affine map of the nearest consistent one.
     affines = matches.affines[consistent][nearest(matches.points0[consistent], points0, 1)[:, 0]]
-    return _updated(matches, rows, align(first.gray, second.gray, points0, points1, affines))
+    return moved(matches, rows, align(first.gray, second.gray, points0, points1, affines))
 
 
-def align_at_full_size(matches: Correspondences, images: Sequence[Raster]) -> Correspondences:
-    """Align the inliers again in the images themselves, where that makes them more precise."""
-    first, second = matches.pair.views
-    rows = np.flatnonzero(matches.inliers & matches.aligned & matches.consistent)
-    from_image = np.linalg.inv(second.to_image)
-    linear = from_image[:2, :2]
-    affines = (
-        second.to_image[:2, :2] @ matches.affines[rows] @ np.linalg.inv(first.to_image[:2, :2])
-    )
-    points0, points1 = first.in_image(matches.points0[rows]), second.in_image(matches.points1[rows])
-    found = align(smooth_gray(images[0]), smooth_gray(images[1]), points0, points1, affines)
-    covariances = linear @ found.covariances @ linear.T
-    better = found.aligned & (covariances.trace(0, 1, 2) < matches.covariances[rows].trace(0, 1, 2))
-    return _updated(
-        matches, rows, Alignment(transfer(from_image, found.points), better, covariances)
-    )
-
-
-def _updated(matches: Correspondences, rows: ndarray, found: Alignment) -> Correspondences:
+def moved(matches: Matches, rows: ndarray, found: Alignment) -> Matches:
+    """With the second points and the covariances of those `rows` that have aligned."""
     good = found.aligned & matches.pair.second.allows(found.points)
     points, covariances, aligned = (
         x.copy() for x in (matches.points1, matches.covariances, matches.aligned)
@@ -110,7 +89,7 @@ def _align(
     gray0: Tensor, gray1: Tensor, centres: Tensor, points: Tensor, affines: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The points, their patches' correlations or 0 if they are lost, and their covariances."""
-    # A patch's pixels are those of the image that shows it smaller.
+    # Sample at the coarser image's resolution.
     spacing = torch.linalg.det(affines).abs().clamp(1 / 36, 1).rsqrt()[:, None, None]
     upright, shapes = spacing * torch.eye(2).to(points), affines * spacing
     x, y = (square(2 * RADIUS + 1, points) - RADIUS).flatten(0, 1).T
@@ -132,7 +111,7 @@ def _align(
     dy = (around[:, 2:, 1:-1] - around[:, :-2, 1:-1]).flatten(1) / (2 * contrast)
     u, v = x / RADIUS, y / RADIUS
     jacobian = centred(torch.stack([dx, dy, dx * u, dx * v, dy * u, dy * v], 1))
-    # A change of contrast is no motion.
+    # Project the gain out of the Jacobian.
     jacobian.addcmul_((template[:, None] @ jacobian.mT).mT, template[:, None], value=-1)
     prior = points.new_tensor(PRIOR)
     inverse = torch.linalg.inv_ex(jacobian @ jacobian.mT + prior.diag()).inverse

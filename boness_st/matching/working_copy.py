@@ -1,4 +1,4 @@
-"""An image to match, and its resized and rotated working copies."""
+"""An image to match, and resized or warped copies of it."""
 
 import math
 from collections.abc import Callable
@@ -9,7 +9,6 @@ import numpy as np
 from numpy import ndarray
 from torch import Tensor
 
-from ..geometry.lenses import Lens
 from ..geometry.projective import resizing
 from ..image import Raster
 from .view import View
@@ -20,9 +19,24 @@ Extract = Callable[..., tuple[Any, Tensor]]
 
 @dataclass(frozen=True, eq=False)
 class WorkingCopy:
+    """An image as the user gave it, or a copy that knows its map to that `original`."""
+
     raster: Raster
     mask: ndarray | None = None  # (H, W) booleans; False excludes
     to_image: ndarray = field(default_factory=lambda: np.eye(3))
+    original: "WorkingCopy | None" = None
+
+    @property
+    def side(self) -> int:
+        return max(self.raster.size)
+
+    def view(self, extract: Extract, **options: Any) -> View:
+        """Its features."""
+        masked = {} if self.mask is None else {"mask": self.mask}
+        points, descriptors = extract(self.raster, **masked, **options)
+        points = np.asarray(points.cpu() if isinstance(points, Tensor) else points, float)
+        image = self.original or self
+        return View(points, descriptors, image.raster.size, self.raster, self.to_image, image.mask)
 
     def resized(self, side: int) -> "WorkingCopy":
         """With its longer side at `side`."""
@@ -45,7 +59,12 @@ class WorkingCopy:
             new if old.missing is None else replace(new, missing=spread(old.missing)),
             None if self.mask is None else ~spread(~self.mask),
             self.to_image @ resizing(new.size, old.size),
+            self.original or self,
         )
+
+    def shrunk(self, side: int) -> "WorkingCopy":
+        """With its longer side at most `side`."""
+        return self.resized(min(self.side, side))
 
     def rotated(self, angle: float) -> "WorkingCopy":
         """Clockwise by `angle` degrees."""
@@ -74,31 +93,7 @@ class WorkingCopy:
             Raster(np.atleast_3d(pixels), 0, 1, missing=nodata if nodata.any() else None),
             None if self.mask is None else follow(self.mask),
             self.to_image @ np.linalg.inv(warp),
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class Source:
-    """An image as the user gave it."""
-
-    raster: Raster
-    mask: ndarray | None = None
-    lens: Lens | None = None
-
-    @property
-    def side(self) -> int:
-        return max(self.raster.size)
-
-    def copy(self, side: int | None = None) -> WorkingCopy:
-        return WorkingCopy(self.raster, self.mask).resized(side or self.side)
-
-    def view(self, copy: WorkingCopy, extract: Extract, **options: Any) -> View:
-        """The features of one of its working copies."""
-        masked = {} if copy.mask is None else {"mask": copy.mask}
-        points, descriptors = extract(copy.raster, **masked, **options)
-        points = np.asarray(points.cpu() if isinstance(points, Tensor) else points, float)
-        return View(
-            points, descriptors, self.raster.size, copy.raster, copy.to_image, self.mask, self.lens
+            self.original or self,
         )
 
 

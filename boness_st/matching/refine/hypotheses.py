@@ -4,14 +4,16 @@ A fundamental matrix has two more degrees of freedom than a pose. With them it c
 together with repeated structure that is matched wrongly, as no real pair of cameras would.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray
 
-from ..geometry.degeneracy import centred_camera, distance_from_essential
-from .correspondences import Correspondences
-from .fitting import CLUSTER_RADIUS, ransac, recover_inliers
+from ...geometry.degeneracy import centred_camera, distance_from_essential
+from ..core.fitting import ransac, recover_inliers
+from ..types import Fit
+from .decluster import CLUSTER_RADIUS
 
 MAX_AMBIGUOUS_COVERAGE = 400
 """A model with more coverage gets no second hypothesis."""
@@ -27,13 +29,20 @@ MAX_PENALTY = 0.3
 MARGIN = 1.02
 
 
-def is_ambiguous(matches: Correspondences) -> bool:
-    return matches.pair.options.model == "fundamental" and matches.coverage < MAX_AMBIGUOUS_COVERAGE
+def with_second_hypothesis(fit: Fit, guide: Callable[[Fit], Fit]) -> Fit:
+    """`guide(fit)`; or, if `fit` may be wrong, the same for a better second hypothesis."""
+    best = guide(fit)
+    if fit.pair.options.model != "fundamental" or fit.evidence.coverage >= MAX_AMBIGUOUS_COVERAGE:
+        return best
+    other = fit_typical_cameras(fit, fit.selected | fit.matches.aligned)
+    if not _are_same(fit, other):
+        best = better(best, guide(other))
+    return better(best, fit_typical_cameras(best, best.selected))
 
 
-def fit_typical_cameras(matches: Correspondences, which: ndarray) -> Correspondences:
+def fit_typical_cameras(fit: Fit, which: ndarray) -> Fit:
     """RANSAC for an essential matrix with guessed cameras, then refined as a fundamental one."""
-    pair, free = matches.pair, matches.pair.estimator
+    matches, pair, free = fit.matches, fit.pair, fit.pair.estimator
     guessed = np.array([centred_camera(view.extent, max(view.extent)) for view in pair.views])
     calibrated = replace(
         free,
@@ -46,32 +55,32 @@ def fit_typical_cameras(matches: Correspondences, which: ndarray) -> Corresponde
     )
     essential = ransac(matches, calibrated, which, MAX_MATCHES)
     if essential is None:
-        return matches
+        return fit
     matrix = calibrated.in_pixels(essential)
     near = which & (free.residuals(matrix, *matches.model_points) < 1.5 * calibrated.threshold)
-    refined = recover_inliers(replace(matches, matrix=matrix, selected=near))
-    return matches if refined.matrix is None else refined
+    refined = recover_inliers(replace(fit, matrix=matrix, selected=near))
+    return fit if refined.matrix is None else refined
 
 
-def are_same(first: Correspondences, second: Correspondences) -> bool:
-    def explains(model: Correspondences, other: Correspondences) -> bool:
+def _are_same(first: Fit, second: Fit) -> bool:
+    def explains(model: Fit, other: Fit) -> bool:
         assert model.matrix is not None
         estimator = model.pair.estimator
-        errors = estimator.residuals(model.matrix, *other.model_points[:, other.inliers])
+        errors = estimator.residuals(model.matrix, *other.matches.model_points[:, other.inliers])
         return bool((errors < SLACK * estimator.threshold).mean() > MIN_SHARED)
 
     return explains(first, second) and explains(second, first)
 
 
-def better(first: Correspondences, second: Correspondences) -> Correspondences:
+def better(first: Fit, second: Fit) -> Fit:
     """The first, unless the second clearly scores higher."""
     return second if _score(second) > MARGIN * _score(first) else first
 
 
-def _score(matches: Correspondences) -> float:
+def _score(fit: Fit) -> float:
     """The inliers, where a cluster counts as the root of its size; less a penalty."""
-    assert matches.matrix is not None
-    cells = np.floor(matches.points0[matches.inliers] / CLUSTER_RADIUS) @ [1, 2**24]
-    distance = distance_from_essential(matches.matrix, *(v.extent for v in matches.pair.views))
+    assert fit.matrix is not None
+    cells = np.floor(fit.matches.points0[fit.inliers] / CLUSTER_RADIUS) @ [1, 2**24]
+    distance = distance_from_essential(fit.matrix, *(v.extent for v in fit.pair.views))
     penalty = min(PENALTY_SLOPE * distance, MAX_PENALTY)
     return float(np.sqrt(np.unique(cells, return_counts=True)[1]).sum() * (1 - penalty))

@@ -8,9 +8,9 @@ import torch.nn.functional as F
 from numpy import ndarray
 from torch import Tensor
 
-from .._support import ops
-from .._support.cpu import ROWS, keep_freed_memory
-from ..networks import autocast
+from ..._support import ops
+from ..._support.cpu import ROWS, keep_freed_memory
+from ...networks import autocast
 
 RATIO = 0.99
 CHUNK_CELLS = 2**20
@@ -18,7 +18,7 @@ DEVICE_CHUNK_CELLS = 2**24
 """A CPU is faster on chunks that fit its cache, and a GPU with fewer kernel launches."""
 
 
-class Matches(NamedTuple):
+class MutualMatches(NamedTuple):
     """M matches, by rising index in the first image."""
 
     indices: Tensor  # (M, 2) into the first and the second image's keypoints
@@ -28,15 +28,15 @@ class Matches(NamedTuple):
 @torch.no_grad()
 def mutual_matches(
     first: Tensor | ndarray, second: Tensor | ndarray, ratio: float = RATIO
-) -> Matches:
+) -> MutualMatches:
     """Match (N, D) or (1, N, D) descriptors by cosine. A `ratio` of 1 keeps every mutual match."""
     first, second = (ops.as_rows(x, "descriptors").flatten(0, -2) for x in (first, second))
     first, second = F.normalize(first.float()), F.normalize(second.float().to(first.device))
     if not len(first) or not len(second):
-        return Matches(first.new_empty(0, 2, dtype=torch.long), first.new_empty(0))
+        return MutualMatches(first.new_empty(0, 2, dtype=torch.long), first.new_empty(0))
     nearest, best, kept = _mutual(first, second, ratio)
     rows = kept.nonzero()[:, 0]  # the only host synchronisation
-    return Matches(torch.stack([rows, nearest[rows]], 1), best[rows])
+    return MutualMatches(torch.stack([rows, nearest[rows]], 1), best[rows])
 
 
 def mutual_indices(first: Tensor, second: Tensor, ratio: float = RATIO) -> ndarray:

@@ -1,0 +1,1 @@
+"""The second pass: optional stages that improve a verified fit, a file each."""

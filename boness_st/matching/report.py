@@ -1,0 +1,57 @@
+"""From a fit and its verdict to the user's result, with its sentences."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..geometry.result import TwoViewGeometry
+from .types import Finding, Fit, Verdict
+
+TWO_MOTIONS = (
+    "There are two motions: a part of the image stands still, and another part moves. "
+    "The matrix follows the part that {}; mask that part out to get the other."
+)
+FINDINGS = {
+    Finding.ONLY_OVERLAY: "There is no matrix: too few matches agree, apart from some that stand "
+    "still in a small part of the image, as on a date stamp or a logo. If those are the scene, "
+    "switch reject_overlays off.",
+    Finding.FOLLOWS_STATIC_PART: TWO_MOTIONS.format("stands still"),
+    Finding.FOLLOWS_MOVING_PART: TWO_MOTIONS.format("moves"),
+}
+KINDS = {
+    "planar": "A homography explains the pair: the scene is flat or far away, or the camera hardly "
+    "moved. Other matrices fit as well as any epipolar geometry that is given.",
+    "rotation": "There is no baseline: the camera only rotated, if at all, so no depth can be "
+    "measured.",
+}
+
+
+def to_geometry(fit: Fit, verdict: Verdict) -> TwoViewGeometry:
+    """The result, in the images' coordinates, without the points that were only tracked."""
+    estimator, (first, second) = fit.pair.estimator, fit.pair.views
+    shown = fit[fit.matches.indices.min(1, initial=0) >= 0]
+    sentences = [text for finding, text in FINDINGS.items() if finding in verdict.findings]
+    result = TwoViewGeometry(
+        estimator.model,
+        matrix=None,
+        inliers=shown.inliers,
+        points0=first.in_image(shown.matches.points0),
+        points1=second.in_image(shown.matches.points1),
+        matches=shown.matches.indices,
+        kind=verdict.kind,
+        reason=" ".join(filter(None, (*sentences, KINDS.get(verdict.kind)))) or None,
+        keypoints0=first.in_image(first.keypoints),
+        keypoints1=second.in_image(second.keypoints),
+    )
+    if verdict.rotation is not None:
+        zeros = np.zeros((3, 3))
+        return replace(result, matrix=zeros, rotation=verdict.rotation, translation=np.zeros(3))
+    if verdict.kind == "none" or fit.matrix is None:
+        rejected = verdict.kind == "none"
+        why = "agree, so the images seem to show different things" if rejected else "fit one"
+        usual = f"There is no {estimator.model} matrix: too few matches {why}."
+        reason = " ".join(sentences) or usual
+        return replace(result, inliers=np.zeros_like(shown.inliers), kind="none", reason=reason)
+    points0, points1 = fit.matches.model_points[:, fit.inliers]
+    matrix, rotation, translation = estimator.normalised(fit.matrix, points0, points1)
+    return replace(result, matrix=matrix, rotation=rotation, translation=translation)
