@@ -108,7 +108,7 @@ _LEGACY = replace(_QUICK, labels=LabelOptions(views=16), invert=0.5, consistency
 
 PRESETS = {
     "default": replace(
-        _LEGACY, network="redetection", steps=2500, batch_size=6, crop=160, crowding=0.15
+        _LEGACY, network="redetection", steps=2500, batch_size=6, crop=160, crowding=0.075
     ),
     "default-0.3": _LEGACY,
     "paper": _PAPER,
