@@ -78,7 +78,7 @@ def _metrics(
 ) -> dict[str, float]:
     counts = {"inliers": int(fit.inliers.sum()), "rejected": int(fit.matrix is None)}
     if isinstance(truth, Pose):
-        both = _angles(fit, truth)
+        both = angular_errors(fit, truth)
         return {"error": max(both), "rotation": both[0], "translation": both[1]} | counts
     keypoints = [view.in_image(view.keypoints) for view in (first, second)]
     assert first.size and second.size
@@ -93,7 +93,8 @@ def _metrics(
     } | counts
 
 
-def _angles(fit: TwoViewGeometry, truth: Pose) -> tuple[float, float]:
+def angular_errors(fit: TwoViewGeometry, truth: Pose) -> tuple[float, float]:
+    """Of the rotation and of the translation's direction, in degrees."""
     if fit.matrix is None:
         return FAILED_ANGLE, FAILED_ANGLE
     if fit.model == "homography":

@@ -15,6 +15,8 @@ Distortion = ArrayLike | tuple[ArrayLike | None, ArrayLike | None]
 
 MAX_FOCAL_LENGTHS = 30
 """No pinhole camera's image is this many focal lengths wide."""
+MAX_ENTRY = 1e8
+"""In pixels. A space telescope's focal length is a few million."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,8 @@ class Calibration:
                 f"the intrinsics must be in pixels, but a focal length is {focal_lengths.min():g}. "
                 "If they are normalised, multiply their first two rows by the width and the height"
             )
+        if (largest := np.abs(cameras).max()) > MAX_ENTRY:
+            raise ValueError(f"the intrinsics must be in pixels, but one of them is {largest:g}")
         return cameras
 
     def lenses(self, sizes: list[Size]) -> tuple[Lens | None, Lens | None]:

@@ -3,14 +3,22 @@
 import numpy as np
 from numpy import ndarray
 
+from .points import nearest
 from .projective import rays, rotation_between, transfer, transfer_errors
 
 Size = tuple[float, float]
 
-MAX_OUTLIER_SHARE = 0.04
-MAX_EXTRA_OUTLIERS = 4
+NEIGHBOURS = 9
+MIN_PARALLAX = 1.5
+"""In pixels of the image that was matched."""
+MAX_NOISE = 2.5
+"""A larger median residual is no noise, though among few matches it scatters as noise does."""
+MIN_PARALLAX_SHARE = 0.08
+"""Noise and blur give fewer matches a parallax than this, and nearly every real baseline more."""
 FOCAL_LENGTHS = np.geomspace(0.3, 4, 48)
 """Tried for an unknown camera, in units of its image's longer side."""
+MIN_ROTATION_GAIN = 0.9
+"""A rotation must leave at most this share of a translation's error, as it has a parameter more."""
 
 
 def centred_camera(size: Size, focal: float) -> ndarray:
@@ -30,11 +38,25 @@ def distance_from_essential(fundamental: ndarray, size0: Size, size1: Size) -> f
     return float((1 - values[..., 1] / values[..., 0]).min())
 
 
-def explains(homography: ndarray, points0: ndarray, points1: ndarray, threshold: float) -> bool:
-    """Whether nearly all matches are inliers of the homography."""
-    outliers = ~(transfer_errors(homography, points0, points1) < threshold)
-    extra = min(MAX_EXTRA_OUTLIERS, len(outliers) // 10)
-    return bool(outliers.sum() <= MAX_OUTLIER_SHARE * len(outliers) + extra)
+def of_neighbours(values: ndarray, points: ndarray) -> ndarray:
+    """(M, 9, ...) the values at the nearest of (M, 2) points, each one's own included."""
+    return values[nearest(points, points, min(NEIGHBOURS, len(points)))]
+
+
+def explains(homography: ndarray, points0: ndarray, points1: ndarray, pixel: float) -> bool:
+    """Whether the homography leaves no parallax.
+
+    Noise differs from match to match, and parallax does not. So a match shows parallax if its
+    neighbours' median residual is large, and more than twice their scatter.
+    """
+    residuals = transfer(homography, points0) - points1
+    if not np.median(np.linalg.norm(residuals, axis=1)) < MAX_NOISE * pixel:
+        return False
+    around = of_neighbours(residuals, points0)
+    shared = np.median(around, 1)
+    scatter = np.median(np.linalg.norm(around - shared[:, None], axis=2), 1)
+    explained = np.linalg.norm(shared, axis=1) <= np.maximum(MIN_PARALLAX * pixel, 2 * scatter)
+    return bool(explained.mean() > 1 - MIN_PARALLAX_SHARE)
 
 
 def fit_rotation(points0: ndarray, points1: ndarray, cameras: ndarray) -> tuple[ndarray, ndarray]:
@@ -44,22 +66,24 @@ def fit_rotation(points0: ndarray, points1: ndarray, cameras: ndarray) -> tuple[
 
 
 def is_uncalibrated_rotation(
-    points0: ndarray, points1: ndarray, threshold: float, size0: Size | None, size1: Size | None
+    points0: ndarray, points1: ndarray, pixel: float, size0: Size | None, size1: Size | None
 ) -> bool:
-    """Whether a rotation at an ordinary focal length explains them, and a translation does not."""
-    if explains(np.eye(3), points0, points1, threshold):
+    """Whether a rotation at an ordinary focal length explains them, better than a translation."""
+    if explains(np.eye(3), points0, points1, pixel):
         return True
     if size0 is None or size1 is None:
         return False
-    some = slice(None, None, len(points0) // 100 + 1)
-    points0, points1, centres = points0[some], points1[some], (np.array([size0, size1]) - 1) / 2
+    some, centres = slice(None, None, len(points0) // 200 + 1), (np.array([size0, size1]) - 1) / 2
 
     def homography(focal: float) -> ndarray:
         cameras = np.array([centred_camera(size, focal * max(size0)) for size in (size0, size1)])
-        return fit_rotation(points0, points1, cameras)[1]
+        return fit_rotation(points0[some], points1[some], cameras)[1]
+
+    def error(matrix: ndarray) -> float:
+        return float(transfer_errors(matrix, points0[some], points1[some]).mean())
 
     # Through a very long lens, a rotation looks like a translation along a flat scene.
-    shift = homography(1000)
-    if explains(shift, points0, points1, threshold):
-        return bool(np.linalg.norm(transfer(shift, centres[:1]) - centres[1]) < threshold)
-    return any(explains(homography(f), points0, points1, threshold) for f in FOCAL_LENGTHS)
+    best, shift = min(map(homography, FOCAL_LENGTHS), key=error), homography(1000)
+    only_rolls = np.linalg.norm(transfer(shift, centres[:1]) - centres[1]) < MIN_PARALLAX * pixel
+    is_better = only_rolls or error(best) < MIN_ROTATION_GAIN * error(shift)
+    return bool(is_better and explains(best, points0, points1, pixel))

@@ -13,6 +13,8 @@ COEFFICIENTS = {False: (4, 5, 8, 12, 14), True: (4,)}
 """How many the standard model takes, and the fisheye model."""
 MAX_ROUND_TRIP = 1e-5
 """In camera coordinates. A point that comes back further off lies outside the model's range."""
+MAX_ITERATIONS = 30
+TOLERANCE = 1e-9
 MAX_RAY = 12
 """In camera coordinates: 85° off the axis. Beyond it, a pinhole image is of no use."""
 MAX_MAGNIFICATION = 1.25
@@ -32,21 +34,38 @@ class Lens:
         if not len(points):
             return points
         seen, unit = np.ascontiguousarray(rays(points, self.camera)[:, None, :2]), np.eye(3)
-        stop = cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 100, 1e-9
         if self.fisheye:
+            stop = cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, MAX_ITERATIONS, TOLERANCE
             ideal = cv2.fisheye.undistortPoints(seen, unit, self.coefficients, criteria=stop)
             again = cv2.fisheye.distortPoints(ideal, unit, self.coefficients)
         else:
-            invert: Any = getattr(cv2, "undistortPointsIter", cv2.undistortPoints)  # OpenCV 4, or 5
-            ideal = invert(seen, unit, self.coefficients, R=unit, P=unit, criteria=stop)
-            still = np.zeros(3)
-            again = cv2.projectPoints(
-                homogeneous(ideal[:, 0]), still, still, unit, self.coefficients
-            )[0]
+            ideal, again = _invert(seen, self.coefficients)
         valid = (np.abs(again - seen).max(2) < MAX_ROUND_TRIP) & (
             np.linalg.norm(ideal, axis=2) < MAX_RAY
         )
         return np.where(valid, (homogeneous(ideal[:, 0]) @ self.camera.T)[:, :2], np.nan)
+
+
+def _invert(seen: ndarray, coefficients: ndarray) -> tuple[ndarray, ndarray]:
+    """(M, 1, 2) undistorted rays by Newton's method, and those distorted again.
+
+    OpenCV 4's own fixed-point iteration diverges on a strong pincushion.
+    """
+    import cv2
+
+    ideal, zero = seen.copy(), np.zeros(3)
+    for _ in range(MAX_ITERATIONS):
+        again, slopes = cv2.projectPoints(
+            homogeneous(ideal[:, 0]), zero, zero, np.eye(3), coefficients
+        )
+        jacobians, misses = slopes[:, 3:5].reshape(-1, 2, 2), (seen - again)[:, 0]
+        # Beyond a fold of the model, the Jacobian has a negative eigenvalue, and no inverse counts.
+        unfolded = (np.linalg.det(jacobians) > 0) & (jacobians.trace(axis1=1, axis2=2) > 0)
+        moves = unfolded & (np.abs(misses).max(1) > TOLERANCE)
+        if not moves.any():
+            break
+        ideal[moves, 0] += np.linalg.solve(jacobians[moves], misses[moves, :, None])[..., 0]
+    return ideal, again
 
 
 def checked_lens(camera: ndarray, distortion: Any, fisheye: bool, size: Size) -> Lens | None:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from .projective import homogeneous, transfer
+from .projective import homogeneous, rays, transfer
 
 STEPS = 6
 SCALE = 5
@@ -73,6 +73,23 @@ def refine_homography(
         step = np.linalg.lstsq(weighted @ jacobian, -weighted @ errors.ravel(), rcond=1e-12)[0]
         matrix = matrix + step.reshape(3, 3)
     return np.asarray(np.linalg.inv(to_unit1) @ matrix @ to_unit0)
+
+
+def pose_deviation(
+    matrix: ndarray, points0: ndarray, points1: ndarray, cameras: ndarray, *, essential: bool
+) -> float:
+    """In degrees, the standard deviation of a fit's least certain direction under 1 px of noise.
+
+    Args:
+        matrix: in the coordinates of the (2, 3, 3) `cameras`, and of rank two.
+        essential: whether it was fitted with five degrees of freedom, and not seven.
+    """
+    matrix, tangents = _on_manifold(matrix, essential)
+    first, second = map(rays, (points0, points1), cameras)
+    normals = (second @ matrix)[:, :2] / cameras[0, 0, 0], first @ matrix[:2].T / cameras[1, 0, 0]
+    slopes = np.linalg.norm(np.hstack(normals), axis=1, keepdims=True).clip(1e-30)
+    jacobian = (second[:, :, None] * first[:, None]).reshape(-1, 9) @ tangents.T / slopes
+    return float(np.degrees(np.linalg.eigvalsh(jacobian.T @ jacobian)[0].clip(1e-30) ** -0.5))
 
 
 def _robust_weights(squares: ndarray) -> ndarray:

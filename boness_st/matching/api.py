@@ -1,5 +1,6 @@
 """`match`: two photographs, or their features, to a geometry."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cache, partial
@@ -13,14 +14,15 @@ from torch import Tensor
 from .._support.devices import Device, choose_device
 from .._support.options import check_names, field_names
 from ..checkpoints.weights import BUNDLED_DESCRIPTOR, MATCH_WEIGHTS
-from ..detector import TOP_K
+from ..detection import Detection
 from ..features import Extractor
 from ..geometry.cameras import Calibration, Distortion, Intrinsics, for_each_image
 from ..geometry.estimators import Model
 from ..geometry.result import TwoViewGeometry
 from ..image import ImageLike, ImageOptions, Raster, load_image, load_mask
+from ..method.masks import with_margin
 from ..options import Options
-from .inputs import as_view, checked_matches, with_pixels
+from .inputs import are_features, as_view, checked_matches, with_pixels
 from .options import ALL_OFF, MatchOptions
 from .pipeline import run_pipeline
 from .report import to_geometry
@@ -29,8 +31,10 @@ from .types import ViewPair
 from .view import View
 from .working_copy import Extract, WorkingCopy
 
+Features = Mapping[str, Any] | tuple[Detection, Tensor]
+
 MAX_UNSHRUNK_SIDE = 2048
-"""Without a `max_size`, a larger image is matched at `MAX_WORKING_SIDE`."""
+"""Without a `max_size`, a larger image is shrunk to the area of a 4:3 one of `MAX_WORKING_SIDE`."""
 OPTIONS = [*field_names(MatchOptions), "top_k", "device", *field_names(Options)]
 MISPLACED_OPTIONS = dict.fromkeys(
     ("weights", "descriptor", "descriptor_weights"),
@@ -39,8 +43,8 @@ MISPLACED_OPTIONS = dict.fromkeys(
 
 
 def match(
-    features0: Mapping[str, Any] | ImageLike | Raster,
-    features1: Mapping[str, Any] | ImageLike | Raster,
+    features0: Features | ImageLike | Raster,
+    features1: Features | ImageLike | Raster,
     model: Model = "fundamental",
     *,
     intrinsics: Intrinsics | None = None,
@@ -52,7 +56,7 @@ def match(
     extractor: Extractor | None = None,
     **options: Any,
 ) -> TwoViewGeometry:
-    """The geometry of two images, or of two results of `Extractor.extract`.
+    """The geometry of two images, or of two results of `extract` or `detect_and_describe`.
 
     `intrinsics`, `distortion`, `fisheye` and `mask` are each one for both images, or a pair.
 
@@ -73,7 +77,7 @@ def match(
         MatchOptions(model=model, **stages),
         Calibration(intrinsics, distortion, fisheye),
     )
-    if not isinstance(features0, Mapping) and not isinstance(features1, Mapping):
+    if not are_features(features0) and not are_features(features1):
         for name, value in (("images", images), ("matches", matches)):
             if value is not None:
                 raise TypeError(f"{name}= goes with features, as in match(f0, f1, {name}=...)")
@@ -103,10 +107,14 @@ def match(
 def estimate(
     points0: ArrayLike,
     points1: ArrayLike,
-    options: MatchOptions,
+    options: MatchOptions | Model,
     intrinsics: Intrinsics | None = None,
 ) -> TwoViewGeometry:
-    """One RANSAC fit to (M, 2) corresponding points, without `match`'s other stages."""
+    """One RANSAC fit to (M, 2) corresponding points, without `match`'s other stages.
+
+    `options` may also be just the model's name.
+    """
+    options = options if isinstance(options, MatchOptions) else MatchOptions(model=options)
     first, second = (np.asarray(points, np.float64) for points in (points0, points1))
     if first.shape != second.shape or first.shape[1:] != (2,):
         raise ValueError(f"points must both be (M, 2), not {first.shape} and {second.shape}")
@@ -130,28 +138,49 @@ def _match_images(
     if extractor is not None and device is not None:
         raise TypeError("an extractor has its own device: give one or the other")
     extractor = extractor or bundled_extractor(choose_device(device))
-    free_budget = "top_k" not in detecting and extractor.top_k is TOP_K
     top_k = detecting.pop("top_k", extractor.top_k)
     reading = extractor.detector.options_with(**detecting)
     rasters = [load_image(image, reading) for image in images]
-    allowed = [
-        None if mask is None else load_mask(mask, raster.size, reading).cpu().numpy()
-        for mask, raster in zip(for_each_image(masks), rasters, strict=True)
-    ]
-    first, second = map(WorkingCopy, rasters, allowed)
+    first, second = (
+        WorkingCopy(raster, _allowed(raster, mask, reading), reading.min_distance)
+        for raster, mask in zip(rasters, for_each_image(masks), strict=True)
+    )
 
     def view(image: WorkingCopy) -> View:
-        limit = MAX_WORKING_SIDE if image.side > MAX_UNSHRUNK_SIDE else image.side
-        return image.shrunk(reading.max_size or limit).view(extract)
+        return image.shrunk(reading.max_size or _working_side(image.raster)).view(extract)
 
-    # The working copies do the shrinking, so that they are aligned at the size of detection.
-    detecting |= {"top_k": top_k, "max_size": 2**31}
+    # The working copies do the shrinking, so that they are aligned at the size of detection. They
+    # also carry all that is measured in the images' own pixels.
+    detecting |= {"top_k": top_k, "max_size": 2**31, "border": 0, "mask_margin": 0}
     extract = partial(extract_with, extractor, **detecting)
     pair = ViewPair.of(view(first), view(second), options, calibration)
     small = small_extractor(extractor.detector.device)
-    search = Search((first, second), extract, small, free_budget and not reading.max_size)
+    search = Search((first, second), extract, small, reading.max_size)
     shrunk = not reading.max_size and min(first.side, second.side) > MAX_UNSHRUNK_SIDE
     return to_geometry(*run_pipeline(pair, search=search, full_size=rasters if shrunk else ()))
+
+
+def _allowed(raster: Raster, mask: Any, options: Options) -> np.ndarray | None:
+    """(H, W) booleans: the user's mask, less its margin and the border. None allows all."""
+    if mask is None and not options.border and not options.mask_margin:
+        return None
+    allowed = torch.ones(raster.size[::-1], dtype=torch.bool, device="cpu")
+    if mask is not None:
+        allowed &= load_mask(mask, raster.size, options).cpu()
+    if raster.missing is not None:
+        allowed &= torch.from_numpy(~raster.missing)
+    inner = with_margin(allowed, options.mask_margin).numpy()
+    if options.border:
+        edge = math.ceil(options.border + 0.5)  # a keypoint is up to half a pixel from its pixel
+        inner[:edge] = inner[-edge:] = inner[:, :edge] = inner[:, -edge:] = False
+    return inner
+
+
+def _working_side(raster: Raster) -> int:
+    longer, shorter = max(raster.size), min(raster.size)
+    if longer <= MAX_UNSHRUNK_SIDE:
+        return longer
+    return round(MAX_WORKING_SIDE * math.sqrt(max(1, 3 / 4 * longer / shorter)))
 
 
 @cache

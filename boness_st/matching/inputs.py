@@ -9,6 +9,7 @@ import torch
 from numpy import ndarray
 
 from .._support.ops import as_rows
+from ..detection import Detection
 from ..image import Raster
 from .view import View
 
@@ -16,7 +17,18 @@ NORMALISED = 8
 """Keypoints that all lie within this of the origin are camera coordinates, and not pixels."""
 
 
+def are_features(given: Any) -> bool:
+    """Whether it is a result of `extract` or of `detect_and_describe`, and not an image."""
+    return isinstance(given, Mapping) or _is_described_detection(given)
+
+
+def _is_described_detection(given: Any) -> bool:
+    return isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], Detection)
+
+
 def as_view(features: Any, *, needs_descriptors: bool) -> View:
+    if _is_described_detection(features):
+        features = features[0].numpy() | {"descriptors": features[1]}
     needed = {"keypoints", "descriptors"} if needs_descriptors else {"keypoints"}
     if not isinstance(features, Mapping) or not needed <= features.keys():
         raise TypeError(

@@ -31,6 +31,7 @@ class MatchOptions:
         None,
         "the inlier threshold in px (default: homography 2, fundamental 0.75, essential 1)",
         minimum=1e-6,
+        maximum=1000,
     )
     estimator: Library = option(
         "poselib", "PoseLib; OpenCV's USAC, also used where PoseLib is absent; or DEGENSAC"

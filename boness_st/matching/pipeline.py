@@ -6,11 +6,11 @@ import numpy as np
 from numpy import ndarray
 
 from ..image import Raster
-from .core.affines import select_consistent
+from .core.affines import NEIGHBOURS, select_consistent
 from .core.alignment import align_matches
 from .core.fitting import fit_model, recover_inliers
 from .core.putative import putative_matches
-from .core.verification import judge
+from .core.verification import judge, judge_pose
 from .refine.decluster import decluster
 from .refine.full_size import align_at_full_size
 from .refine.guided import match_guided
@@ -40,19 +40,20 @@ def run_pipeline(
             fit, verdict = other if is_better(other[0], fit) else (fit, verdict)
     if verdict.kind != "none" and verdict.rotation is None and fit.matrix is not None:
         fit = second_pass(fit, full_size)
-    return fit, verdict
+    return fit, judge_pose(fit, verdict)
 
 
 def first_pass(pair: ViewPair, indices: ndarray | None = None) -> tuple[Fit, Verdict]:
     """Match, filter, align, fit and verify."""
     options = pair.options
     matches, overlay = putative_matches(pair, indices)
-    selected = select_consistent(matches) if options.filter else ~overlay
+    filters = options.filter and len(matches) > NEIGHBOURS  # fewer have no neighbours to ask
+    selected = select_consistent(matches) if filters else ~overlay
     if pair.aligns:
         matches = align_matches(matches)
     fit = fit_model(matches, selected)
-    if options.readmit:
-        fit = recover_inliers(fit)
+    if options.readmit and (refined := recover_inliers(fit)).matrix is not None:
+        fit = refined
     return judge(fit, has_overlay=bool(np.any(overlay)))
 
 

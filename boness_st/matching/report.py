@@ -17,6 +17,9 @@ FINDINGS = {
     "switch reject_overlays off.",
     Finding.FOLLOWS_STATIC_PART: TWO_MOTIONS.format("stands still"),
     Finding.FOLLOWS_MOVING_PART: TWO_MOTIONS.format("moves"),
+    Finding.FEW_MATCHES: "The pose is weakly determined: few matches support it.",
+    Finding.ILL_CONDITIONED: "The pose is weakly determined: quite different ones fit these "
+    "matches too. With the intrinsics, an essential matrix is the more certain.",
 }
 KINDS = {
     "planar": "A homography explains the pair: the scene is flat or far away, or the camera hardly "
@@ -24,6 +27,18 @@ KINDS = {
     "rotation": "There is no baseline: the camera only rotated, if at all, so no depth can be "
     "measured.",
 }
+
+
+def _why_no_matrix(fit: Fit) -> str:
+    start = f"There is no {fit.pair.options.model} matrix"
+    if not fit.pair.options.verdict:
+        return f"{start}: too few matches fit one."
+    sentence = (
+        f"{start}: {fit.inliers.sum()} of {len(fit.matches)} matches agree, too few to tell from "
+        "chance. The images may show different things, overlap little, or be too hard for the "
+        "features."
+    )
+    return sentence if fit.matrix is None else f"{sentence} verdict=False fits these matches."
 
 
 def to_geometry(fit: Fit, verdict: Verdict) -> TwoViewGeometry:
@@ -47,10 +62,7 @@ def to_geometry(fit: Fit, verdict: Verdict) -> TwoViewGeometry:
         zeros = np.zeros((3, 3))
         return replace(result, matrix=zeros, rotation=verdict.rotation, translation=np.zeros(3))
     if verdict.kind == "none" or fit.matrix is None:
-        rejected = verdict.kind == "none"
-        why = "agree, so the images seem to show different things" if rejected else "fit one"
-        usual = f"There is no {estimator.model} matrix: too few matches {why}."
-        reason = " ".join(sentences) or usual
+        reason = " ".join(sentences) or _why_no_matrix(fit)
         return replace(result, inliers=np.zeros_like(shown.inliers), kind="none", reason=reason)
     points0, points1 = fit.matches.model_points[:, fit.inliers]
     matrix, rotation, translation = estimator.normalised(fit.matrix, points0, points1)

@@ -201,9 +201,14 @@ class Finding(Flag):
     ONLY_OVERLAY = auto()
     FOLLOWS_STATIC_PART = auto()
     FOLLOWS_MOVING_PART = auto()
+    FEW_MATCHES = auto()
+    ILL_CONDITIONED = auto()
 
 
 class Verdict(NamedTuple):
     kind: Kind = "general"
     findings: Finding = Finding.NOTHING
     rotation: ndarray | None = None  # takes the place of an essential matrix without a baseline
+
+    def noting(self, finding: Finding) -> "Verdict":
+        return self._replace(findings=self.findings | finding)

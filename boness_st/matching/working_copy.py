@@ -14,7 +14,7 @@ from ..image import Raster
 from .view import View
 
 Extract = Callable[..., tuple[Any, Tensor]]
-"""From a `Raster`, and by name `detect`'s `mask` and `top_k`, to keypoints and descriptors."""
+"""From a `Raster`, and by name `detect`'s options, to keypoints and descriptors."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,7 @@ class WorkingCopy:
 
     raster: Raster
     mask: ndarray | None = None  # (H, W) booleans; False excludes
+    min_distance: float = 0.0  # between keypoints, in pixels of `raster`
     to_image: ndarray = field(default_factory=lambda: np.eye(3))
     original: "WorkingCopy | None" = None
 
@@ -32,8 +33,9 @@ class WorkingCopy:
 
     def view(self, extract: Extract, **options: Any) -> View:
         """Its features."""
-        masked = {} if self.mask is None else {"mask": self.mask}
-        points, descriptors = extract(self.raster, **masked, **options)
+        options |= {} if self.mask is None else {"mask": self.mask}
+        options |= {"min_distance": self.min_distance} if self.min_distance else {}
+        points, descriptors = extract(self.raster, **options)
         points = np.asarray(points.cpu() if isinstance(points, Tensor) else points, float)
         image = self.original or self
         return View(points, descriptors, image.raster.size, self.raster, self.to_image, image.mask)
@@ -58,6 +60,7 @@ class WorkingCopy:
         return WorkingCopy(
             new if old.missing is None else replace(new, missing=spread(old.missing)),
             None if self.mask is None else ~spread(~self.mask),
+            self.min_distance * side / self.side,
             self.to_image @ resizing(new.size, old.size),
             self.original or self,
         )
@@ -92,6 +95,7 @@ class WorkingCopy:
         return WorkingCopy(
             Raster(np.atleast_3d(pixels), 0, 1, missing=nodata if nodata.any() else None),
             None if self.mask is None else follow(self.mask),
+            self.min_distance,
             self.to_image @ np.linalg.inv(warp),
             self.original or self,
         )

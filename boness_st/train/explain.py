@@ -28,7 +28,7 @@ def explain(
     unlit = detector.provenance.get("recipe", {}).get("unlit", 0.0)
     labels = labels or LabelOptions(views=400, unlit=unlit)
     raster = load_image(image, detector.options)
-    found = detector.detect(raster, top_k=None, crowding=0).to("cpu")
+    found = detector.detect(raster, top_k=None, crowding=0, keep_corners=True).to("cpu")
     inside = (found.keypoints >= RADIUS) & (
         found.keypoints < torch.tensor(raster.size) - RADIUS - 1
     )

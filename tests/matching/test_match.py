@@ -68,6 +68,11 @@ def test_each_step_can_be_switched_off(features, stereo, step):
     assert not np.array_equal(without.matrix, match(*features, "essential", **options).matrix)
 
 
+def test_results_of_detect_and_describe_are_features_too(extractor, stereo):
+    both = (extractor.detect_and_describe(image, top_k=1024) for image in stereo[:2])
+    assert_true_pose(match(*both, "essential", intrinsics=data.INTRINSICS, images=stereo[:2]))
+
+
 def test_the_callers_autocast_changes_nothing(image):
     with torch.autocast("cpu", torch.bfloat16):
         geometry = match(image, image[7:, 12:], top_k=200)

@@ -96,6 +96,15 @@ def test_a_still_camera_keeps_its_matches_and_a_second_motion_is_named(stereo):
     assert "two motions" in geometry.reason
 
 
+def test_a_small_object_that_moves_before_a_still_camera_is_no_baseline(stereo):
+    first, second = stereo[0], stereo[0].copy()
+    second[150:350, 300:500] = first[150:350, 325:525]  # 11% of the image
+    geometry = match(first, second, "essential", intrinsics=CAMERAS[0], top_k=1024)
+    assert geometry.kind == "rotation"
+    assert "two motions" in geometry.reason
+    np.testing.assert_allclose(geometry.rotation, np.eye(3), atol=1e-3)
+
+
 def test_a_far_background_keeps_its_matches(stereo):
     """A patch of each image shows the same far thing, which has no disparity."""
     images = [image.copy() for image in stereo[:2]]
@@ -226,7 +235,7 @@ def test_large_photographs_are_matched_small_and_aligned_at_full_size(stereo, mo
     monkeypatch.setattr(api, "MAX_WORKING_SIDE", 250)
     truth = np.array([[0.98, 0.05, 12.3], [-0.04, 1.01, 7.7], [0, 0, 1]])
     images = stereo[0], cv2.warpAffine(stereo[0], truth[:2], (741, 500), flags=cv2.INTER_LANCZOS4)
-    automatic, explicit = match(*images, "homography"), match(*images, "homography", max_size=250)
+    automatic, explicit = match(*images, "homography"), match(*images, "homography", max_size=264)
     assert np.array_equal(automatic.keypoints0, explicit.keypoints0)
     errors = [
         np.median(np.linalg.norm(transfer(truth, g.points0) - g.points1, axis=1))
@@ -329,6 +338,47 @@ def test_real_pairs_with_a_stamp_and_with_a_lens(data, folder, names, scene, dis
     geometry = match(*images, "essential", intrinsics=truth[2:], distortion=distortion)
     assert max(pose_errors(geometry.rotation, geometry.translation, truth)) < (
         0.5 if distortion else 2
+    )
+
+
+def test_a_template_keeps_to_the_budget(mosaic):
+    geometry = match(mosaic[330:430, 1250:1350], mosaic, "homography", top_k=300)
+    assert len(geometry.keypoints1) == 300
+    assert corner_error(geometry.matrix, shift(1250, 330), (100, 100)) < 0.5
+
+
+def test_margins_are_in_the_images_own_pixels(stereo):
+    mask = np.tile(np.arange(741) < 500, (500, 1))
+    options = {"border": 40, "mask_margin": 30, "min_distance": 12, "max_size": 250}
+    geometry = match(*stereo[:2], mask=mask, search=False, **options)
+    assert 40 <= geometry.keypoints0.min() < 50
+    assert 455 < geometry.keypoints0[:, 0].max() < 470
+    assert 11.9 < torch.pdist(torch.tensor(geometry.keypoints0)).min() < 13
+
+
+def test_a_long_strip_keeps_its_height(mosaic):
+    strip = np.hstack(np.split(mosaic, 20)[:12])  # 16,800 x 50
+    geometry = match(strip[:45], strip[5:, 150:], "homography")
+    points = geometry.points0[geometry.inliers]
+    assert np.abs(transfer(geometry.matrix, points) - points - [-150, -5]).max() < 0.5
+
+
+def test_a_pair_that_differs_in_focus_is_matched_small(data):
+    folder = data / "faults/focus-stack"
+    geometry = match(folder / "a.jpg", folder / "b.jpg", "homography")
+    points = geometry.points0[geometry.inliers]
+    errors = transfer(geometry.matrix, points) - transfer(np.loadtxt(folder / "H.txt"), points)
+    assert np.median(np.linalg.norm(errors, axis=1)) < 3
+
+
+def test_too_few_right_matches_are_counted_and_can_still_be_fitted():
+    points = np.random.default_rng(0).uniform(0, 500, (6, 2))
+    given = {"keypoints": points}, {"keypoints": points + 20}, "homography"
+    same = np.tile(range(6), (2, 1)).T
+    assert "6 of 6 matches agree" in (reason := match(*given, matches=same).reason)
+    assert "verdict=False" in reason
+    np.testing.assert_allclose(
+        match(*given, matches=same, verdict=False).matrix, shift(20, 20), atol=1e-6
     )
 
 

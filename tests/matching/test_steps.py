@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from boness_st.evaluate.metrics import Pose, pose_errors
 from boness_st.geometry.degeneracy import centred_camera
+from boness_st.geometry.lenses import Lens
 from boness_st.geometry.points import nearest
 from boness_st.geometry.projective import cross_matrix, decompose, rays, to_fundamental, transfer
 from boness_st.geometry.refinement import refine_epipolar
@@ -18,9 +19,10 @@ from boness_st.matching import MatchOptions, estimate
 from boness_st.matching.core import putative
 from boness_st.matching.core.affines import select_consistent
 from boness_st.matching.core.alignment import align, align_matches
-from boness_st.matching.core.fitting import fit_model
+from boness_st.matching.core.fitting import fit_model, recover_inliers
 from boness_st.matching.refine import guided
-from boness_st.matching.refine.hypotheses import better, fit_typical_cameras
+from boness_st.matching.refine.decluster import decluster
+from boness_st.matching.refine.hypotheses import with_second_hypothesis
 from boness_st.matching.types import Matches, ViewPair
 from boness_st.matching.view import View, smooth_gray
 from helpers import correspondences
@@ -145,14 +147,51 @@ def test_an_essential_matrix_gives_the_pose(scene, random, monkeypatch, estimato
     assert found.inliers[40:].all()
 
 
+@pytest.mark.parametrize("coefficients", [[0.3, 0.1, 0, 0], [-0.3, 0.1, 0.002, -0.001]])
+def test_undistorting_inverts_opencvs_model_over_a_wide_view(random, coefficients):
+    camera, zero = centred_camera((1600, 1200), 500), np.zeros(3)
+    ideal = random.uniform(0, [1600, 1200], (500, 2))
+    seen = cv2.projectPoints(rays(ideal, camera), zero, zero, camera, np.array(coefficients))[0]
+    found = Lens(camera, np.array(coefficients), False).undistort(seen[:, 0])
+    np.testing.assert_allclose(found, ideal, atol=1e-4)
+
+
+def test_points_beyond_a_lenses_fold_have_no_undistorted_place():
+    lens = Lens(np.eye(3), np.array([-0.3, 0, 0, 0]), False)  # it reaches a radius of 0.70
+    found = lens.undistort(np.outer([0.3, 0.69, 0.71, 0.9, 1.5, 4], [1, 0]))
+    assert np.isfinite(found[:, 0]).tolist() == [True, True] + [False] * 4
+
+
+def test_estimate_takes_a_models_name(scene):
+    found = estimate(*scene.project(scene.world), "essential", scene.intrinsics)
+    np.testing.assert_allclose(found.rotation, scene.motion[:3, :3], atol=1e-4)
+
+
+def test_declustering_keeps_a_biased_crowd_from_outweighing_the_rest(random):
+    first = np.vstack([random.uniform(0, 600, (80, 2)), random.uniform(290, 310, (70, 2))])
+    second = first + random.normal(0, 0.2, first.shape)
+    second[80:, 0] += 0.4
+    views = (View(points) for points in (first, second))
+    pair = ViewPair(*views, MatchOptions(model="homography"))
+    fit = fit_model(Matches.of(pair, np.tile(range(150), (2, 1)).T), np.ones(150, bool))
+    plain, declustered = (
+        transfer(recover_inliers(each).matrix, np.full((1, 2), 300.0))[0, 0] - 300
+        for each in (fit, decluster(fit))
+    )
+    assert declustered < 0.5 * plain
+
+
 def test_what_would_go_wrong_silently_is_refused(scene, monkeypatch):
     points, options = scene.project(scene.world), MatchOptions(model="essential")
     for cameras, cause in (
         (scene.intrinsics / [[320], [240], [1]], "normalised"),
         (scene.intrinsics.swapaxes(1, 2), "transposed"),
+        (scene.intrinsics * [[1e12], [1e12], [1]], "in pixels"),
     ):
         with pytest.raises(ValueError, match=cause):
             estimate(*points, options, cameras)
+    with pytest.raises(ValueError, match="threshold"):
+        MatchOptions(threshold=1e300)
     with pytest.raises(ValueError, match="max_iterations"):
         MatchOptions(max_iterations=2**64)
     monkeypatch.setattr("poselib.__version__", "3.0.0")
@@ -185,7 +224,7 @@ def test_typical_cameras_undo_a_model_that_fits_a_wall_and_shifted_windows():
     matches = Matches.of(ViewPair(*views, MatchOptions()), np.tile(range(300), (2, 1)).T)
     wrong = fit_model(matches, np.ones(300, bool))
     assert wrong.inliers[:220].mean() > 0.95
-    chosen = better(wrong, fit_typical_cameras(wrong, wrong.selected))
+    chosen = with_second_hypothesis(wrong, guide=lambda fit: fit)
     assert chosen.inliers[100:].mean() > 0.95
     assert chosen.inliers[:100].mean() < 0.05
 

@@ -1,33 +1,70 @@
-"""The verdict: geometric verification, and the tests for a plane and for a pure rotation."""
+"""The verdict: whether a pair has a geometry, of which kind, and whether its pose is reliable."""
 
 from dataclasses import replace
 
 import numpy as np
 from numpy import ndarray
 
-from ...geometry.degeneracy import explains, fit_rotation, is_uncalibrated_rotation
+from ...geometry.degeneracy import (
+    centred_camera,
+    distance_from_essential,
+    explains,
+    fit_rotation,
+    is_uncalibrated_rotation,
+    of_neighbours,
+)
 from ...geometry.projective import cross_matrix, transfer_errors
-from ..types import Finding, Fit, Verdict, ViewPair
+from ...geometry.refinement import pose_deviation
+from ..types import Finding, Fit, Matches, Verdict, ViewPair
 from .fitting import MAX_RANSAC_MATCHES, ransac
 from .overlays import is_static
 
 PLANE_ITERATIONS = 20
 """If nearly all matches fit a homography, few samples find it."""
-MIN_SECOND_MOTION = 0.25
+MAX_JITTER = 0.5
+"""The camera stands still if the median match moves by fewer pixels."""
+RELIABLE_COVERAGE = 10 / 3
+"""A pose with less than this multiple of the minimum coverage is doubted."""
+MAX_DEVIATION = 1.85
+"""So is one whose standard deviation, in degrees, is larger under noise of one pixel."""
+DEGREES_PER_GAP = 50
+"""A fundamental matrix that no cameras can give adds this times its distance from an essential."""
 
 
 def judge(fit: Fit, *, has_overlay: bool) -> tuple[Fit, Verdict]:
-    """What kind of pair it is. For a degenerate one, the fit is adapted to that."""
-    options, verdict = fit.pair.options, Verdict()
+    """From the first pass's evidence. For a degenerate pair, the fit is adapted to its kind."""
+    options, verdict, still = fit.pair.options, Verdict(), _camera_stands_still(fit.matches)
     if options.verdict:
-        fit, verdict = _degeneracy(fit)
-        if fit.evidence.coverage < min_coverage(fit.pair):
+        fit, verdict = _degeneracy(fit, still=still)
+        coverage, needed = fit.evidence.coverage, min_coverage(fit.pair)
+        if coverage < needed:
             verdict = Verdict("none")
+        elif _gives_pose(fit, verdict) and coverage < RELIABLE_COVERAGE * needed:
+            verdict = verdict.noting(Finding.FEW_MATCHES)
     if verdict.kind == "none" or not len(fit.evidence):
-        return fit, verdict._replace(findings=Finding.ONLY_OVERLAY) if has_overlay else verdict
+        return fit, verdict.noting(Finding.ONLY_OVERLAY) if has_overlay else verdict
     if options.runs("reject_overlays"):
-        verdict = verdict._replace(findings=_second_motion(fit))
+        verdict = verdict.noting(_second_motion(fit, still=still))
     return fit, verdict
+
+
+def judge_pose(fit: Fit, verdict: Verdict) -> Verdict:
+    """Add whether the final fit determines the pose."""
+    pair = fit.pair
+    if not pair.options.verdict or fit.matrix is None or not _gives_pose(fit, verdict):
+        return verdict
+    points0, points1 = fit.matches.model_points[:, fit.inliers]
+    sizes, essential = (pair.first.extent, pair.second.extent), pair.options.model == "essential"
+    guessed = np.array([centred_camera(size, max(size)) for size in sizes])
+    cameras = guessed if pair.cameras is None else pair.cameras
+    matrix = fit.matrix if essential else cameras[1].T @ fit.matrix @ cameras[0]
+    deviation = pose_deviation(matrix, points0, points1, cameras, essential=essential)
+    deviation *= min(pair.first.pixel, pair.second.pixel)
+    if not essential:
+        largest, second = np.linalg.svd(matrix, compute_uv=False)[:2]
+        gap = min(distance_from_essential(fit.matrix, *sizes), 1 - second / largest)
+        deviation += DEGREES_PER_GAP * gap
+    return verdict if deviation < MAX_DEVIATION else verdict.noting(Finding.ILL_CONDITIONED)
 
 
 def min_coverage(pair: ViewPair) -> float:
@@ -36,36 +73,56 @@ def min_coverage(pair: ViewPair) -> float:
     return float(np.clip(12 * np.sqrt(keypoints / 2048), 6, 24))
 
 
-def _second_motion(fit: Fit) -> Finding:
-    """Whether the model leaves out a large static part, or is static and leaves out the rest."""
-    strong, static = fit.matches.strongly_consistent, is_static(fit.matches)
-    follows_static = static[strong & fit.inliers].mean() > 0.5
-    others = fit.matches[strong & ~fit.inliers & (static != follows_static)]
-    if others.coverage < MIN_SECOND_MOTION * fit.evidence.coverage:
+def _gives_pose(fit: Fit, verdict: Verdict) -> bool:
+    return verdict.kind == "general" and fit.pair.options.model != "homography"
+
+
+def _camera_stands_still(matches: Matches) -> bool:
+    (first, second), strong = matches.pair.views, matches[matches.strongly_consistent]
+    motions = np.linalg.norm(
+        first.in_image(strong.points0) - second.in_image(strong.points1), axis=1
+    )
+    return bool(len(strong) and np.median(motions) < MAX_JITTER * second.pixel)
+
+
+def _second_motion(fit: Fit, *, still: bool) -> Finding:
+    """Whether one part stands still and another moves, and the model is that of only one."""
+    strong = fit[fit.matches.strongly_consistent]
+    static = is_static(strong.matches)
+    follows_static = still or static[strong.inliers].mean() > 0.5
+    others = strong.selected & (static != follows_static) & (still | ~strong.inliers)
+    others &= strong.matches.aligned | (not fit.pair.aligns)
+    others &= of_neighbours(others, strong.matches.points0).mean(1) > 0.5  # noise is scattered
+    if strong.matches[others].coverage < min_coverage(fit.pair):
         return Finding.NOTHING
     return Finding.FOLLOWS_STATIC_PART if follows_static else Finding.FOLLOWS_MOVING_PART
 
 
-def _degeneracy(fit: Fit) -> tuple[Fit, Verdict]:
+def _degeneracy(fit: Fit, *, still: bool) -> tuple[Fit, Verdict]:
     """Whether a homography explains the matches as well as an epipolar model does."""
-    pair, points = fit.pair, fit.matches.model_points
-    threshold = pair.estimator_for("homography").threshold
-    homography, tested = _both_models(fit)
+    pair, points, pixel = fit.pair, fit.matches.model_points, fit.pair.second.pixel
+    strong = fit.matches.strongly_consistent & fit.selected
+    if still:  # whatever moves is an object, and shows no parallax
+        strong &= is_static(fit.matches)
+    homography, tested = _both_models(fit, strong)
     if homography is None or not tested.any():
         return fit, Verdict()
-    if not explains(homography, points[0, tested], points[1, tested], threshold):
+    if not explains(homography, points[0, tested], points[1, tested], pixel):
         return fit, Verdict()
     if fit.matrix is None:
         matrix = _any_epipolar(pair, homography)
         fit = Fit.of(fit.matches, fit.selected, matrix, np.ones_like(tested))
 
+    threshold = pair.estimator_for("homography").threshold
     points0, points1 = points[:, tested & (transfer_errors(homography, *points) < threshold)]
+    if not len(points0):
+        return fit, Verdict("planar")
     if pair.cameras is None:
         sizes = pair.first.size, pair.second.size
-        rotated = is_uncalibrated_rotation(points0, points1, threshold, *sizes)
+        rotated = is_uncalibrated_rotation(points0, points1, pixel, *sizes)
         return fit, Verdict("rotation" if rotated else "planar")
     rotation, homography = fit_rotation(points0, points1, pair.cameras)
-    if not explains(homography, points0, points1, threshold):
+    if not explains(homography, points[0, tested], points[1, tested], pixel):
         return fit, Verdict("planar")
     if pair.options.model != "essential":
         return fit, Verdict("rotation")
@@ -73,19 +130,20 @@ def _degeneracy(fit: Fit) -> tuple[Fit, Verdict]:
     return replace(fit, inliers=inliers), Verdict("rotation", rotation=rotation)
 
 
-def _both_models(fit: Fit) -> tuple[ndarray | None, ndarray]:
-    """A homography, and the mask of the epipolar model's inliers that it has to explain."""
-    pair, matches, tested = fit.pair, fit.matches, fit.matches.strongly_consistent & fit.selected
+def _both_models(fit: Fit, strong: ndarray) -> tuple[ndarray | None, ndarray]:
+    """A homography of the `strong` matches, and those that an epipolar model explains."""
+    pair, matches = fit.pair, fit.matches
     if pair.options.model != "homography":
         planar = replace(pair.estimator_for("homography"), max_iterations=PLANE_ITERATIONS)
-        homography = ransac(matches, planar, tested, MAX_RANSAC_MATCHES // 2)
+        homography = ransac(matches, planar, strong, MAX_RANSAC_MATCHES // 2)
         # Exact matches of a plane can leave an estimator without any epipolar model.
-        return homography, tested if fit.matrix is None else tested & fit.inliers
+        return homography, strong if fit.matrix is None else strong & fit.inliers
     epipolar = pair.estimator_for("fundamental")
-    matrix = ransac(matches, epipolar, tested, MAX_RANSAC_MATCHES)
-    if matrix is not None:
-        tested &= epipolar.residuals(matrix, *matches.model_points) < epipolar.threshold
-    return fit.matrix, tested
+    matrix = ransac(matches, epipolar, strong, MAX_RANSAC_MATCHES)
+    if matrix is None:
+        return fit.matrix, strong
+    errors = epipolar.residuals(matrix, *matches.model_points)
+    return fit.matrix, strong & (errors < epipolar.threshold)
 
 
 def _any_epipolar(pair: ViewPair, homography: ndarray) -> ndarray:

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
+from ..._support.devices import send
 from ..core.affines import MAX_STRETCH
 from ..core.putative import putative_matches
 from ..core.verification import min_coverage
@@ -67,44 +69,52 @@ class Similarity(NamedTuple):
         return cls(angle, math.sqrt(np.median(np.abs(np.linalg.det(maps)))))
 
 
-@dataclass(frozen=True)
+@dataclass
 class Search:
     """Each step proposes other views of two images, given the best fit so far; or None."""
 
     images: tuple[WorkingCopy, WorkingCopy]
     extract: Extract
     extract_small: Extract  # for the small copies that are only probed
-    templates: bool = False
+    max_size: int | None = None
+    _probed: Similarity | None = None  # what the small copies gave, if they were tried
 
     @property
     def steps(self) -> list[Callable[[Fit], Views | None]]:
-        steps: list[Callable[[Fit], Views | None]] = [
-            self.rotated_and_scaled,
-            self.affinely_rectified,
-        ]
-        return [self.denser, *steps] if self.templates else steps
+        return [self.denser, self.rotated_and_scaled, self.affinely_rectified, self.coarser]
 
     def denser(self, fit: Fit) -> Views | None:
-        """If one image may be a small part of the other, both get as many keypoints a pixel."""
+        """If one image may be a small part of the other, put the other's keypoints there."""
         areas = [math.prod(image.raster.size) for image in self.images]
         small, large = np.argsort(areas)
         is_template = areas[large] >= MIN_TEMPLATE_RATIO * areas[small]
         if not is_template or fit.evidence.coverage >= CERTAIN_COVERAGE:
             return None
         views = list(fit.pair.views)
-        pixel = max(views[small].pixel, self.images[large].side / MAX_TEMPLATE_SIDE)
+        pixel = max(
+            views[small].pixel, self.images[large].side / (self.max_size or MAX_TEMPLATE_SIDE)
+        )
         count = len(views[small].keypoints) * areas[large] // areas[small]
         if (count := min(count, MAX_TEMPLATE_KEYPOINTS)) <= len(views[large].keypoints):
             return None
         copies = [image.resized(max(1, round(image.side / pixel))) for image in self.images]
         views[small] = copies[small].view(self.extract)
-        views[large] = copies[large].view(self.extract, top_k=count)
+        views[large] = dense = copies[large].view(self.extract, top_k=count)
+        found = probe(fit.pair.with_views(*views))
+        if not len(found):
+            return None
+        centre = np.median((found.points0, found.points1)[large], 0)
+        nearest_first = np.argsort(np.linalg.norm(dense.keypoints - centre, axis=1))
+        rows = np.sort(nearest_first[: len(fit.pair.views[large].keypoints)])
+        descriptors = dense.described[send(torch.from_numpy(rows), dense.described.device)]
+        views[large] = replace(dense, keypoints=dense.keypoints[rows], descriptors=descriptors)
         return views[0], views[1]
 
     def rotated_and_scaled(self, fit: Fit) -> Views | None:
         """If the images differ by a rotation or a scale that the descriptors do not tolerate."""
         pair, coverage = fit.pair, fit.evidence.coverage
-        similarity = self._find_similarity(pair) if _is_weak(fit) else Similarity.of(fit.evidence)
+        self._probed = self._find_similarity(pair) if _is_weak(fit) else None
+        similarity = self._probed if _is_weak(fit) else Similarity.of(fit.evidence)
         if similarity is None:
             return None
         sides = [x.side / view.pixel for x, view in zip(self.images, pair.views, strict=True)]
@@ -138,6 +148,12 @@ class Search:
         side = self.images[1].side / second.pixel * min(1 / scale, MAX_ENLARGEMENT)
         copy = self.images[1].resized(max(1, round(side)))
         return first, copy.warped(np.linalg.inv(affine) * scale * second.pixel).view(self.extract)
+
+    def coarser(self, fit: Fit) -> Views | None:
+        """Both images small, if only their small copies matched, as when one is out of focus."""
+        if self._probed is None or fit.evidence.coverage >= min_coverage(fit.pair):
+            return None
+        return self._rectified(self._probed, [min(x.side, SIDES[0]) for x in self.images])
 
     def _best_tilt(self, pair: ViewPair) -> Matches:
         """The probe with the most coverage, of one small copy against the other one tilted."""

@@ -1,0 +1,90 @@
+"""What `match` says of pairs without a baseline, and of poses that it cannot be sure of."""
+
+import cv2
+import numpy as np
+import pytest
+
+from boness_st import match
+from boness_st.evaluate.metrics import Pose, pose_errors
+from boness_st.geometry.degeneracy import centred_camera, explains
+from boness_st.geometry.projective import cross_matrix, decompose, rays
+from boness_st.geometry.refinement import pose_deviation, refine_epipolar
+
+CAMERA = centred_camera((640, 480), 600)
+ROTATION, TRANSLATION = cv2.Rodrigues(np.array([0, -0.1, 0.02]))[0], np.array([1, 0.1, 0.2])
+
+
+def test_noise_is_no_parallax_however_many_matches_it_puts_off_the_plane():
+    random = np.random.default_rng(0)
+    points = random.uniform(0, 600, (800, 2))
+    assert explains(np.eye(3), points, points + random.normal(0, [2.2, 0.3], points.shape), 1)
+    nearer = (points[:, :1] < 100) * np.array([2.2, 0])
+    assert not explains(np.eye(3), points, points + nearer, 1)
+    assert explains(np.eye(3), points, points + nearer, 2)
+
+
+@pytest.mark.parametrize("model", ["fundamental", "essential"])
+@pytest.mark.parametrize(("noise", "blur"), [(8, 1), (0, 9)])
+def test_a_noisy_or_blurred_pan_has_no_baseline(stereo, model, noise, blur):
+    rotation, random = cv2.Rodrigues(np.radians([0.7, 1.2, 2]))[0], np.random.default_rng(0)
+    first, homography = stereo[0][:480, :640], CAMERA @ rotation @ np.linalg.inv(CAMERA)
+    second = cv2.blur(cv2.warpPerspective(first, homography, (640, 480)), (blur, 1))
+    images = (np.uint8(random.normal(x, noise).clip(0, 255)) for x in (first, second))
+    geometry = match(*images, model, intrinsics=CAMERA if model == "essential" else None)
+    assert geometry.kind == "rotation"
+    assert "two motions" not in geometry.reason
+    if model == "essential":
+        np.testing.assert_allclose(geometry.rotation, rotation, atol=1e-3)
+
+
+def hill(side, half_width, noise=0.2, seed=0, second_camera=CAMERA):
+    """Matches on a bumpy surface, in a square around the first image's centre."""
+    grid = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j].reshape(2, -1).T
+    depths = 4.5 + np.cos(4 * grid).sum(1, keepdims=True) * 0.8
+    world = rays(CAMERA[:2, 2] + half_width * grid, CAMERA) * depths
+    seen = world @ CAMERA.T, (world @ ROTATION.T + TRANSLATION) @ second_camera.T
+    random = np.random.default_rng(seed)
+    return [random.normal(x[:, :2] / x[:, 2:], noise) for x in seen]
+
+
+def verdict_on(points, model, **options):
+    features = ({"keypoints": x, "image_size": (640, 480)} for x in points)
+    return match(*features, model, matches=np.tile(range(len(points[0])), (2, 1)).T, **options)
+
+
+def test_the_predicted_deviation_is_that_of_repeated_fits():
+    cameras, essential = np.array([CAMERA] * 2), cross_matrix(TRANSLATION) @ ROTATION
+    errors = []
+    for seed in range(60):
+        points = hill(12, 150, 0.5, seed)
+        fitted = refine_epipolar(essential, *points, np.tile(np.eye(2), (144, 1, 1)), cameras)
+        pose = decompose(fitted, *map(rays, points, cameras))
+        errors.append(max(pose_errors(*pose, Pose(ROTATION, TRANSLATION, *cameras))))
+    predicted = 0.5 * pose_deviation(essential, *points, cameras, essential=True)
+    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(predicted, rel=0.35)
+
+
+@pytest.mark.parametrize("model", ["fundamental", "essential"])
+def test_a_pose_from_a_wide_view_is_trusted_and_one_from_a_narrow_view_is_not(model):
+    wide, narrow = (verdict_on(hill(20, half), model, intrinsics=CAMERA) for half in (220, 45))
+    assert (wide.kind, wide.reason) == ("general", None)
+    assert narrow.kind == "general"
+    assert narrow.matrix is not None
+    assert "quite different ones fit" in narrow.reason
+
+
+def test_a_pose_from_few_matches_is_doubted():
+    points = [x[::3] for x in hill(20, 220)]
+    unmatched = np.random.default_rng(0).uniform(0, 480, (8000, 2))
+    features = ({"keypoints": np.vstack([x, unmatched])} for x in points)
+    geometry = match(
+        *features, "essential", intrinsics=CAMERA, matches=np.tile(range(70), (2, 1)).T
+    )
+    assert "few matches" in geometry.reason
+
+
+def test_a_matrix_that_no_cameras_give_is_doubted_unless_the_given_ones_do():
+    squeezed = CAMERA * [[1], [0.6], [1]]
+    points = hill(20, 220, second_camera=squeezed)
+    assert "weakly determined" in verdict_on(points, "fundamental").reason
+    assert verdict_on(points, "fundamental", intrinsics=(CAMERA, squeezed)).reason is None
