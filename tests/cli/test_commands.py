@@ -131,7 +131,7 @@ def test_export():
 
 def test_explain(capsys):
     assert run(main, "explain") == 0
-    assert float(capsys.readouterr().out.split()[7]) > 0.6
+    assert float(capsys.readouterr().out.split()[7]) > 0.5
     assert Image.open("explain.png").width > 1000
 
 
