@@ -34,9 +34,9 @@ def _why_no_matrix(fit: Fit) -> str:
     if not fit.pair.options.verdict:
         return f"{start}: too few matches fit one."
     sentence = (
-        f"{start}: {fit.inliers.sum()} of {len(fit.matches)} matches agree, too few to tell from "
-        "chance. The images may show different things, overlap little, or be too hard for the "
-        "features."
+        f"{start}: too few matches agree to rule out chance ({fit.inliers.sum()} of "
+        f"{len(fit.matches)}). The images may show different things, overlap little, or be too "
+        "hard for the features."
     )
     return sentence if fit.matrix is None else f"{sentence} verdict=False fits these matches."
 

@@ -41,8 +41,8 @@ class Network(nn.Module):
     crowding: float = 0.0
     """The exponent with which detection raises the errors of corners near better ones."""
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
         self.register_state_dict_post_hook(_record_config)
         self.register_load_state_dict_pre_hook(_check_config)
 

@@ -89,7 +89,7 @@ def test_an_unknown_name_lists_the_known():
 def test_a_saved_folder_loads_and_names_no_device(each_detector, tmp_path, photo):
     each_detector.save_pretrained(tmp_path)
     assert "cpu" not in (tmp_path / "config.json").read_text()
-    assert json.loads((tmp_path / "config.json").read_text())["training"]["recipe"]["beta"] > 1
+    assert json.loads((tmp_path / "config.json").read_text())["training"]["recipe"]["steps"] > 1
     for loaded in (BoNeSSST.from_pretrained(tmp_path, device="cpu"), BoNeSSST("cpu", tmp_path)):
         assert_identical(loaded.detect(photo), each_detector.detect(photo))
 
@@ -102,7 +102,7 @@ def test_a_cached_repository_loads_offline_by_revision(tmp_path):
         (repository / "snapshots" / commit).mkdir(parents=True)
         shutil.copy(find_weights(name), repository / "snapshots" / commit / "model.safetensors")
     offline = {"cache_dir": tmp_path, "local_files_only": True}
-    assert BoNeSSST.from_pretrained("owner/weights", **offline).network.name == "lean"
+    assert BoNeSSST.from_pretrained("owner/weights", **offline).network.name == "redetection"
     assert (
         BoNeSSST.from_pretrained("owner/weights", revision="v2", **offline).network.name == "paper"
     )

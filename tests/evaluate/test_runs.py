@@ -144,7 +144,7 @@ def test_the_command_writes_json_and_curves(shifts, tfeat, tmp_path, capsys):
 def test_training_validates_on_a_pair_list(shifts, tfeat, tmp_path):
     flags = "--steps", 1, "--crop", 64, "--weights", "default", "--validate", shifts / "pairs.txt"
     assert run(train.main, shifts, "-o", tmp_path / "run", *flags, *tfeat) == 0
-    assert json.loads((tmp_path / "run/log.jsonl").read_text())["pose_maa"] == 100
+    assert json.loads((tmp_path / "run/log.jsonl").read_text().splitlines()[-1])["pose_maa"] == 100
 
 
 @needs_new_kornia

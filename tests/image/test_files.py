@@ -11,6 +11,7 @@ import pytest
 import torch
 from PIL import Image, ImageOps
 
+from boness_st import BoNeSSST
 from boness_st.image import ImageOptions, load_image
 from helpers import assert_identical, encode, pixels, python, tiff
 
@@ -211,7 +212,8 @@ def test_orientations_of_a_deep_tiff(deep, orientation, planar):
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
-def test_results_map_between_the_frames(detector, orientation):
+def test_results_map_between_the_frames(orientation):
+    detector = BoNeSSST("cpu", keep_corners=True)
     image = np.zeros((60, 90), np.uint8)
     image[13, 71] = 255
     upright = detector.detect(encode(image, "PNG", orientation))

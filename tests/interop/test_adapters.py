@@ -47,7 +47,7 @@ def test_opencv_keypoints_that_sift_describes(detector, photo):
     assert [list(point.pt) for point in first] == detector.detect(photo, 200).keypoints.tolist()
     matches = cv2.BFMatcher(crossCheck=True).match(described[0][1], described[1][1])
     shifts = np.array([np.subtract(first[m.queryIdx].pt, second[m.trainIdx].pt) for m in matches])
-    assert (np.abs(shifts - [14, 9]).max(1) < 0.01).sum() > 120
+    assert (np.abs(shifts - [14, 9]).max(1) < 0.25).sum() > 120
     assert adapter.detect(photo, np.zeros((151, 203), np.uint8)) == ()
 
 

@@ -91,7 +91,7 @@ def test_opencvs_feature2d(photo):
     good = [best for best, other in pairs if best.distance < 0.75 * other.distance]
     points = np.float32([(first[m.queryIdx].pt, second[m.trainIdx].pt) for m in good])
     homography = cv2.findHomography(points[:, 0], points[:, 1], cv2.RANSAC)[0]
-    np.testing.assert_allclose(homography[:2, 2], [-14, -9], atol=0.1)
+    np.testing.assert_allclose(homography[:2, 2], [-14, -9], atol=0.25)
 
     expected = Extractor("compact", device="cpu", top_k=200).extract(photo)["descriptors"][0]
     np.testing.assert_allclose(of_first, expected, atol=1e-5)

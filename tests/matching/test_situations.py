@@ -375,7 +375,7 @@ def test_too_few_right_matches_are_counted_and_can_still_be_fitted():
     points = np.random.default_rng(0).uniform(0, 500, (6, 2))
     given = {"keypoints": points}, {"keypoints": points + 20}, "homography"
     same = np.tile(range(6), (2, 1)).T
-    assert "6 of 6 matches agree" in (reason := match(*given, matches=same).reason)
+    assert "(6 of 6)" in (reason := match(*given, matches=same).reason)
     assert "verdict=False" in reason
     np.testing.assert_allclose(
         match(*given, matches=same, verdict=False).matrix, shift(20, 20), atol=1e-6

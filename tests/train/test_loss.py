@@ -11,7 +11,7 @@ from boness_st._support.statistics import rank_correlation
 from boness_st.networks import Prediction
 from boness_st.train import Recipe, beta_eme, paper_loss
 from boness_st.train.data.crops import CONTEXT
-from boness_st.train.data.second_view import Redetections
+from boness_st.train.data.second_view import gaussian_loss
 from boness_st.train.labels.beta_eme import seeded
 from boness_st.train.tasks.legacy import LegacyTask, consistency_loss
 from boness_st.train.tasks.paper import PaperTask
@@ -60,9 +60,9 @@ def test_a_task_trains_on_equation_14(task):
 
 def test_the_covariance_loss_is_least_at_the_true_covariance():
     truth = torch.tensor([[[2.0, 0.7], [0.7, 1.0]]])
-    labels = Redetections(torch.zeros(1), truth, torch.ones(1), torch.zeros(1))
+    offsets = 2**0.5 * torch.linalg.cholesky(truth[0]).T  # their mean outer product is the truth
     for other in (truth * 1.2, truth * 0.8, truth * torch.eye(2), truth.flip(1, 2)):
-        assert labels.covariance_loss(truth) < labels.covariance_loss(other)
+        assert gaussian_loss(offsets, truth).sum() < gaussian_loss(offsets, other).sum()
 
 
 def test_consistency_counts_changes_of_rank_among_the_better_half():

@@ -137,9 +137,7 @@ def test_a_second_views_labels_are_distances_back_in_the_crop():
     assert labels.errors.tolist() == pytest.approx([1, 2, 4, 4])
     assert labels.successes.tolist() == [1, 1, 0, 0]
     assert labels.partners[:2].tolist() == [4, 5]
-    torch.testing.assert_close(
-        labels.moments[1], torch.tensor([[0, 0], [0, 4.0]]), atol=2e-3, rtol=0
-    )
+    assert labels.offsets[1].abs().tolist() == pytest.approx([0, 2], abs=1e-3)
 
 
 def test_a_second_view_shows_the_crop_where_its_homography_says():

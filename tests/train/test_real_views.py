@@ -66,8 +66,8 @@ def test_a_corner_that_moves_or_is_hidden_gets_a_large_error(stereo, tmp_path):
     assert np.isnan(errors[(there[:, 0] < -10) & (there[:, 0] > -99)]).mean() > 0.9  # out of view
 
     # Elsewhere, a small error is the distance from the true position to a corner there.
-    corners = (BoNeSSST("cpu").detect(image, None).keypoints.numpy() for image in (first, second))
-    ours, theirs = corners
+    detector = BoNeSSST("cpu", keep_corners=True)
+    ours, theirs = (detector.detect(image, None).keypoints.numpy() for image in (first, second))
     found = (errors < 2) & (there[:, 0] > 0)
     exact = ours[np.linalg.norm(pixels[found, None] - ours, axis=2).argmin(1)]
     true = (there[found] + exact - pixels[found] + 0.5) * 0.85 - 0.5
@@ -164,5 +164,5 @@ def test_two_processes_share_the_scenes(photos, scenes, tmp_path):
         "-o",
         tmp_path / "run",
     )
-    assert json.loads((tmp_path / "run/log.jsonl").read_text())["step"] == 2
+    assert json.loads((tmp_path / "run/log.jsonl").read_text().splitlines()[-1])["step"] == 2
     assert BoNeSSST("cpu", tmp_path / "run").provenance["recipe"]["scene_photographs"] == 2
