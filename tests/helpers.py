@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 
+import cv2
 import numpy as np
 import pytest
 import tifffile
@@ -69,6 +70,16 @@ def disparity_errors(left_points, right_points, disparity):
     dx, dy = (left_points - right_points).T
     errors = np.hypot(dx - disparity[y, x], dy)
     return errors[np.isfinite(errors)]
+
+
+def shift(x, y):
+    return np.array([[1, 0, x], [0, 1, y], [0, 0, 1.0]])
+
+
+def assert_stereo_pose(geometry, degrees=0.5):
+    assert geometry.kind == "general"
+    assert np.degrees(np.linalg.norm(cv2.Rodrigues(geometry.rotation)[0])) < degrees
+    assert np.degrees(np.arccos(-geometry.translation[0])) < 2 * degrees
 
 
 def correspondences(points0, points1, rasters=(None, None)):

@@ -3,6 +3,7 @@
 import errno
 import os
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,17 +15,22 @@ NO_ROOM = errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)
 def atomic_path(path: str | os.PathLike[str], *, clear: bool = True) -> Iterator[Path]:
     """A path to write to. If the block ends well, it replaces `path`, or a link's target."""
     target = Path(os.path.realpath(path) if os.path.islink(path) else path)
-    if clear:
-        clear_drafts(target)
     if target.is_dir():
         raise IsADirectoryError(f"{target} is a folder; name a file to write")
+    if clear:
+        clear_drafts(target)
     draft = target.with_name(f".{target.stem[:40]}.{os.getpid()}.draft{target.suffix}")
     try:
         target.parent.mkdir(parents=True, exist_ok=True)
         draft.unlink(missing_ok=True)
+        if replaces := target.exists():
+            draft.touch(0o600)  # what is private must not be readable while it is written
         yield draft
         with draft.open("rb+") as written:
             os.fsync(written.fileno())
+        if replaces:
+            with suppress(OSError):  # some file systems have no modes
+                shutil.copymode(target, draft)
         draft.replace(target)
     except OSError as error:
         if error.errno not in NO_ROOM or error.__cause__:  # an inner block has said it already
@@ -40,13 +46,12 @@ def atomic_path(path: str | os.PathLike[str], *, clear: bool = True) -> Iterator
 
 
 def clear_drafts(path: Path) -> None:
-    """Remove what processes that were killed while writing `path` have left beside it."""
-    target = Path(os.path.realpath(path))
-    pattern = (
-        re.escape(f".{target.stem[:40]}.") + r"(\d{1,9})" + re.escape(f".draft{target.suffix}")
-    )
-    for draft in target.parent.glob(".*.draft*"):
-        if (found := re.fullmatch(rf"{pattern}(-\w+)?", draft.name)) and not _runs(int(found[1])):
+    """Remove the drafts of killed processes: those of a file, or all those below a folder."""
+    target, below = Path(os.path.realpath(path)), path.is_dir()
+    stem, suffix = (".*", ".*") if below else map(re.escape, (target.stem[:40], target.suffix))
+    for draft in target.rglob(".*.draft*") if below else target.parent.glob(".*.draft*"):
+        found = re.fullmatch(rf"\.{stem}\.(\d{{1,9}})\.draft{suffix}(-\w+)?", draft.name)
+        if found and not _runs(int(found[1])):
             with suppress(OSError):
                 draft.unlink()
 

@@ -1,13 +1,23 @@
 """Tell files apart."""
 
-import os
 import zlib
 from pathlib import Path
 
+END = 2**16
+
 
 def file_signature(path: Path) -> str:
-    """Tells files apart by their size and their ends, which is quick and survives a copy."""
+    """As "size:checksum of both ends:checksum of all". It survives a copy."""
     with path.open("rb") as file:
-        start, size = file.read(2**16), file.seek(0, os.SEEK_END)
-        file.seek(max(0, size - 2**16))
-        return f"{size}:{zlib.crc32(start + file.read()):08x}"
+        start = file.read(END)
+        whole = zlib.crc32(start)
+        while part := file.read(2**20):
+            whole = zlib.crc32(part, whole)
+        size = file.tell()
+        file.seek(max(0, size - END))
+        return f"{size}:{zlib.crc32(start + file.read()):08x}:{whole:08x}"
+
+
+def short(signature: str) -> str:
+    """The size and the ends, which is all that releases before 0.4 stored."""
+    return ":".join(signature.split(":")[:2])

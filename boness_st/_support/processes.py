@@ -2,10 +2,13 @@
 
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
+from itertools import islice
+from operator import length_hint
+from typing import TypeVar
 
 import torch
 import torch.distributed as dist
@@ -13,6 +16,9 @@ from torch import Tensor
 from tqdm import tqdm
 
 from .devices import Device, choose_device
+from .progress import progress_bar
+
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -26,9 +32,17 @@ class Processes:
     def sum(self, values: Tensor) -> Tensor:
         """Add `values` up over all processes. Each must call it, so it also makes them wait."""
         if self.count > 1:
-            values = values.to(self.device, copy=True)
+            values = values.to(self.device if dist.get_backend() == "nccl" else "cpu", copy=True)
             dist.all_reduce(values)
         return values
+
+    def share(self, items: Iterable[Item], title: str, unit: str, total: int = 0) -> Iterator[Item]:
+        """This process's items. The first process shows progress; `total` counts all items."""
+        total = total or length_hint(items)
+        mine = islice(items, self.number, None, self.count)
+        count = len(range(self.number, total, self.count))
+        show = self.number == 0 and total > 1
+        return iter(progress_bar(mine, title, total=count, unit=unit, show=show))
 
     def say(self, text: str) -> None:
         """Print once for all processes, above any progress bar."""
@@ -37,7 +51,7 @@ class Processes:
 
     def wait(self) -> None:
         """Return once every process has come this far."""
-        self.sum(torch.zeros(1)).item()
+        self.sum(torch.zeros(1, device="cpu")).item()
 
 
 @contextmanager
@@ -48,8 +62,15 @@ def joined_processes(device: Device) -> Iterator[Processes]:
     if count == 1:
         yield Processes(0, 1, chosen)
         return
-    if chosen.type == "cuda" and chosen.index is None:
+    if chosen.type == "cuda" and chosen.index is not None:
+        if int(os.environ.get("LOCAL_WORLD_SIZE", count)) > 1:
+            raise ValueError(
+                f"all processes would share {chosen}: give the device cuda, and choose the GPUs "
+                "with CUDA_VISIBLE_DEVICES"
+            )
+    elif chosen.type == "cuda":
         chosen = choose_device(f"cuda:{os.environ.get('LOCAL_RANK', '0')}")
+    if chosen.type == "cuda":
         torch.cuda.set_device(chosen)
     ours = not dist.is_initialized()
     if ours:

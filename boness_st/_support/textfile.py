@@ -16,9 +16,18 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 
+Exists = Callable[[str], bool]
 
-def read_lines(path: Path) -> Iterator[tuple[str, str]]:
-    """Each line that is not blank or a # comment, stripped, after its place as "path, line N"."""
+
+def _nothing(_: str) -> bool:
+    return False
+
+
+def read_lines(path: Path, exists: Exists = _nothing) -> Iterator[tuple[str, str]]:
+    """Each line that is not blank or a # comment, stripped, after its place as "path, line N".
+
+    A # begins no comment if it begins a name that `exists`.
+    """
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} is above the limit of {MAX_BYTES // 2**20} MiB: split the list")
     content = path.read_bytes()
@@ -32,19 +41,23 @@ def read_lines(path: Path) -> Iterator[tuple[str, str]]:
         raise ValueError(f"{path} is not a text file; save the list as UTF-8")
     for number, raw in enumerate(text.splitlines(), 1):
         entry = raw.strip().strip("\ufeff\u200b\x1a").strip()
-        if entry and not entry.startswith("#"):
+        if entry and not (_is_comment(entry, exists) and _is_comment(entry.split()[0], exists)):
             yield f"{path}, line {number}", entry
 
 
-def split_fields(place: str, line: str) -> list[str]:
+def _is_comment(text: str, exists: Exists) -> bool:
+    return text.startswith("#") and not exists(resolve_name(text, exists))
+
+
+def split_fields(place: str, line: str, exists: Exists = _nothing) -> list[str]:
     """Fields are separated by white space, quoted if they hold any, and end at a # comment."""
     if line.count('"') % 2:
         raise ValueError(f"{place}: a double quote is not closed")
-    fields = takewhile(lambda field: not field.startswith("#"), re.findall(r'"[^"]*"|\S+', line))
-    return [field.strip('"') for field in fields]
+    fields = re.findall(r'"[^"]*"|\S+', line)
+    return [field.strip('"') for field in takewhile(lambda f: not _is_comment(f, exists), fields)]
 
 
-def resolve_name(name: str, exists: Callable[[str], bool]) -> str:
+def resolve_name(name: str, exists: Exists) -> str:
     """The spelling that exists: as given, without Windows' slashes, or in another Unicode form."""
     slashed = name.replace("\\", "/").removeprefix("./")
     forms = (
@@ -56,6 +69,10 @@ def resolve_name(name: str, exists: Callable[[str], bool]) -> str:
     return next(filter(exists, forms), name)
 
 
+def exists_below(root: Path) -> Exists:
+    return lambda name: os.path.exists(root / name)
+
+
 def find_file(root: Path, name: str) -> Path:
     """The file that a list calls `name`, below `root`."""
-    return root / resolve_name(name, lambda form: os.path.exists(root / form))
+    return root / resolve_name(name, exists_below(root))

@@ -1,6 +1,5 @@
 """Compare the settings of a stored run with those of the run that wants to continue it."""
 
-from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -10,7 +9,8 @@ from ..networks import CompactNetwork
 from .tensors import fingerprint
 from .weights import ALL_BUNDLED, load_any
 
-Settings = Mapping[str, Any]
+Settings = dict[str, Any]
+"""As they are stored, in JSON."""
 
 NAMES = "names"
 """This entry maps fingerprints of weights to their names. It serves messages only."""

@@ -73,9 +73,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--neighbours", type=int, metavar="N", help="match each image to its N most similar"
     )
     many.add_argument("--map", type=Path, metavar="FILE", help="match to this file's images")
+    many.add_argument(
+        "--images", type=Path, help="the images' folder: matches are checked against the pixels"
+    )
     many.add_argument("--overwrite", action="store_true", help="replace the output, not add to it")
     colmap = parser.add_argument_group("a COLMAP database")
-    colmap.add_argument("--images", type=Path, help="the images' folder")
     colmap.add_argument(
         "--camera-mode",
         choices=get_args(CameraMode),

@@ -5,9 +5,8 @@ import warnings
 from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
-from ..checkpoints.settings import bundled_names
+from ..checkpoints.settings import Settings, bundled_names
 from ..checkpoints.tensors import fingerprint
 from ..checkpoints.weights import EARLIER_DEFAULTS
 from ..detector import BoNeSSST
@@ -40,10 +39,10 @@ def legacy_model(model: BoNeSSST | Extractor, output: Path) -> BoNeSSST | Extrac
     return extractor
 
 
-def _settings(output: Path) -> dict[str, Any]:
+def _settings(output: Path) -> Settings:
     """Of the file, or of a killed run's journal."""
-    for _, _, settings in islice(Journal(output, {}, (FORMAT, VERSION)).entries(), 1):
-        return settings
+    for entry in islice(Journal(output, (FORMAT, VERSION)).entries(), 1):
+        return entry.settings
     if not output.is_file():
         return {}
     with open_features(output) as features:

@@ -19,11 +19,12 @@ import numpy as np
 from .._support.atomic import atomic_path
 from .._support.extras import require
 from .._support.hdf5 import writing_hdf5
+from ..checkpoints.settings import Settings
 from ..checkpoints.tensors import check_format
 
 FORMAT = "boness-st-features"
-VERSION = 2
-"""Version 2 adds the arrays of `--find-rotations`. A file without them is written as version 1."""
+VERSION = 3
+"""Version 2 adds the arrays of `--find-rotations`. In 3, signatures cover whole files and masks."""
 RECORD = "boness_st"
 
 Arrays = dict[str, np.ndarray]
@@ -36,7 +37,7 @@ class FeatureFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.settings: dict[str, Any] | None = None  # None in a file that is not ours
+        self.settings: Settings | None = None  # None in a file that is not ours
         self.sources: dict[str, str] = {}  # by image name, the signature of its file
         self.companions: dict[Path, str] = {}  # texts that `write` wants beside the file
 
@@ -54,9 +55,12 @@ class FeatureFile:
         """(width, height). Other tools' files may lack it."""
         return tuple(map(int, self.read(name)["image_size"]))
 
-    def write(
-        self, draft: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str]
-    ) -> None:
+    def pixel(self, name: str) -> float:
+        """The side of the pixels that were detected on, in the image's own."""
+        size = self.size(name)
+        return _pixel(max(size), self.settings) if size and self.settings else 1.0
+
+    def write(self, draft: Path, new: Entries, settings: Settings, sources: dict[str, str]) -> None:
         """Write this file's images and the `new` ones, whose `sources` are given, to `draft`."""
         raise NotImplementedError
 
@@ -70,9 +74,12 @@ class FeatureFile:
         return chain(((name, self.read(name)) for name in self.sources), new)
 
 
-def _record(settings: dict[str, Any], **more: Any) -> str:
-    version = VERSION if settings.get("find_rotations") else 1
-    return json.dumps({"format": FORMAT, "format_version": version, "settings": settings, **more})
+def _pixel(longer_side: int, settings: Settings) -> float:
+    return max(1.0, float(longer_side / (settings["max_size"] or longer_side)))
+
+
+def _record(settings: Settings, **more: Any) -> str:
+    return json.dumps({"format": FORMAT, "format_version": VERSION, "settings": settings, **more})
 
 
 class Hdf5File(FeatureFile):
@@ -103,9 +110,10 @@ class Hdf5File(FeatureFile):
         group = self.file[name]
         return tuple(map(int, group["image_size"][()])) if "image_size" in group else None
 
-    def write(
-        self, draft: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str]
-    ) -> None:
+    def pixel(self, name: str) -> float:
+        return max(1.0, float(self.file[name]["keypoints"].attrs.get("uncertainty", 1)))
+
+    def write(self, draft: Path, new: Entries, settings: Settings, sources: dict[str, str]) -> None:
         if self.settings is not None:
             shutil.copy(self.path, draft)
         with writing_hdf5(draft) as (file, check):
@@ -117,9 +125,7 @@ class Hdf5File(FeatureFile):
                     group[key] = value.T if key == "descriptors" else value
                 # hloc scales its reprojection limit by this; one detection pixel is its own rule.
                 longer = int(arrays["image_size"].max())
-                group["keypoints"].attrs["uncertainty"] = max(
-                    1.0, longer / (settings["max_size"] or longer)
-                )
+                group["keypoints"].attrs["uncertainty"] = _pixel(longer, settings)
                 check()
 
 
@@ -138,9 +144,7 @@ class NpzFile(FeatureFile):
         keys = self.keys[name if len(self.sources) > 1 else ""]
         return {key.rpartition("/")[2]: self.file[key] for key in keys if key != RECORD}
 
-    def write(
-        self, draft: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str]
-    ) -> None:
+    def write(self, draft: Path, new: Entries, settings: Settings, sources: dict[str, str]) -> None:
         sources = self.sources | sources
         record = [(RECORD, np.array(_record(settings, sources=sources)))]
         items = (
@@ -185,9 +189,7 @@ class CsvFile(FeatureFile):
         arrays["image_size"] = np.array(self.sizes[name])
         return arrays | ({"descriptors": table[:, 8:]} if table.shape[1] > 8 else {})
 
-    def write(
-        self, draft: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str]
-    ) -> None:
+    def write(self, draft: Path, new: Entries, settings: Settings, sources: dict[str, str]) -> None:
         with draft.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
             for number, (name, arrays) in enumerate(self._all(new)):
@@ -249,7 +251,7 @@ def open_features(path: str | Path) -> Iterator[FeatureFile]:
 
 
 def add_features(
-    path: Path, new: Entries, settings: dict[str, Any], sources: dict[str, str], *, fresh: bool
+    path: Path, new: Entries, settings: Settings, sources: dict[str, str], *, fresh: bool
 ) -> None:
     """Replace the file by one that also has the `new` images; if `fresh`, only those."""
     # Companions are written before the file is replaced, and take their place after it.

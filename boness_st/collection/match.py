@@ -2,33 +2,32 @@
 
 import json
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
 
-from .._support.atomic import atomic_path, clear_drafts
+from .._support.atomic import atomic_path
 from .._support.devices import Device, choose_device
 from .._support.options import check_number
 from .._support.processes import Processes
-from .._support.progress import progress_bar
 from ..matching import MatchOptions
 from ..matching.core.neighbours import RATIO
 from .colmap.cameras import CameraMode, Cameras
 from .colmap.database import TO_COLMAP, ColmapDatabase
 from .formats import FeatureFile, open_features
 from .journal import Journal, check_settings
-from .match_files import FORMAT, VERSION, HlocMatches, PairMatches, make_record
+from .match_files import FORMAT, VERSION, HlocMatches, PairMatches, Record
 from .matcher import Matcher
 from .neighbours import neighbour_pairs
 from .pairs import NamePair, choose_pairs, merged
+from .pixels import Pixels
+from .run import Run, exclusive, in_threads
 from .summary import PairCount, summarise, summarise_queries
 
 Output = HlocMatches | ColmapDatabase
@@ -61,7 +60,9 @@ def match_collection(
     the images in several groups.
 
     Args:
-        output: `.h5` for hloc; `.db` for COLMAP, which needs the folder `images` for new cameras.
+        output: `.h5` for hloc, or `.db` for COLMAP.
+        images: their folder. Matches are checked against the pixels, unless `align` is False.
+            COLMAP needs it for new cameras.
         following: match each image to this many next ones, in the natural order of their names.
         neighbours: match each image to this many most similar ones.
         map_features: match the images of `features`, as queries, to those of this file.
@@ -70,14 +71,15 @@ def match_collection(
         camera_model, camera_params: a database's cameras, as COLMAP names and orders them.
         keep_cameras: with `overwrite`, keep a database's cameras and images.
         ranks: the processes of `torchrun`, which share the pairs.
-        options: any other field of `MatchOptions` that needs no pixels.
+        options: any other field of `MatchOptions`, except `track` and `search`.
     """
-    for name in ("align", "track", "search"):
+    for name in ("track", "search"):
         if options.get(name):
-            raise ValueError(
-                f"{name} needs the pixels and moves keypoints: it is for two images only"
-            )
-    chosen = replace(MatchOptions(ratio=ratio, **options), align=False, search=False)
+            raise ValueError(f"{name} finds new keypoints, so it is for two images only")
+    if options.get("align") and not images:
+        raise ValueError("align needs the pixels: give the images' folder as --images")
+    asked = MatchOptions(ratio=ratio, **options)
+    chosen = replace(asked, align=False, search=False, decluster=None)
     top_k = None if top_k is None else check_number("top_k", top_k, int, minimum=0)
     following = None if following is None else check_number("next", following, int, minimum=1)
     if neighbours is not None:
@@ -108,15 +110,15 @@ def match_collection(
         chosen_pairs = partial(choose_pairs, names[0], in_map, listed, following)
         if not any(chosen_pairs()):
             raise ValueError(f"there is no pair of images in {pairs or features}")
-        journal = Journal(store.path, matcher.settings, (FORMAT, VERSION))
-        known = _check(matcher, store, journal, processes, overwrite=overwrite)
+        stack.enter_context(exclusive(store.path, processes))
+        journal = Journal(store.path, (FORMAT, VERSION), matcher.settings)
+        run = Run.resume(journal, processes, overwrite=overwrite)
+        record = _check(matcher, store, run, overwrite=overwrite)
+        pixels = _pixels(Path(images), matcher, run) if images and asked.align else None
         if neighbours:
-            similar = neighbour_pairs(
-                matcher, names[0], in_map, neighbours, journal.folder, processes
-            )
+            similar = neighbour_pairs(matcher, names[0], in_map, neighbours, run)
             chosen_pairs = partial(iter, merged(chosen_pairs() if following else (), similar))
-        count = PairCount(sum(1 for _ in chosen_pairs()))
-        _run(matcher, chosen_pairs, count, store, journal, known, processes)
+        count = _match_pairs(matcher, pixels, chosen_pairs, store, record, run)
         if processes.number == 0:
             verified = store.verified(matcher.readers)
             if map_features:
@@ -139,78 +141,93 @@ def _remedies(features: FeatureFile, *, some_pairs: bool) -> list[str]:
     return remedies
 
 
-def _check(
-    matcher: Matcher, store: Output, journal: Journal, processes: Processes, *, overwrite: bool
-) -> dict[str, str] | None:
+def _check(matcher: Matcher, store: Output, run: Run, *, overwrite: bool) -> Record | None:
     """Raise for all that can be known before the work.
 
     Returns:
-        The digests of the images that the output has; None if it is to be written afresh.
+        The output's record; None if it is to be written afresh.
     """
     fresh = overwrite or not store.path.exists()
-    if processes.number == 0:
-        clear_drafts(store.path)
+    if run.processes.number == 0:
         store.check(matcher.readers, matcher.sizes, fresh=fresh)
-    processes.wait()
-    for _, _, used in () if overwrite else journal.entries():
-        check_settings(journal.folder, used, journal.settings)
+    run.processes.wait()
     if fresh:
         return None
     with store.done_before() as (record, _):
         if not record:
-            return {}
-    check_settings(store.path, record["settings"], journal.settings)
-    known = record["images"]
+            return Record({}, {}, checked=True)
+    check_settings(store.path, record.settings, matcher.settings)
+    known = record.images
     if changed := [name for name, new in matcher.digests.items() if known.get(name, new) != new]:
         raise ValueError(
             f"{store.path} was matched from other features of {changed[0]}: "
             "choose another output, or pass --overwrite"
         )
-    return dict(known)
+    return record
 
 
-def _run(
+def _pixels(folder: Path, matcher: Matcher, run: Run) -> Pixels:
+    pixels = Pixels(folder, matcher.file_of)
+    if (missing := [n for n in matcher.file_of if n not in pixels]) and run.processes.number == 0:
+        warnings.warn(
+            f"{len(missing)} images, such as {missing[0]}, are not in {folder}, so their matches "
+            "are not checked against the pixels",
+            stacklevel=3,
+        )
+    return pixels
+
+
+def _match_pairs(
     matcher: Matcher,
+    pixels: Pixels | None,
     pairs: Callable[[], Iterator[NamePair]],
-    count: int,
     store: Output,
-    journal: Journal,
-    known: dict[str, str] | None,
-    processes: Processes,
-) -> None:
-    """Match what is missing into the journal; then the first process adds that to the output."""
-    fresh, digests = known is None, matcher.digests
+    record: Record | None,
+    run: Run,
+) -> PairCount:
+    """Match what is missing into the journal, and add that to the output."""
+    journal, digests = run.journal, matcher.digests
 
     def journalled(pair: NamePair) -> bool:
         return journal.source(json.dumps(pair)) == digests[pair[0]] + digests[pair[1]]
+
+    def match(share: Iterator[NamePair]) -> Iterator[dict[str, int]]:
+        with store.done_before() if record else nullcontext((None, lambda *_: False)) as (_, has):
+            tasks = ((pair, has(*pair) or journalled(pair)) for pair in share)
+            for (_pair, done), work in in_threads(add, tasks, matcher.threads):
+                work.result()
+                yield {"done before": done}
+
+    def add(task: tuple[NamePair, bool]) -> None:
+        pair, done = task
+        if not done:
+            source = digests[pair[0]] + digests[pair[1]]
+            journal.add(json.dumps(pair), source, matcher.match(*pair, pixels))
 
     def finished() -> Iterator[PairMatches]:
         for pair in filter(journalled, pairs()):
             arrays = journal.read(json.dumps(pair))
             yield PairMatches(*pair, arrays["count"][0], arrays["indices"], arrays["similarities"])
 
-    done_before = 0
-    with nullcontext((None, lambda *_: False)) if fresh else store.done_before() as (_, has):
-        processes.wait()  # no process may write while another still looks
-        share = islice(pairs(), processes.number, None, processes.count)
-        total = len(range(processes.number, count, processes.count))
-        for pair in progress_bar(
-            share, "matches", total=total, unit="pair", show=processes.number == 0
-        ):
-            if has(*pair) or journalled(pair):
-                done_before += 1
-            else:
-                source = digests[pair[0]] + digests[pair[1]]
-                journal.add(json.dumps(pair), source, matcher.match(*pair))
-    if done_before := int(processes.sum(torch.tensor(done_before))):
-        processes.say(f"{done_before} of {count} pairs were done before")
-    if processes.number > 0:
-        return
-    if fresh or any(map(journalled, pairs())):
-        with atomic_path(store.path) as draft:
-            noted = make_record(journal.settings | store.settings, (known or {}) | digests)
-            store.write(draft, finished, noted, matcher.readers, fresh=fresh)
-    journal.remove()
+    def write() -> Iterable[str]:
+        entries = [json.dumps(pair) for pair in filter(journalled, pairs())]
+        before = record or Record({}, {}, checked=True)
+        checked = before.checked and all(journal.read(e).get("checked", False) for e in entries)
+        if entries or not record:
+            after = Record(journal.settings | store.settings, before.images | digests, checked)
+            with atomic_path(store.path) as draft:
+                store.write(draft, finished, after.to_json(), matcher.readers, fresh=not record)
+        if pixels and done_before and not checked:
+            message = "some earlier pairs were not checked against the pixels; --overwrite would"
+            warnings.warn(f"in {store.path}, {message}", stacklevel=2)
+        return entries
+
+    count = PairCount(sum(1 for _ in pairs()))
+    counts = run.work(match, pairs(), ["done before"], "matches", total=count, unit="pair")
+    if done_before := counts["done before"]:
+        run.processes.say(f"{done_before} of {count} pairs were done before")
+    run.publish(write)
+    return count
 
 
 def _open_output(
@@ -221,15 +238,11 @@ def _open_output(
     keep_cameras: bool,
     ordered: bool,
 ) -> Output:
-    if target.is_dir():
-        raise IsADirectoryError(f"{target} is a folder; name a file to write")
     if target.suffix.lower() in (".h5", ".hdf5"):
         if cameras.model or cameras.params is not None or keep_cameras:
             raise ValueError("hloc's matches hold no cameras: the camera options are for a .db")
-        if images or cameras.mode != "auto":
-            warnings.warn(
-                "--images and --camera-mode have no effect on hloc's matches", stacklevel=3
-            )
+        if cameras.mode != "auto":
+            warnings.warn("--camera-mode has no effect on hloc's matches", stacklevel=3)
         return HlocMatches(target, ordered=ordered)
     if target.suffix.lower() != ".db":
         raise ValueError(

@@ -6,17 +6,19 @@ import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._support.extras import require
 from .._support.hdf5 import writing_hdf5
+from ..checkpoints.settings import Settings
 from ..checkpoints.tensors import check_format
 from .formats import RECORD, Arrays
 
 FORMAT = "boness-st-matches"
-VERSION = 1
+VERSION = 2
+"""Version 2 adds `checked` to the record."""
 
 Sizes = Mapping[str, tuple[int, ...] | None]
 Has = Callable[[str, str], bool]
@@ -36,16 +38,22 @@ class PairMatches(NamedTuple):
 Finished = Callable[[], Iterable[PairMatches]]
 
 
-def make_record(settings: dict[str, Any], images: dict[str, str]) -> str:
-    """All that decides a file's matches. `images` has a digest of each image's keypoints."""
-    record = {"format": FORMAT, "format_version": VERSION, "settings": settings, "images": images}
-    return json.dumps(record, sort_keys=True)
+class Record(NamedTuple):
+    """All that decides a file's matches."""
 
+    settings: Settings
+    images: dict[str, str]  # a digest of each one's keypoints
+    checked: bool  # whether all its pairs were checked against the pixels
 
-def parse_record(path: Path, text: str) -> dict[str, Any]:
-    record = json.loads(text)
-    check_format(path, record, FORMAT, VERSION)
-    return dict(record)
+    def to_json(self) -> str:
+        form = {"format": FORMAT, "format_version": VERSION}
+        return json.dumps(form | self._asdict(), sort_keys=True)
+
+    @classmethod
+    def parse(cls, path: Path, text: str) -> "Record":
+        stored = json.loads(text)
+        check_format(path, stored, FORMAT, VERSION)
+        return cls(stored["settings"], stored["images"], stored.get("checked", False))
 
 
 def check_one_size(sizes: Sizes, why: str) -> None:
@@ -68,7 +76,7 @@ class HlocMatches:
     def __init__(self, path: Path, *, ordered: bool) -> None:
         """Unless pairs are `ordered`, one counts as done in either order, as hloc reads it so."""
         self.path, self.ordered, self.h5py = path, ordered, require("h5py", "hdf5")
-        self.settings: dict[str, Any] = {}
+        self.settings: Settings = {}
 
     def check(self, readers: Readers, sizes: Sizes, *, fresh: bool) -> None:
         """Raise now what would otherwise be found after all the matching."""
@@ -83,7 +91,7 @@ class HlocMatches:
             warnings.warn("hloc's pair files cannot express names with spaces", stacklevel=2)
 
     @contextmanager
-    def done_before(self) -> Iterator[tuple[dict[str, Any] | None, Has]]:
+    def done_before(self) -> Iterator[tuple[Record | None, Has]]:
         """The existing file's record, and whether it has a pair."""
         if not self.h5py.is_hdf5(self.path):
             raise not_ours(self.path)
@@ -96,7 +104,7 @@ class HlocMatches:
                     not self.ordered and _key(second, first) in file
                 )
 
-            yield parse_record(self.path, file.attrs[RECORD]), has
+            yield Record.parse(self.path, file.attrs[RECORD]), has
 
     def verified(self, names: Iterable[str]) -> Iterator[tuple[str, str]]:
         """The pairs that have matches."""

@@ -44,8 +44,9 @@ def _read_pairs(
     """Two names on each line. A pair counts once, in the order in which it first stands."""
     known = [{name: n for n, name in enumerate(side)} for side in (names, map_names or names)]
     seen = set()
-    for place, line in read_lines(path):
-        fields = split_fields(place, line)
+    exists = (known[0].keys() | known[1]).__contains__
+    for place, line in read_lines(path, exists):
+        fields = split_fields(place, line, exists)
         if len(fields) != 2:
             raise ValueError(
                 f"{place}: expected two image names, separated by a space or a tab, but found "

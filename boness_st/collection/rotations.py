@@ -1,46 +1,52 @@
 """`--find-rotations`: which way up each image lies, relative to those that it overlaps."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from itertools import product
+from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._support.groups import Groups
-from .._support.progress import progress_bar
+from .._support.processes import Processes
+from ..checkpoints.tensors import read_tensors, write_tensors
 from ..detection import Detection
 from ..features import Extractor
+from ..geometry.projective import transfer
 from ..image import Raster
 from ..matching import MatchOptions
 from ..matching.api import small_extractor
-from ..matching.core.verification import min_coverage
 from ..matching.pipeline import first_pass
-from ..matching.search.proposals import ACCEPT_ABOVE, Similarity
-from ..matching.shortlist import signature, similarities
+from ..matching.search.probes import RIGHT_ANGLE_TOLERANCE, affine_map, angle_of, snapped
+from ..matching.search.proposals import clearly_verifies
 from ..matching.types import ViewPair
 from ..matching.view import View
 from ..matching.working_copy import WorkingCopy
-from .formats import Arrays
+from .formats import Arrays, open_features
+from .inputs import UNREADABLE, Inputs
+from .retrieval import Retrieval
+from .run import Run
+
+T = TypeVar("T")
 
 SIDE = 640
 KEYPOINTS = 1024
 """Rotations are found on a thumbnail of that side, with this many keypoints."""
-SIGNATURE = 256
 ANGLES = range(0, 360, 45)
-CANDIDATES = 30
-"""Each image keeps this many pairs and angles to try."""
+CANDIDATES = 20
+"""Each image, at each angle, retrieves this many others."""
 MAX_FAILURES = 12
 """After this many tries in vain, an image is not tried again."""
-RIGHT_ANGLE_TOLERANCE = 12
-"""An angle this near to a multiple of 90° is rounded to it, which needs no resampling."""
 OPTIONS = MatchOptions(align=False, threshold=3.0)
 
 
-def thumbnail(raster: Raster, mask: Any) -> WorkingCopy:
+def thumbnail(raster: Raster, mask: Tensor | None) -> WorkingCopy:
     """As an image of its own, so that its features are in its own pixels."""
     small = WorkingCopy(raster, None if mask is None else np.asarray(mask)).shrunk(SIDE)
     return WorkingCopy(small.raster, small.mask)
@@ -50,48 +56,87 @@ def thumbnail_view(image: WorkingCopy, angle: float, device: torch.device) -> Vi
     return image.rotated(angle).view(small_extractor(device, KEYPOINTS))
 
 
+def planned_angles(run: Run, inputs: Inputs, in_file: Collection[str]) -> dict[str, float]:
+    """The clockwise angle by which to rotate each image that is not in the output.
+
+    The first process finds them for all. They are kept, so a resumed run has the same.
+    """
+    names, journal = [name for name in inputs.paths if name not in in_file], run.journal
+    angles = torch.zeros(len(names), device="cpu")
+    if names and run.processes.number == 0:
+        sources = [_unless_unreadable(inputs.source, name) for name in names]
+        plan = journal.scratch(names, sources, sorted(in_file)) / "angles.safetensors"
+        if not plan.exists():
+            found = _new_angles(run, inputs, in_file, plan.parent / str(len(inputs.done)))
+            write_tensors(plan, {"angles": torch.tensor([found.get(n, 0.0) for n in names])}, {})
+        angles = read_tensors(plan)[0]["angles"]
+    return dict(zip(names, run.processes.sum(angles).tolist(), strict=True))
+
+
+def _unless_unreadable(read: Callable[[str], T], name: str) -> T | None:
+    try:
+        return read(name)
+    except UNREADABLE:  # it is named when it is detected
+        return None
+
+
+def _new_angles(
+    run: Run, inputs: Inputs, in_file: Collection[str], folder: Path
+) -> dict[str, float]:
+    device = run.processes.device
+
+    @lru_cache(16)
+    def load(name: str) -> WorkingCopy | None:
+        loaded = _unless_unreadable(inputs.load, name)
+        return thumbnail(*loaded[1:]) if loaded else None
+
+    with ExitStack() as stack:
+        new = [name for name in inputs.paths if name not in inputs.done and load(name)]
+        stored: dict[str, Callable[[str], Arrays]] = dict.fromkeys(inputs.done, run.journal.read)
+        if in_file:
+            file = stack.enter_context(open_features(run.journal.output))
+            stored |= dict.fromkeys(in_file, file.read)
+
+        @lru_cache(64)
+        def view(name: str, angle: int) -> View:
+            if name not in stored and (image := load(name)):
+                return thumbnail_view(image, angle, device)
+            arrays = stored[name](name)
+            descriptors = torch.tensor(arrays["thumbnail_descriptors"], device=device)
+            size = tuple(arrays["thumbnail_size"])
+            return View(arrays["thumbnail_keypoints"].astype(float), descriptors, size)
+
+        fixed = {name: float(read(name)["rotation"][0]) for name, read in stored.items()}
+        upright = list(product([*fixed, *new], [0]))
+        retrieval = Retrieval(
+            upright, lambda x: view(*x).described, folder, Processes(0, 1, device)
+        )
+        angles, alone = find_rotations(new, fixed, view, retrieval) if new else ({}, [])
+    for name in alone:
+        run.processes.say(f"{name} overlaps no other image, so it stays as it is")
+    return angles
+
+
 def find_rotations(
     names: Sequence[str],
-    load: Callable[[str], WorkingCopy | None],
-    stored: Mapping[str, Callable[[str], Arrays]],
-    device: torch.device,
+    stored: Mapping[str, float],
+    view: Callable[[str, int], View],
+    retrieval: Retrieval[tuple[str, int]],
 ) -> tuple[dict[str, float], list[str]]:
-    """The clockwise angle by which to rotate each image, and the images that overlap no other.
+    """The angles of new images, and those images that overlap no other.
 
     Pairs are tried from the most similar down, and the verified ones form a spanning forest.
 
     Args:
-        load: gives an image's `thumbnail`, or None if it cannot be read.
-        stored: readers of the images that have been described already. Their angles stay.
+        stored: the angles of the images that have been described already. They stay.
+        view: an image's thumbnail at an angle.
+        retrieval: among all the upright thumbnails.
     """
-    source = lru_cache(16)(load)
-
-    @lru_cache(64)
-    def view(name: str, angle: float) -> View:
-        if name not in stored:
-            return thumbnail_view(source(name), angle, device)  # type: ignore[arg-type]
-        arrays = stored[name](name)
-        descriptors = torch.tensor(arrays["thumbnail_descriptors"], device=device)
-        return View(
-            arrays["thumbnail_keypoints"].astype(float),
-            descriptors,
-            tuple(arrays["thumbnail_size"]),
-        )
-
-    angles = {name: float(read(name)["rotation"][0]) for name, read in stored.items()}
-    signatures = [signature(view(name, 0).described, SIGNATURE) for name in angles]
-    candidates: list[tuple[float, str, int, str]] = []
-    for name in progress_bar(names, "rotations", unit="image"):
-        if source(name):
-            rotated = [signature(view(name, angle).described, SIGNATURE) for angle in ANGLES]
-            candidates += _best_candidates(name, rotated, list(angles), signatures)
-            angles[name] = 0.0
-            signatures.append(rotated[0])
-
+    angles, candidates = {**stored, **dict.fromkeys(names, 0.0)}, _candidates(names, retrieval)
     groups, failures = Groups(angles), dict.fromkeys(angles, 0)
     for name in stored:
         groups.join(name, next(iter(stored)))
-    for _, name, angle, other in sorted(candidates, reverse=True):
+    for name, angle, other in candidates:
         if groups.together(name, other) or min(failures[name], failures[other]) >= MAX_FAILURES:
             continue
         measured = _relative_angle(view(other, 0), view(name, angle))
@@ -107,26 +152,29 @@ def find_rotations(
 
     for group in groups.largest_first():
         offset = 0 if stored.keys() & group else _most_common([angles[name] for name in group])
-        angles |= {name: _rounded(angles[name] - offset) for name in group}
+        angles |= {name: snapped(angles[name] - offset) % 360 for name in group}
     new = {name: angle for name, angle in angles.items() if name not in stored}
     return new, [name for name in new if len(groups.of[name]) == 1]
 
 
-def _best_candidates(
-    name: str, rotated: Sequence[Tensor], others: Sequence[str], signatures: Sequence[Tensor]
-) -> list[tuple[float, str, int, str]]:
-    """The most similar other images, each with its similarity and the angle that gives it."""
-    table = np.stack([similarities(query, signatures) for query in rotated])
-    best = np.argsort(-table.max(0), kind="stable")[:CANDIDATES]
-    return [(float(table[:, j].max()), name, ANGLES[table[:, j].argmax()], others[j]) for j in best]
+def _candidates(
+    names: Sequence[str], retrieval: Retrieval[tuple[str, int]]
+) -> list[tuple[str, int, str]]:
+    """An image, its angle and another image, most similar first. Each pair has its best angle."""
+    queries = list(product(names, ANGLES))
+    scores, places = retrieval.search(queries, CANDIDATES)
+    best: dict[frozenset[str], tuple[str, int, str]] = {}
+    for cell in scores.flatten().sort(descending=True, stable=True).indices.tolist():
+        row, column = divmod(cell, scores.shape[1])
+        (name, angle), (other, _) = queries[row], retrieval.database[int(places[row, column])]
+        best.setdefault(frozenset((name, other)), (name, angle, other))
+    return list(best.values())
 
 
 def _relative_angle(first: View, second: View) -> float | None:
     """How far clockwise the second image shows the scene, if the pair clearly verifies."""
     fit = first_pass(ViewPair(first, second, OPTIONS))[0]
-    if fit.evidence.coverage < ACCEPT_ABOVE * min_coverage(fit.pair):
-        return None
-    return Similarity.of(fit.evidence).angle
+    return angle_of(affine_map(fit.evidence)) if clearly_verifies(fit) else None
 
 
 def _most_common(angles: Sequence[float]) -> float:
@@ -139,13 +187,8 @@ def _most_common(angles: Sequence[float]) -> float:
     return float(np.angle(max(near, key=len).sum(), deg=True))
 
 
-def _rounded(angle: float) -> float:
-    right_angle = 90 * round(angle / 90)
-    return (right_angle if abs(angle - right_angle) < RIGHT_ANGLE_TOLERANCE else angle) % 360
-
-
 def extract_rotated(
-    extractor: Extractor, raster: Raster, mask: Any, angle: float, top_k: int | None
+    extractor: Extractor, raster: Raster, mask: Tensor | None, angle: float, top_k: int | None
 ) -> tuple[Detection, Arrays]:
     """The rotated image's features, in the image's coordinates; and what later runs need."""
     options, device = extractor.detector.options, extractor.detector.device
@@ -164,18 +207,15 @@ def extract_rotated(
     found, descriptors = extractor.detect_and_describe(
         copy.raster, mask=copy.mask, top_k=top_k, max_size=limit
     )
-    linear, shift = (
-        found.keypoints.new_tensor(x.tolist())
-        for x in (copy.to_image[:2, :2], copy.to_image[:2, 2])
-    )
-    found = replace(
+    found, linear = found.to("cpu"), copy.to_image[:2, :2]
+    found = replace(  # in NumPy, as torch's matrix products might round to TF32
         found,
-        keypoints=found.keypoints @ linear.T + shift,
-        covariances=linear @ found.covariances @ linear.T,
+        keypoints=torch.from_numpy(transfer(copy.to_image, found.keypoints.numpy())).float(),
+        covariances=torch.from_numpy(linear @ found.covariances.numpy() @ linear.T).float(),
         image_size=raster.size,
         exif_orientation=raster.exif_orientation,
         upright=raster.upright,
     )
     last = found.keypoints.new_tensor(raster.size) - 1
     inside = (torch.minimum(found.keypoints, last - found.keypoints) >= options.border).all(1)
-    return found[inside], arrays | {"descriptors": descriptors[inside].cpu().numpy()}
+    return found[inside], arrays | {"descriptors": descriptors.cpu()[inside].numpy()}

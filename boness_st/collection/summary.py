@@ -35,8 +35,8 @@ def summarise(
 
 def summarise_queries(queries: Sequence[str], verified: Iterable[NamePair]) -> tuple[str, str]:
     """Likewise for queries, which need not join the map's images to each other."""
-    count, lost = 0, set(queries)
-    for pair in verified:
+    count, asked, lost = 0, set(queries), set(queries)
+    for pair in filter(asked.intersection, verified):  # the output may hold the map's own pairs
         count += 1
         lost.difference_update(pair)
     warning = f"{len(lost)} queries have no verified pair, such as {min(lost)}" if lost else ""

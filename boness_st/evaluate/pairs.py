@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.textfile import find_file, read_lines, split_fields
+from .._support.textfile import exists_below, find_file, read_lines, split_fields
 from ..geometry.estimators import Model
 from .metrics import Pose
 
@@ -75,8 +75,9 @@ def read_pair_list(path: Path, images: Path | None = None, *, t_last: bool = Fal
     With `t_last`, a pose of 12 numbers is R and then t, as glue-factory writes it.
     """
     pairs: list[ImagePair] = []
-    for place, line in read_lines(path):
-        pair = _parse_pair(place, split_fields(place, line), images or path.parent, t_last)
+    root = images or path.parent
+    for place, line in read_lines(path, exists_below(root)):
+        pair = _parse_pair(place, split_fields(place, line, exists_below(root)), root, t_last)
         if pairs and isinstance(pair.truth, Pose) != isinstance(pairs[0].truth, Pose):
             raise ValueError(f"{place}: poses and homographies cannot share a list")
         pairs.append(pair)

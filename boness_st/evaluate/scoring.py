@@ -14,6 +14,7 @@ from ..matching import MatchOptions, TwoViewGeometry
 from ..matching.api import small_extractor
 from ..matching.pipeline import run_pipeline
 from ..matching.report import to_geometry
+from ..matching.search.probes import Probes
 from ..matching.search.proposals import Search
 from ..matching.types import ViewPair
 from ..matching.view import View
@@ -53,16 +54,14 @@ def score_pairs(
         first, second, truth = view(pair.first), view(pair.second), pair.truth
         cameras: Any = truth[2:] if options.model == "essential" else None
         calibration = Calibration(cameras)
-        extract = partial(features.extract, name, top_k=top_k)
+        runs = (replace(options, seed=options.seed + n) for n in range(seeds))
+        both = [ViewPair.of(first, second, run, calibration) for run in runs]
         search = None
         if first.raster and second.raster:
             images = WorkingCopy(first.raster), WorkingCopy(second.raster)
-            search = Search(images, extract, small_extractor(features.device))
-        runs = (replace(options, seed=options.seed + n) for n in range(seeds))
-        fits = [
-            to_geometry(*run_pipeline(ViewPair.of(first, second, run, calibration), search=search))
-            for run in runs
-        ]
+            probes = Probes(both[0], images, small_extractor(features.device))
+            search = Search(probes, partial(features.extract, name, top_k=top_k))
+        fits = [to_geometry(*run_pipeline(each, search=search)) for each in both]
         return [_metrics(fit, first, second, truth) for fit in fits]
 
     # DEGENSAC's random numbers are global, so threads would spoil its seeds.

@@ -9,15 +9,15 @@ from .projective import rays, rotation_between, transfer, transfer_errors
 Size = tuple[float, float]
 
 NEIGHBOURS = 9
-MIN_PARALLAX = 1.5
+MIN_PARALLAX = 1.25
 """In pixels of the image that was matched."""
 MAX_NOISE = 2.5
 """A larger median residual is no noise, though among few matches it scatters as noise does."""
-MIN_PARALLAX_SHARE = 0.08
+MIN_PARALLAX_SHARE = 0.05
 """Noise and blur give fewer matches a parallax than this, and nearly every real baseline more."""
 FOCAL_LENGTHS = np.geomspace(0.3, 4, 48)
 """Tried for an unknown camera, in units of its image's longer side."""
-MIN_ROTATION_GAIN = 0.9
+MIN_ROTATION_GAIN = 0.5
 """A rotation must leave at most this share of a translation's error, as it has a parameter more."""
 
 
@@ -55,6 +55,7 @@ def explains(homography: ndarray, points0: ndarray, points1: ndarray, pixel: flo
     around = of_neighbours(residuals, points0)
     shared = np.median(around, 1)
     scatter = np.median(np.linalg.norm(around - shared[:, None], axis=2), 1)
+    scatter = np.maximum(scatter, np.median(scatter))  # nine neighbours often underestimate it
     explained = np.linalg.norm(shared, axis=1) <= np.maximum(MIN_PARALLAX * pixel, 2 * scatter)
     return bool(explained.mean() > 1 - MIN_PARALLAX_SHARE)
 
@@ -66,21 +67,27 @@ def fit_rotation(points0: ndarray, points1: ndarray, cameras: ndarray) -> tuple[
 
 
 def is_uncalibrated_rotation(
-    points0: ndarray, points1: ndarray, pixel: float, size0: Size | None, size1: Size | None
+    plane: ndarray,
+    points0: ndarray,
+    points1: ndarray,
+    pixel: float,
+    size0: Size | None,
+    size1: Size | None,
 ) -> bool:
-    """Whether a rotation at an ordinary focal length explains them, better than a translation."""
+    """Whether a rotation at an ordinary focal length explains the matches of a homography."""
     if explains(np.eye(3), points0, points1, pixel):
         return True
     if size0 is None or size1 is None:
         return False
-    some, centres = slice(None, None, len(points0) // 200 + 1), (np.array([size0, size1]) - 1) / 2
+    some, centres = points0[:: len(points0) // 200 + 1], (np.array([size0, size1]) - 1) / 2
+    without_noise = some, transfer(plane, some)
 
     def homography(focal: float) -> ndarray:
         cameras = np.array([centred_camera(size, focal * max(size0)) for size in (size0, size1)])
-        return fit_rotation(points0[some], points1[some], cameras)[1]
+        return fit_rotation(*without_noise, cameras)[1]
 
     def error(matrix: ndarray) -> float:
-        return float(transfer_errors(matrix, points0[some], points1[some]).mean())
+        return float(transfer_errors(matrix, *without_noise).mean())
 
     # Through a very long lens, a rotation looks like a translation along a flat scene.
     best, shift = min(map(homography, FOCAL_LENGTHS), key=error), homography(1000)

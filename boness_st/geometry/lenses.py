@@ -1,7 +1,6 @@
 """Lens distortion, by OpenCV's models."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -13,7 +12,7 @@ COEFFICIENTS = {False: (4, 5, 8, 12, 14), True: (4,)}
 """How many the standard model takes, and the fisheye model."""
 MAX_ROUND_TRIP = 1e-5
 """In camera coordinates. A point that comes back further off lies outside the model's range."""
-MAX_ITERATIONS = 30
+MAX_ITERATIONS = 100
 TOLERANCE = 1e-9
 MAX_RAY = 12
 """In camera coordinates: 85° off the axis. Beyond it, a pinhole image is of no use."""
@@ -68,7 +67,7 @@ def _invert(seen: ndarray, coefficients: ndarray) -> tuple[ndarray, ndarray]:
     return ideal, again
 
 
-def checked_lens(camera: ndarray, distortion: Any, fisheye: bool, size: Size) -> Lens | None:
+def checked_lens(camera: ndarray, distortion: object, fisheye: bool, size: Size) -> Lens | None:
     """The lens of an image of `size`. None is no distortion, which a fisheye never has."""
     if distortion is None and not fisheye:
         return None

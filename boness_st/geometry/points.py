@@ -23,12 +23,3 @@ def coverage(points0: ndarray, points1: ndarray) -> int:
     """The number of cells that (M, 2) matches cover, in the image where they cover fewer."""
     cells = (np.floor(points / CELL) @ [1, 2**24] for points in (points0, points1))
     return min(len(np.unique(covered)) for covered in cells)
-
-
-def count_nearby(points: ndarray, radius: float) -> ndarray:
-    """(M,) about how many points lie within `radius` of each, itself included: 3x3 cells' worth."""
-    cells = np.floor(points / (radius * np.sqrt(np.pi) / 3)).astype(np.int64) @ [1, 2**24]
-    occupied, which, counts = np.unique(cells, return_inverse=True, return_counts=True)
-    around = occupied[:, None] + [x + y * 2**24 for x in (-1, 0, 1) for y in (-1, 0, 1)]
-    places = np.searchsorted(occupied, around).clip(max=len(occupied) - 1)
-    return np.asarray((counts[places] * (occupied[places] == around)).sum(1)[which])

@@ -34,10 +34,15 @@ def transfer_errors(homography: ndarray, points0: ndarray, points1: ndarray) -> 
 
 def sampson_errors(fundamental: ndarray, points0: ndarray, points1: ndarray) -> ndarray:
     """To first order, how far both points must move to lie on each other's epipolar lines."""
+    return np.asarray(np.abs(signed_sampson_errors(fundamental, points0, points1)))
+
+
+def signed_sampson_errors(fundamental: ndarray, points0: ndarray, points1: ndarray) -> ndarray:
+    """With the sign of the side on which they lie."""
     first, second = homogeneous(points0), homogeneous(points1)
     lines1, lines0 = first @ fundamental.T, second @ fundamental
     slopes = np.sqrt((lines0[:, :2] ** 2 + lines1[:, :2] ** 2).sum(1))
-    return np.asarray(np.abs((second * lines1).sum(1)) / slopes.clip(1e-300))
+    return np.asarray((second * lines1).sum(1) / slopes.clip(1e-300))
 
 
 def cross_matrix(vector: ndarray) -> ndarray:

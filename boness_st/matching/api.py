@@ -26,7 +26,8 @@ from .inputs import are_features, as_view, checked_matches, with_pixels
 from .options import ALL_OFF, MatchOptions
 from .pipeline import run_pipeline
 from .report import to_geometry
-from .search.proposals import KEYPOINTS, MAX_WORKING_SIDE, Search
+from .search.probes import KEYPOINTS, Probes
+from .search.proposals import MAX_WORKING_SIDE, Search
 from .types import ViewPair
 from .view import View
 from .working_copy import Extract, WorkingCopy
@@ -154,13 +155,13 @@ def _match_images(
     detecting |= {"top_k": top_k, "max_size": 2**31, "border": 0, "mask_margin": 0}
     extract = partial(extract_with, extractor, **detecting)
     pair = ViewPair.of(view(first), view(second), options, calibration)
-    small = small_extractor(extractor.detector.device)
-    search = Search((first, second), extract, small, reading.max_size)
+    probes = Probes(pair, (first, second), small_extractor(extractor.detector.device))
+    search = Search(probes, extract, reading.max_size)
     shrunk = not reading.max_size and min(first.side, second.side) > MAX_UNSHRUNK_SIDE
     return to_geometry(*run_pipeline(pair, search=search, full_size=rasters if shrunk else ()))
 
 
-def _allowed(raster: Raster, mask: Any, options: Options) -> np.ndarray | None:
+def _allowed(raster: Raster, mask: ImageLike | None, options: Options) -> np.ndarray | None:
     """(H, W) booleans: the user's mask, less its margin and the border. None allows all."""
     if mask is None and not options.border and not options.mask_margin:
         return None

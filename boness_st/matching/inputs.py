@@ -17,12 +17,12 @@ NORMALISED = 8
 """Keypoints that all lie within this of the origin are camera coordinates, and not pixels."""
 
 
-def are_features(given: Any) -> bool:
+def are_features(given: object) -> bool:
     """Whether it is a result of `extract` or of `detect_and_describe`, and not an image."""
     return isinstance(given, Mapping) or _is_described_detection(given)
 
 
-def _is_described_detection(given: Any) -> bool:
+def _is_described_detection(given: object) -> bool:
     return isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], Detection)
 
 
@@ -62,7 +62,7 @@ def with_pixels(view: View, raster: Raster) -> View:
     return replace(view, raster=raster, size=raster.size)
 
 
-def checked_matches(matches: Any, first: View, second: View) -> ndarray:
+def checked_matches(matches: object, first: View, second: View) -> ndarray:
     """(M, 2) indices into the views' keypoints, each row once."""
     if isinstance(matches, list) and len(matches) == 1 and isinstance(matches[0], torch.Tensor):
         matches = matches[0].reshape(-1, 2)  # LightGlue's batch of one

@@ -1,5 +1,6 @@
 """The options of matching."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +15,6 @@ EXTENDS = {
     "reject_overlays": ["filter"],
     "guided": ["readmit"],
     "track": ["readmit", "align"],
-    "decluster": ["readmit"],
 }
 ALL_OFF: dict[str, Any] = dict.fromkeys((*PLAIN, *EXTENDS), False)
 
@@ -52,14 +52,14 @@ class MatchOptions:
     track: bool | None = option(
         None, "track unmatched keypoints; needs the images (default: as --readmit and --align)"
     )
-    decluster: bool | None = option(
-        None, "give crowded matches less weight in the last fit (default: as --readmit)"
-    )
+    decluster: bool | None = option(None, "has no effect")
 
     def __post_init__(self) -> None:
         check_options(self)
         if self.estimator == "degensac" and self.model == "essential":
             raise ValueError("DEGENSAC estimates no essential matrix: use the estimator poselib")
+        if self.decluster:
+            warnings.warn("decluster has no effect: it made no pose better", stacklevel=3)
 
     def runs(self, stage: str) -> bool:
         """Whether a stage is on. One that is left at None follows the stages that it extends."""

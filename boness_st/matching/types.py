@@ -9,6 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from ..geometry.cameras import Calibration
+from ..geometry.degeneracy import centred_camera
 from ..geometry.estimators import Estimator, Model
 from ..geometry.points import coverage
 from ..geometry.result import Kind
@@ -62,6 +63,12 @@ class ViewPair:
     @property
     def aligns(self) -> bool:
         return self.options.align and self.has_pixels
+
+    @property
+    def assumed_cameras(self) -> ndarray:
+        """The cameras; if they are unknown, centred ones with a typical focal length."""
+        typical = [centred_camera(view.extent, max(view.extent)) for view in self.views]
+        return np.array(typical) if self.cameras is None else self.cameras
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -129,10 +136,11 @@ class Matches:
         return Matches(self.pair, *columns)
 
     def unmatched(self, image: int) -> ndarray:
-        """The indices of the keypoints of view 0 or 1 that are in no match."""
-        free = np.ones(len(self.pair.views[image].keypoints) + 1, bool)  # the last is for -1
+        """The indices of the keypoints of view 0 or 1 that are allowed, and in no match."""
+        view = self.pair.views[image]
+        free = np.append(view.allows(view.keypoints), False)  # the last is for -1
         free[self.indices[:, image]] = False
-        return np.flatnonzero(free[:-1])
+        return np.flatnonzero(free)
 
     @cached_property
     def model_points(self) -> ndarray:
@@ -209,6 +217,7 @@ class Verdict(NamedTuple):
     kind: Kind = "general"
     findings: Finding = Finding.NOTHING
     rotation: ndarray | None = None  # takes the place of an essential matrix without a baseline
+    contested: bool = False  # a weak pair whose matches contradict each other
 
     def noting(self, finding: Finding) -> "Verdict":
         return self._replace(findings=self.findings | finding)

@@ -59,6 +59,12 @@ class View:
         assert self.raster
         return smooth_gray(self.raster)
 
+    def subset(self, rows: ndarray) -> "View":
+        """With only these keypoints."""
+        chosen = send(torch.from_numpy(rows), self.described.device)
+        descriptors = self.described.index_select(0, chosen)
+        return replace(self, keypoints=self.keypoints[rows], descriptors=descriptors)
+
     def with_lens(self, lens: Lens | None) -> "View":
         return self if lens is self.lens else replace(self, lens=lens)
 
@@ -100,6 +106,6 @@ def smooth_gray(raster: Raster) -> Tensor:
 
 def cosines(first: View, second: View, indices: ndarray) -> ndarray:
     """(M,) similarities of the descriptors that (M, 2) matches join."""
-    rows, columns = send(torch.as_tensor(indices.T), first.described.device)
+    rows, columns = send(torch.from_numpy(indices.T), first.described.device)
     joined = first.unit_descriptors[rows] * second.unit_descriptors[columns]
     return joined.sum(1).cpu().numpy()

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 from numpy import ndarray
@@ -13,7 +12,7 @@ from ..geometry.projective import resizing
 from ..image import Raster
 from .view import View
 
-Extract = Callable[..., tuple[Any, Tensor]]
+Extract = Callable[..., tuple[Tensor | ndarray, Tensor]]
 """From a `Raster`, and by name `detect`'s options, to keypoints and descriptors."""
 
 
@@ -31,7 +30,7 @@ class WorkingCopy:
     def side(self) -> int:
         return max(self.raster.size)
 
-    def view(self, extract: Extract, **options: Any) -> View:
+    def view(self, extract: Extract, **options: object) -> View:
         """Its features."""
         options |= {} if self.mask is None else {"mask": self.mask}
         options |= {"min_distance": self.min_distance} if self.min_distance else {}

@@ -82,6 +82,8 @@ def test_a_new_database_is_as_colmap_3_13_makes_it(command):
         layout(shutil.copy(MADE_BY_COLMAP / "3.13.db", "theirs.db")),
     )
     assert version == theirs_version
+    assert ours["two_view_geometries"][-2:] == ["camera1", "camera2"]  # as 4.2 has them
+    del ours["two_view_geometries"][-2:]
     assert ours.items() <= theirs.items()
     assert_three_true_pairs()
 
@@ -179,6 +181,39 @@ def test_one_camera_stays_one_over_three_runs_and_gps_is_kept(
         assert (database.num_images(), database.num_cameras(), database.num_rigs()) == (4, 1, 1)
         positions = [prior.position for prior in database.read_all_pose_priors()]
     np.testing.assert_allclose(positions, [[48.5, 9, 300]] * 4)
+
+
+def test_verification_knows_the_cameras_apart_and_its_estimates_are_stored(command, monkeypatch):
+    real, seen = pycolmap.estimate_two_view_geometry, []
+    estimates = hasattr(pycolmap.TwoViewGeometry, "camera1")
+
+    def estimate(camera0, points0, camera1, *others):
+        seen.append({camera0.camera_id, camera1.camera_id})
+        geometry = real(camera0, points0, camera1, *others)
+        if estimates:
+            geometry.camera1 = pycolmap.Camera(
+                model="SIMPLE_PINHOLE", width=128, height=96, params=[321, 64, 48]
+            )
+        return geometry
+
+    monkeypatch.setattr(pycolmap, "estimate_two_view_geometry", estimate)
+    assert run(main, *command, "--camera-mode", "per_image") == 0
+    assert sorted(map(sorted, seen)) == [[1, 2], [1, 3], [2, 3]]
+    if estimates:
+        with pycolmap.Database.open("m.db") as database:
+            assert database.read_two_view_geometry(1, 2).camera1.focal_length == 321
+
+
+def test_queries_get_the_maps_calibrated_camera_or_a_warning(command, extractor, capsys):
+    assert run(main, *command, "--intrinsics", 150, 150, 64, 48) == 0
+    shutil.copy("photos/b.png", "photos/same.png")
+    Image.open("photos/b.png").crop((0, 0, 120, 90)).save("photos/smaller.png")
+    queries = {name: f"photos/{name}" for name in ("same.png", "smaller.png")}
+    detect_collection(extractor, queries, "q.h5", top_k=100)
+    with pytest.warns(UserWarning, match="smaller.png, fit no calibrated camera"):
+        count = match_collection("q.h5", "m.db", map_features="f.h5", images="photos")
+    assert (count, count.summary) == (6, "6 verified, for 2 of 2 queries")
+    assert ask("SELECT camera_id FROM images WHERE name LIKE 's%' ORDER BY name") == [(1,), (2,)]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs symbolic links")

@@ -1,7 +1,9 @@
 """Folders as users have them: rotated, large, of several places, or no photographs at all."""
 
 import shutil
+from functools import partial
 from pathlib import Path
+from unittest.mock import Mock
 
 import cv2
 import h5py
@@ -11,7 +13,7 @@ import skimage.data
 from PIL import Image
 
 from boness_st.cli.main import main
-from boness_st.collection import detect_collection, match_collection, neighbours, open_features
+from boness_st.collection import detect_collection, match_collection, open_features, retrieval
 from boness_st.collection.matcher import Matcher
 from boness_st.geometry.projective import transfer
 from helpers import run, two_ranks
@@ -78,6 +80,21 @@ def test_images_at_any_angle_match_and_later_ones_fit(stereo, capsys):
             assert np.median(errors) < 0.4
 
 
+def test_a_stopped_run_finds_the_rotations_of_an_unbroken_one(extractor, stereo):
+    Path("photos").mkdir()
+    for number, turns in enumerate([1, 0, 0, 0]):
+        crop = stereo[0][150:330, 200 + 30 * number :][:, :200]
+        Image.fromarray(crop).rotate(25 * number + 70 * turns).save(f"photos/{number}.png")
+    detect = partial(detect_collection, extractor, "photos", top_k=50, find_rotations=True)
+    detect("unbroken.h5")
+    with pytest.raises(KeyboardInterrupt):
+        detect("stopped.h5", show=Mock(side_effect=[None, None, KeyboardInterrupt]))
+    assert detect("stopped.h5")[:2] == (2, 2)
+    with open_features("stopped.h5") as stopped, open_features("unbroken.h5") as unbroken:
+        for name in unbroken.sources:
+            assert stopped.read(name)["rotation"] == unbroken.read(name)["rotation"]
+
+
 @pytest.fixture
 def places(extractor, stereo):
     """Three places of three overlapping photographs, whose names do not tell the places."""
@@ -98,7 +115,7 @@ def test_neighbours_are_the_images_of_the_same_place(places, extractor, monkeypa
     assert "3 groups of 3, 3, 3" in two_ranks(
         "-m", "boness_st", "match", "f.h5", "--neighbours", 2, "-o", "two.h5"
     )
-    monkeypatch.setattr(neighbours, "BLOCK", 4)
+    monkeypatch.setattr(retrieval, "BLOCK", 4)
     assert run(main, "match", "f.h5", "--neighbours", 2, "-o", "m.h5") == 0
     assert "9 pairs matched; 9 verified" in capsys.readouterr().out
     assert pairs_of("m.h5").keys() == pairs_of("two.h5").keys() == places
@@ -118,7 +135,16 @@ def test_a_stopped_run_keeps_its_shortlist(places, monkeypatch):
     with monkeypatch.context() as patch, pytest.raises(AttributeError):
         patch.delattr(Matcher, "match")
         match_collection("f.h5", "m.h5", neighbours=2)
-    monkeypatch.delattr(neighbours, "similarity_table")
+    monkeypatch.delattr(retrieval, "vlad")
+    match_collection("f.h5", "m.h5", neighbours=2)
+    assert pairs_of("m.h5").keys() == places
+
+
+@pytest.mark.filterwarnings("ignore:no verified pair")
+def test_vlad_alone_finds_the_images_of_the_same_place(places, monkeypatch):
+    monkeypatch.setattr(retrieval, "WORDS", 16)  # these few keypoints cannot train more
+    monkeypatch.setattr(retrieval, "MIN_CANDIDATES", 1)
+    monkeypatch.setattr(retrieval, "CANDIDATES_PER_RESULT", 1)
     match_collection("f.h5", "m.h5", neighbours=2)
     assert pairs_of("m.h5").keys() == places
 

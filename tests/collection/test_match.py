@@ -30,7 +30,7 @@ def features(extractor, photos, tmp_path, monkeypatch):
 def matched(monkeypatch):
     """The pairs that were really matched."""
     pairs, real = [], Matcher.match
-    monkeypatch.setattr(Matcher, "match", lambda *given: pairs.append(given[1:]) or real(*given))
+    monkeypatch.setattr(Matcher, "match", lambda *given: pairs.append(given[1:3]) or real(*given))
     return pairs
 
 

@@ -19,11 +19,11 @@ from boness_st.matching import MatchOptions, estimate
 from boness_st.matching.core import putative
 from boness_st.matching.core.affines import select_consistent
 from boness_st.matching.core.alignment import align, align_matches
-from boness_st.matching.core.fitting import fit_model, recover_inliers
-from boness_st.matching.refine import guided
-from boness_st.matching.refine.decluster import decluster
+from boness_st.matching.core.fitting import align_and_fit, ransac
+from boness_st.matching.core.neighbours import Band, mutual_indices
+from boness_st.matching.pipeline import run_pipeline
 from boness_st.matching.refine.hypotheses import with_second_hypothesis
-from boness_st.matching.types import Matches, ViewPair
+from boness_st.matching.types import Fit, Matches, ViewPair
 from boness_st.matching.view import View, smooth_gray
 from helpers import correspondences
 
@@ -167,18 +167,29 @@ def test_estimate_takes_a_models_name(scene):
     np.testing.assert_allclose(found.rotation, scene.motion[:3, :3], atol=1e-4)
 
 
-def test_declustering_keeps_a_biased_crowd_from_outweighing_the_rest(random):
-    first = np.vstack([random.uniform(0, 600, (80, 2)), random.uniform(290, 310, (70, 2))])
-    second = first + random.normal(0, 0.2, first.shape)
-    second[80:, 0] += 0.4
-    views = (View(points) for points in (first, second))
+def test_the_option_of_a_removed_stage_gets_a_warning():
+    with pytest.warns(UserWarning, match="decluster has no effect"):
+        MatchOptions(decluster=True)
+
+
+def test_inlier_recovery_takes_in_matches_that_the_filter_left_out(scene):
+    matches = correspondences(*scene.project(scene.world))
+    selected = np.arange(150) < 100
+    assert align_and_fit(matches, selected).inliers.all()
+    without = ViewPair(*matches.pair.views, MatchOptions(readmit=False))
+    assert align_and_fit(Matches.of(without, matches.indices), selected).inliers.sum() == 100
+
+
+def test_tracking_finds_keypoints_that_the_second_image_lacks(detector, stereo):
+    image = stereo[0][100:400, 200:600]
+    rasters = load_image(image), load_image(cv2.warpPerspective(image, WARP, (500, 450)))
+    first = detector.detect(image, 400, border=40).keypoints.double().numpy()
+    views = View(first, raster=rasters[0]), View(transfer(WARP, first[:100]), raster=rasters[1])
     pair = ViewPair(*views, MatchOptions(model="homography"))
-    fit = fit_model(Matches.of(pair, np.tile(range(150), (2, 1)).T), np.ones(150, bool))
-    plain, declustered = (
-        transfer(recover_inliers(each).matrix, np.full((1, 2), 300.0))[0, 0] - 300
-        for each in (fit, decluster(fit))
-    )
-    assert declustered < 0.5 * plain
+    fit = run_pipeline(pair, np.tile(range(100), (2, 1)).T)[0]
+    tracks = fit.matches[fit.inliers & (fit.matches.indices[:, 1] < 0)]
+    assert len(tracks) > 250
+    assert np.median(np.linalg.norm(transfer(WARP, tracks.points0) - tracks.points1, axis=1)) < 0.1
 
 
 def test_what_would_go_wrong_silently_is_refused(scene, monkeypatch):
@@ -199,16 +210,11 @@ def test_what_would_go_wrong_silently_is_refused(scene, monkeypatch):
         estimate(*points, MatchOptions())
 
 
-@pytest.mark.parametrize("epipole", [(320, 240, 1), (5000, -300, 1), (1, 0.2, 0), (1, 0, 0)])
-def test_blocks_of_guided_matching_hold_every_point_in_a_band(epipole):
-    points = np.random.default_rng(0).uniform([0, 0, 1], [640, 480, 1], (2, 900, 3))
-    lines = np.cross(epipole, points[0])
-    lines /= 8 * np.linalg.norm(lines[:, :2], axis=1, keepdims=True)
-    compared = np.zeros((900, 900), bool)
-    for rows, columns in guided._blocks(lines, points[1], 100):
-        compared[np.ix_(rows, columns)] = True
-    assert compared[np.abs(lines @ points[1].T) <= 1].all()
-    assert compared.mean() < 0.3
+def test_guided_matching_takes_the_nearest_descriptor_within_the_band():
+    descriptors = torch.nn.functional.normalize(torch.tensor([[1, 0.0], [1, 0.3], [1, 0.1]]))
+    rows = torch.tensor([[[0, 1, -50.0]]]) / 8  # the line y = 50, and 8 px to each side
+    band = Band(rows, torch.tensor([[10, 90, 40], [59, 43, 41.0]]))
+    assert mutual_indices(descriptors[:1], descriptors, 1, band).tolist() == [[0, 1]]
 
 
 def test_typical_cameras_undo_a_model_that_fits_a_wall_and_shifted_windows():
@@ -222,7 +228,10 @@ def test_typical_cameras_undo_a_model_that_fits_a_wall_and_shifted_windows():
     points = [(x / x[:, 2:] @ camera.T)[:, :2] for x in (scene, seen @ rotation.T + translation)]
     views = [View(x + random.normal(0, 0.1, x.shape), size=(800, 600)) for x in points]
     matches = Matches.of(ViewPair(*views, MatchOptions()), np.tile(range(300), (2, 1)).T)
-    wrong = fit_model(matches, np.ones(300, bool))
+    everything = np.ones(300, bool)
+    wrong = Fit.of(
+        matches, everything, ransac(matches, matches.pair.estimator, everything), everything
+    )
     assert wrong.inliers[:220].mean() > 0.95
     chosen = with_second_hypothesis(wrong, guide=lambda fit: fit)
     assert chosen.inliers[100:].mean() > 0.95

@@ -37,6 +37,14 @@ def test_a_noisy_or_blurred_pan_has_no_baseline(stereo, model, noise, blur):
         np.testing.assert_allclose(geometry.rotation, rotation, atol=1e-3)
 
 
+def test_a_still_scene_with_noise_that_neighbours_partly_share_has_no_parallax():
+    """Blur moves a keypoint by its surroundings, so the nearest ones move alike."""
+    random = np.random.default_rng(0)
+    points = random.uniform(0, 600, (200, 1, 2)) + random.normal(0, 3, (200, 5, 2))
+    noise = random.normal(0, [1.4, 0.1], (200, 1, 2)) + random.normal(0, [1.6, 0.1], (200, 5, 2))
+    assert explains(np.eye(3), points.reshape(-1, 2), (points + noise).reshape(-1, 2), 1)
+
+
 def hill(side, half_width, noise=0.2, seed=0, second_camera=CAMERA):
     """Matches on a bumpy surface, in a square around the first image's centre."""
     grid = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j].reshape(2, -1).T

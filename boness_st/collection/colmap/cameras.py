@@ -1,17 +1,21 @@
 """The cameras of images that a database does not have yet: found first, and written later."""
 
 import sqlite3
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Literal, NamedTuple, get_args
+from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
 
 import numpy as np
 
 from ..._support.extras import require
 from ..match_files import Sizes, check_one_size
 from .schema import CAMERA_SENSOR, COLMAP_3, columns, insert
+
+if TYPE_CHECKING:
+    from pycolmap import Camera, ImageReaderOptions, PosePrior
 
 CameraMode = Literal["auto", "single", "per_folder", "per_image"]
 
@@ -26,7 +30,7 @@ class Cameras:
     model: str | None = None
     params: Sequence[float] | None = None
 
-    def reader_options(self) -> Any:
+    def reader_options(self) -> "ImageReaderOptions":
         pycolmap = require("pycolmap", "colmap")
         options = pycolmap.ImageReaderOptions()
         models = [name for name in pycolmap.CameraModelId.__members__ if name != "INVALID"]
@@ -55,19 +59,19 @@ class Cameras:
 
 class NewImage(NamedTuple):
     name: str
-    camera: Any  # pycolmap's. Images that share a camera have the same `camera_id` here
+    camera: "Camera"  # images that share a camera have the same `camera_id` here
     known_camera: int | None  # the database's number for it, if it has it already
-    prior: Any  # pycolmap's `PosePrior` from EXIF, or None
+    prior: "PosePrior | None"  # from EXIF
 
 
-def read_camera(database: sqlite3.Connection, number: int) -> Any:
-    """As pycolmap's `Camera`."""
+def read_camera(database: sqlite3.Connection, number: int) -> "Camera":
     pycolmap = require("pycolmap", "colmap")
     query = (
         "SELECT model, width, height, params, prior_focal_length FROM cameras WHERE camera_id = ?"
     )
     model, width, height, params, known = database.execute(query, [number]).fetchone()
     camera = pycolmap.Camera(
+        camera_id=number,  # without it, verification takes all cameras for one
         model=pycolmap.CameraModelId(model),
         width=width,
         height=height,
@@ -95,7 +99,7 @@ def find_cameras(
     alike = [n for n, (_, size) in known.items() if size in new.values() and (folder / n).is_file()]
     found, priors = _import([*alike, *new], folder, cameras)
     numbers = {found[name].camera_id: known[name][0] for name in alike[::-1] if name in found}
-    images = []
+    calibrated, images = _calibrated_cameras(database) if cameras == Cameras() else {}, []
     for name, size in new.items():
         if name not in found:
             raise ValueError(
@@ -107,17 +111,41 @@ def find_cameras(
         number = numbers.get(camera.camera_id)
         if cameras.sharing == "single" and len(known) == 1:
             ((number, _),) = known.values()
+        if not number and not camera.has_prior_focal_length:
+            number = calibrated.get((camera.width, camera.height))
         if number and not _as_given(read_camera(database, number), camera, cameras):
             number = None
         if number and _is_in_a_rig(database, number):
             raise ValueError(f"{name}'s camera is part of a rig: add the image with COLMAP first")
         images.append(NewImage(name, camera, number, priors.get(name)))
+    guessed = [x.name for x in images if not (x.known_camera or x.camera.has_prior_focal_length)]
+    if calibrated and guessed:
+        warnings.warn(
+            f"{len(guessed)} new images, such as {guessed[0]}, fit no calibrated camera of the "
+            "database, so their focal length is a guess: give --intrinsics or --camera-params",
+            stacklevel=2,
+        )
     return images
+
+
+def _calibrated_cameras(database: sqlite3.Connection) -> dict[tuple[int, int], int | None]:
+    """By size, the camera with a known focal length that images share. None if there are several.
+
+    The camera of a single image says nothing of others, as among photographs from the Internet.
+    """
+    query = (
+        "SELECT width, height, camera_id FROM images JOIN cameras USING (camera_id) "
+        "WHERE prior_focal_length GROUP BY camera_id HAVING COUNT(*) > 1"
+    )
+    by_size: dict[tuple[int, int], int | None] = {}
+    for width, height, number in database.execute(query):
+        by_size[width, height] = None if (width, height) in by_size else number
+    return by_size
 
 
 def _import(
     names: list[str], folder: Path, cameras: Cameras
-) -> tuple[dict[str, Any], dict[str, Any]]:
+) -> tuple[dict[str, "Camera"], dict[str, "PosePrior"]]:
     """By name, the camera and the pose prior of each image that COLMAP can read."""
     pycolmap = require("pycolmap", "colmap")
     with TemporaryDirectory() as scratch:
@@ -134,7 +162,9 @@ def _import(
     return found, {images[prior.corr_data_id.id].name: prior for prior in priors}
 
 
-def _check_camera(database: sqlite3.Connection, name: str, camera: Any, size: Any) -> None:
+def _check_camera(
+    database: sqlite3.Connection, name: str, camera: "Camera", size: tuple[int, ...] | None
+) -> None:
     if size not in (None, (camera.width, camera.height)):
         raise ValueError(f"{name} has another size than the image that was detected on")
     if "FISHEYE" in camera.model_name and not camera.has_prior_focal_length:
@@ -148,7 +178,7 @@ def _check_camera(database: sqlite3.Connection, name: str, camera: Any, size: An
         raise ValueError(f"the database is COLMAP 3's, which has no model {camera.model_name}")
 
 
-def _as_given(stored: Any, new: Any, cameras: Cameras) -> bool:
+def _as_given(stored: "Camera", new: "Camera", cameras: Cameras) -> bool:
     """Whether a stored camera has the model and the parameters that the user gave, if any."""
     if cameras.model is None and cameras.params is None:
         return True
@@ -207,7 +237,7 @@ def _add_frame(database: sqlite3.Connection, image: int, camera: int) -> None:
     )
 
 
-def _add_prior(database: sqlite3.Connection, image: int, camera: int, prior: Any) -> None:
+def _add_prior(database: sqlite3.Connection, image: int, camera: int, prior: "PosePrior") -> None:
     """A GPS position, in the columns that this version has."""
     values = {
         "image_id": image,

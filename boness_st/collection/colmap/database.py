@@ -9,16 +9,15 @@ from contextlib import closing, contextmanager
 from dataclasses import asdict
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ..._support.extras import require
 from ..formats import RECORD
-from ..match_files import Finished, Has, PairMatches, Readers, Sizes, not_ours, parse_record
+from ..match_files import Finished, Has, PairMatches, Readers, Record, Sizes, not_ours
 from . import schema
 from .cameras import Cameras, NewImage, add_images, find_cameras, read_camera
 from .schema import MAX_IMAGES, insert
+from .verification import Image, Pair, verified_rows
 
 TO_COLMAP = 0.5
 """COLMAP has the centre of the top-left pixel at (0.5, 0.5)."""
@@ -50,10 +49,10 @@ class ColmapDatabase:
     def _builds_on_existing(self, fresh: bool) -> bool:
         return self.path.exists() and (self.keep_cameras or not fresh)
 
-    def _record(self, existing: sqlite3.Connection) -> dict[str, Any] | None:
+    def _record(self, existing: sqlite3.Connection) -> Record | None:
         if not schema.columns(existing, RECORD):
             return None
-        return parse_record(self.path, existing.execute(f"SELECT * FROM {RECORD}").fetchone()[0])
+        return Record.parse(self.path, existing.execute(f"SELECT * FROM {RECORD}").fetchone()[0])
 
     def check(self, readers: Readers, sizes: Sizes, *, fresh: bool) -> None:
         """Find the new images' cameras, and raise what would otherwise follow all the matching."""
@@ -77,10 +76,10 @@ class ColmapDatabase:
                 self._check_camera_options(None if fresh else self._record(existing), bool(new))
             self._find_cameras(existing, new)
 
-    def _check_camera_options(self, record: dict[str, Any] | None, any_new: bool) -> None:
+    def _check_camera_options(self, record: Record | None, any_new: bool) -> None:
         if not record and not any_new:
             raise ValueError(f"{self.path} has its cameras already: pass no camera options")
-        if record and record["settings"].get("cameras") != self.settings["cameras"]:
+        if record and record.settings.get("cameras") != self.settings["cameras"]:
             message = f"the images in {self.path} keep their cameras: the options are for new ones"
             warnings.warn(message, stacklevel=2)
 
@@ -109,15 +108,14 @@ class ColmapDatabase:
                 )
 
     @contextmanager
-    def done_before(self) -> Iterator[tuple[dict[str, Any] | None, Has]]:
+    def done_before(self) -> Iterator[tuple[Record | None, Has]]:
         """The existing database's record, and whether it has a pair."""
         with self._existing() as existing:
             numbers = dict(existing.execute("SELECT name, image_id FROM images"))
 
             def has(first: str, second: str) -> bool:
                 low, high = sorted(numbers.get(name, -1) for name in (first, second))
-                query = "SELECT 1 FROM two_view_geometries WHERE pair_id = ?"
-                return bool(existing.execute(query, [low * MAX_IMAGES + high]).fetchone())
+                return _has_pair(existing, low * MAX_IMAGES + high)
 
             yield self._record(existing), has
 
@@ -176,37 +174,37 @@ class ColmapDatabase:
             )
 
         @lru_cache(CACHED_IMAGES)
-        def image(name: str) -> tuple[Any, np.ndarray]:
-            return read_camera(database, images[name][1]), _keypoints(readers[name](name))
+        def image(name: str) -> Image:
+            number, camera = images[name]
+            return Image(number, read_camera(database, camera), _keypoints(readers[name](name)))
 
-        for pair in new:
-            swapped = images[pair.first][0] > images[pair.second][0]
-            order = slice(None, None, -1 if swapped else 1)
-            first, second = [pair.first, pair.second][order]
-            key = images[first][0] * MAX_IMAGES + images[second][0]
-            done = database.execute("SELECT 1 FROM two_view_geometries WHERE pair_id = ?", [key])
-            if first != second and not done.fetchone():
-                indices = pair.indices[:, order].astype(np.uint32)
-                insert(database, "matches", pair_id=key, **_matrix(indices))
-                geometry = _verify(*image(first), *image(second), indices)
-                insert(database, "two_view_geometries", pair_id=key, **geometry)
+        def missing() -> Iterator[Pair]:
+            seen = set()  # with --map, a pair can come in both orders
+            for pair in new:
+                order = slice(None, None, -1 if images[pair.first] > images[pair.second] else 1)
+                first, second = map(image, [pair.first, pair.second][order])
+                key = first.number * MAX_IMAGES + second.number
+                if (
+                    first.number != second.number
+                    and key not in seen
+                    and not _has_pair(database, key)
+                ):
+                    seen.add(key)
+                    indices = pair.indices[:, order].astype(np.uint32)
+                    insert(database, "matches", pair_id=key, **_matrix(indices))
+                    yield Pair(first, second, indices)
 
-
-def _verify(*arguments: Any) -> dict[str, Any]:
-    """The mapper wants COLMAP's own verification, which knows each camera's distortion."""
-    pycolmap = require("pycolmap", "colmap")
-    options = pycolmap.TwoViewGeometryOptions()
-    options.ransac.random_seed = 0
-    found = pycolmap.estimate_two_view_geometry(*arguments, options)
-    matrices = {name: getattr(found, name) for name in ("F", "E", "H")}
-    return {
-        **_matrix(np.asarray(found.inlier_matches, np.uint32).reshape(-1, 2)),
-        **{k: np.asarray(v, float).tobytes() for k, v in matrices.items() if v is not None},
-        "config": int(found.config),
-    }
+        present = schema.columns(database, "two_view_geometries")
+        for row in verified_rows(missing()):
+            insert(database, "two_view_geometries", **{k: row[k] for k in present & row.keys()})
 
 
-def _matrix(values: np.ndarray) -> dict[str, Any]:
+def _has_pair(database: sqlite3.Connection, key: int) -> bool:
+    query = "SELECT 1 FROM two_view_geometries WHERE pair_id = ?"
+    return bool(database.execute(query, [key]).fetchone())
+
+
+def _matrix(values: np.ndarray) -> dict[str, object]:
     return {"rows": len(values), "cols": values.shape[1], "data": values.tobytes()}
 
 

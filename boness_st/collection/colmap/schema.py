@@ -52,10 +52,13 @@ OTHER_TABLES: dict[str, dict[str, str]] = {
 
 
 def create_tables(database: sqlite3.Connection) -> None:
-    """As COLMAP 3.13 has them. Earlier versions read that too, and later ones migrate it."""
+    """As COLMAP 3.13 has them, and 4.2's columns for the cameras that verification estimates.
+
+    Earlier versions read that too, and later ones migrate it.
+    """
     for name, types in (TABLES | LATER_TABLES | OTHER_TABLES).items():
         database.execute(f"CREATE TABLE {name} ({', '.join(map(' '.join, types.items()))})")
-    for column in ("qvec", "tvec"):
+    for column in ("qvec", "tvec", "camera1", "camera2"):
         database.execute(f"ALTER TABLE two_view_geometries ADD COLUMN {column} BLOB")
     database.execute(f"PRAGMA user_version = {COLMAP_3}")
 

@@ -31,6 +31,8 @@ PAIRS = np.transpose(list(combinations(range(PROPOSERS), 2)))
 
 def select_consistent(matches: Matches) -> ndarray:
     """(M,) the consistent matches, unless most consistent ones around them disagree."""
+    if len(matches) <= NEIGHBOURS:  # too few to test each other
+        return np.ones(len(matches), bool)
     consistent = matches.consistent
     selected = consistent.copy()
     if consistent.sum() >= 2 * NEIGHBOURS:

@@ -38,16 +38,19 @@ class Alignment(NamedTuple):
     covariances: ndarray  # (M, 2, 2)
 
 
-def align_matches(matches: Matches) -> Matches:
-    """Move the second point of each match whose patches align, and give it a covariance."""
-    first, second, consistent = matches.pair.first, matches.pair.second, matches.consistent
-    rows = np.flatnonzero(~matches.aligned)
+def align_matches(matches: Matches, grays: tuple[Tensor, Tensor] | None = None) -> Matches:
+    """Move the second point of each match whose patches align, and give it a covariance.
+
+    `grays` are the working copies' pixels, if the views have none.
+    """
+    consistent, rows = matches.consistent, np.flatnonzero(~matches.aligned)
     if not consistent.any() or not len(rows):
         return matches
     points0, points1 = matches.points0[rows], matches.points1[rows]
     # An inconsistent match starts from the affine map of the nearest consistent one.
     affines = matches.affines[consistent][nearest(matches.points0[consistent], points0, 1)[:, 0]]
-    return moved(matches, rows, align(first.gray, second.gray, points0, points1, affines))
+    grays = grays or (matches.pair.first.gray, matches.pair.second.gray)
+    return moved(matches, rows, align(*grays, points0, points1, affines))
 
 
 def moved(matches: Matches, rows: ndarray, found: Alignment) -> Matches:
@@ -91,7 +94,7 @@ def _align(
     """The points, their patches' correlations or 0 if they are lost, and their covariances."""
     # Sample at the coarser image's resolution.
     spacing = torch.linalg.det(affines).abs().clamp(1 / 36, 1).rsqrt()[:, None, None]
-    upright, shapes = spacing * torch.eye(2).to(points), affines * spacing
+    upright, shapes = spacing * points.new_ones(2).diag(), affines * spacing
     x, y = (square(2 * RADIUS + 1, points) - RADIUS).flatten(0, 1).T
     weights = (-(x * x + y * y) / (2 * WINDOW**2)).softmax(0).repeat(len(points), 1)
     _mask_outside(weights, gray0, centres, upright)
@@ -146,8 +149,9 @@ def _mask_outside(weights: Tensor, gray: Tensor, centres: Tensor, shapes: Tensor
 def _sample(gray: Tensor, centres: Tensor, shapes: Tensor, radius: int) -> Tensor:
     """(M, side, side) patches, whose pixel (x, y) lies at centre + shape · (x, y)."""
     side, to_unit = 2 * radius + 1, 2 / centres.new_tensor(gray.shape[::-1])
-    steps = F.pad((square(side, centres) - radius).flatten(0, 1), (0, 1), value=1)
-    maps = torch.cat([shapes, centres[..., None] + 0.5], 2) * to_unit[:, None]
-    grid = (maps @ steps.T - 1).mT[:, None]
+    steps = (square(side, centres) - radius).flatten(0, 1)
+    # The centres stay out of the matrix product, which might round to TF32.
+    offsets = (shapes * to_unit[:, None]) @ steps.T
+    grid = offsets.add_(((centres + 0.5) * to_unit - 1)[..., None]).mT[:, None]
     each = gray.expand(len(grid), 1, -1, -1)  # torch's threads share out a batch, and not a grid
     return F.grid_sample(each, grid, "bilinear", "border", False).view(-1, side, side)

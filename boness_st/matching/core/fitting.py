@@ -6,6 +6,7 @@ from numpy import ndarray
 from ...geometry.estimators import Estimator
 from ...geometry.refinement import refine_epipolar, refine_homography
 from ..types import Fit, Matches
+from .alignment import align_matches
 
 MAX_RANSAC_MATCHES = 700
 """A fit that is refined afterwards, or only serves a test, needs no more matches than this."""
@@ -13,11 +14,13 @@ RECOVERY_THRESHOLDS = 4
 """Matches are recovered within this multiple of the inlier threshold."""
 
 
-def fit_model(matches: Matches, selected: ndarray) -> Fit:
-    """RANSAC on the selected matches."""
-    limit = MAX_RANSAC_MATCHES if matches.pair.options.readmit else None
-    matrix = ransac(matches, matches.pair.estimator, selected, limit)
-    return Fit.of(matches, selected, matrix, selected)
+def align_and_fit(matches: Matches, selected: ndarray) -> Fit:
+    """Alignment, RANSAC on the selected matches, and inlier recovery, as the options allow."""
+    pair = matches.pair
+    matches = align_matches(matches) if pair.aligns else matches
+    limit = MAX_RANSAC_MATCHES if pair.options.readmit else None
+    fit = Fit.of(matches, selected, ransac(matches, pair.estimator, selected, limit), selected)
+    return recover_inliers(fit) if pair.options.readmit else fit
 
 
 def recover_inliers(fit: Fit) -> Fit:
@@ -40,7 +43,8 @@ def recover_inliers(fit: Fit) -> Fit:
     else:
         cameras = estimator.cameras if estimator.model == "essential" else None
         matrix = refine_epipolar(fit.matrix, points0, points1, covariances, cameras)
-    return Fit.of(matches, fit.selected, matrix, used)
+    refined = Fit.of(matches, fit.selected, matrix, used)
+    return fit if refined.matrix is None else refined
 
 
 def _model_covariances(matches: Matches) -> ndarray:

@@ -9,13 +9,28 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..._support import ops
-from ..._support.cpu import ROWS, keep_freed_memory
+from ..._support.cpu import ROWS
 from ...networks import autocast
 
 RATIO = 0.99
-CHUNK_CELLS = 2**20
+MIN_IN_BAND = 0.3
+"""The cosine that a guided match needs."""
+CHUNK_CELLS = 2**19
 DEVICE_CHUNK_CELLS = 2**24
 """A CPU is faster on chunks that fit its cache, and a GPU with fewer kernel launches."""
+
+
+class Band(NamedTuple):
+    """In guided matching, a candidate's point has a product within ±1 with each of the lines."""
+
+    lines: Tensor  # (L, N0, 3)
+    points: Tensor  # (2, N1)
+
+    def exclude(self, cosines: Tensor, rows: slice) -> None:
+        """Lower those outside the band by more than 1. A matrix product might round to TF32."""
+        for a, b, c in self.lines[:, rows, :, None].permute(0, 2, 1, 3):
+            products = torch.addcmul(c, a, self.points[0]).addcmul_(b, self.points[1])
+            cosines.sub_(torch.threshold_(products.abs_(), 1, 0))
 
 
 class MutualMatches(NamedTuple):
@@ -39,29 +54,26 @@ def mutual_matches(
     return MutualMatches(torch.stack([rows, nearest[rows]], 1), best[rows])
 
 
-def mutual_indices(first: Tensor, second: Tensor, ratio: float = RATIO) -> ndarray:
+def mutual_indices(
+    first: Tensor, second: Tensor, ratio: float = RATIO, band: Band | None = None
+) -> ndarray:
     """The same (M, 2) indices on the host, of descriptors that have unit length already."""
     if not len(first) or not len(second):
         return np.zeros((0, 2), int)
-    nearest, _, kept = _mutual(first, second.to(first.device), ratio)
-    partners = torch.where(kept, nearest, -1).cpu().numpy()
+    nearest, best, kept = _mutual(first, second.to(first.device), ratio, band)
+    partners = torch.where(kept & (best > MIN_IN_BAND) if band else kept, nearest, -1).cpu().numpy()
     rows = np.flatnonzero(partners >= 0)
     return np.column_stack([rows, partners[rows]])
 
 
-def chunk_rows(columns: Tensor) -> int:
-    """How many rows of similarities to these descriptors to compute at a time."""
-    keep_freed_memory()
-    cells = CHUNK_CELLS if columns.is_cpu else DEVICE_CHUNK_CELLS
-    return max(1, cells // len(columns) // ROWS) * ROWS
-
-
-def _mutual(first: Tensor, second: Tensor, ratio: float) -> tuple[Tensor, Tensor, Tensor]:
+def _mutual(
+    first: Tensor, second: Tensor, ratio: float, band: Band | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
     """For each of `first`: its nearest, that similarity, and whether it is a match."""
     if first.shape[1] != second.shape[1]:
         raise ValueError(f"cannot match descriptors {tuple(first.shape)} to {tuple(second.shape)}")
     with autocast(first.device):
-        nearest, best, runner_up, unchosen = _scan(first, second)
+        nearest, best, runner_up, unchosen = _scan(first, second, band)
     # Of those that chose the same descriptor, the best wins. The others enter its ratio test.
     # Indices are floats here, as MPS cannot scatter the minimum of integers.
     rows = torch.arange(len(first), device=first.device)
@@ -78,19 +90,24 @@ def _mutual(first: Tensor, second: Tensor, ratio: float) -> tuple[Tensor, Tensor
     return nearest, best, mutual & (near <= ratio**2 * far)
 
 
-def _scan(first: Tensor, second: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _scan(first: Tensor, second: Tensor, band: Band | None) -> tuple[Tensor, ...]:
     """One pass over all similarities, in bounded memory.
 
     For each of `first`: its nearest, that similarity, and the next best. For each of `second`: its
     best similarity to those that did not choose it.
     """
     parts, unchosen = [], second.new_full((len(second),), -torch.inf)
-    for part in first.split(chunk_rows(second)):
-        similarities = ops.linear(part, second, None)
+    cells = CHUNK_CELLS if first.is_cpu else DEVICE_CHUNK_CELLS
+    step = max(1, cells // len(second) // ROWS) * ROWS
+    for start in range(0, len(first), step):
+        similarities = ops.linear(first[start : start + step], second, None)
+        if band:
+            band.exclude(similarities, slice(start, start + step))
         nearest = ops.argmax(similarities)[:, None]
         best = similarities.gather(1, nearest)[:, 0]
         similarities.scatter_(1, nearest, -torch.inf)
         parts.append((nearest[:, 0], best, similarities.amax(1)))
         unchosen = torch.maximum(unchosen, similarities.amax(0))
+        del similarities  # the next chunk then gets the same memory, which is in the cache
     nearest, best, runner_up = map(torch.cat, zip(*parts, strict=True))
     return nearest, best, runner_up, unchosen

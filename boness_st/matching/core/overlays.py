@@ -37,7 +37,7 @@ def find_overlay(matches: Matches) -> ndarray:
     return np.asarray(static | (np.maximum(*distances) < REACH) | np.logical_and(*on_borders))
 
 
-def is_static(matches: Matches) -> ndarray:
+def is_static(matches: Matches, max_motion: float = MAX_MOTION) -> ndarray:
     """(M,) whether a match keeps its place: from a corner or the centre, or in proportion."""
     first, second = matches.pair.views
     points0, points1 = first.in_image(matches.points0), second.in_image(matches.points1)
@@ -50,7 +50,7 @@ def is_static(matches: Matches) -> ndarray:
         ]
         expected.append(resize_points(points0, np.divide(second.size, first.size)))
     motions = np.linalg.norm(np.array(expected) - points1, axis=2).min(0)
-    return np.asarray(motions < MAX_MOTION * max(first.pixel, second.pixel))
+    return np.asarray(motions < max_motion * max(first.pixel, second.pixel))
 
 
 def _on_border(view: View, points: ndarray, static: ndarray) -> ndarray:

@@ -10,10 +10,9 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from ...geometry.degeneracy import centred_camera, distance_from_essential
+from ...geometry.degeneracy import distance_from_essential
 from ..core.fitting import ransac, recover_inliers
 from ..types import Fit
-from .decluster import CLUSTER_RADIUS
 
 MAX_AMBIGUOUS_COVERAGE = 400
 """A model with more coverage gets no second hypothesis."""
@@ -26,7 +25,7 @@ MIN_SHARED = 0.97
 PENALTY_SLOPE = 2
 MAX_PENALTY = 0.3
 """A matrix that typical cameras cannot give loses at most this share of its score."""
-MARGIN = 1.02
+CLUSTER_SIDE = 40
 
 
 def with_second_hypothesis(fit: Fit, guide: Callable[[Fit], Fit]) -> Fit:
@@ -36,18 +35,17 @@ def with_second_hypothesis(fit: Fit, guide: Callable[[Fit], Fit]) -> Fit:
         return best
     other = fit_typical_cameras(fit, fit.selected | fit.matches.aligned)
     if not _are_same(fit, other):
-        best = better(best, guide(other))
-    return better(best, fit_typical_cameras(best, best.selected))
+        best = max(best, guide(other), key=_score)
+    return max(best, fit_typical_cameras(best, best.selected), key=_score)
 
 
 def fit_typical_cameras(fit: Fit, which: ndarray) -> Fit:
     """RANSAC for an essential matrix with guessed cameras, then refined as a fundamental one."""
     matches, pair, free = fit.matches, fit.pair, fit.pair.estimator
-    guessed = np.array([centred_camera(view.extent, max(view.extent)) for view in pair.views])
     calibrated = replace(
         free,
         model="essential",
-        cameras=guessed if pair.cameras is None else pair.cameras,
+        cameras=pair.assumed_cameras,
         threshold=SLACK * free.threshold,
         library="opencv" if free.library == "degensac" else free.library,
         min_iterations=ITERATIONS[0],
@@ -58,8 +56,8 @@ def fit_typical_cameras(fit: Fit, which: ndarray) -> Fit:
         return fit
     matrix = calibrated.in_pixels(essential)
     near = which & (free.residuals(matrix, *matches.model_points) < 1.5 * calibrated.threshold)
-    refined = recover_inliers(replace(fit, matrix=matrix, selected=near))
-    return fit if refined.matrix is None else refined
+    other = recover_inliers(Fit.of(matches, near, matrix, near))
+    return fit if other.matrix is None else other
 
 
 def _are_same(first: Fit, second: Fit) -> bool:
@@ -72,15 +70,10 @@ def _are_same(first: Fit, second: Fit) -> bool:
     return explains(first, second) and explains(second, first)
 
 
-def better(first: Fit, second: Fit) -> Fit:
-    """The first, unless the second clearly scores higher."""
-    return second if _score(second) > MARGIN * _score(first) else first
-
-
 def _score(fit: Fit) -> float:
     """The inliers, where a cluster counts as the root of its size; less a penalty."""
     assert fit.matrix is not None
-    cells = np.floor(fit.matches.points0[fit.inliers] / CLUSTER_RADIUS) @ [1, 2**24]
+    cells = np.floor(fit.matches.points0[fit.inliers] / CLUSTER_SIDE) @ [1, 2**24]
     distance = distance_from_essential(fit.matrix, *(v.extent for v in fit.pair.views))
     penalty = min(PENALTY_SLOPE * distance, MAX_PENALTY)
     return float(np.sqrt(np.unique(cells, return_counts=True)[1]).sum() * (1 - penalty))

@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 
 from ..._support.processes import Processes
-from ..._support.textfile import find_file, read_lines
+from ..._support.textfile import exists_below, find_file, read_lines
 from ...image import ImageOptions, load_image
 from ...image.folders import SUFFIXES, VIDEO_SUFFIXES, no_images, walk_images
 
@@ -33,7 +33,8 @@ def find_photos(sources: Sequence[Path]) -> list[Path]:
         elif source.suffix.lower() in SUFFIXES | VIDEO_SUFFIXES:
             photos.append(source)
         else:
-            photos += (find_file(source.parent, line.strip('"')) for _, line in read_lines(source))
+            lines = read_lines(source, exists_below(source.parent))
+            photos += (find_file(source.parent, line.strip('"')) for _, line in lines)
     if not photos:
         raise no_images(sources)
     return list(dict.fromkeys(photos))

@@ -16,10 +16,10 @@ from ..._support.files import file_signature
 from ..._support.processes import Processes
 from ..._support.progress import progress_bar
 from ...checkpoints.tensors import read_tensors, write_tensors
+from ...collection.similarity import signature, similar_pairs
 from ...image import ImageOptions, Raster, load_image
 from ...image.folders import walk_images
 from ...matching.api import bundled_extractor
-from ...matching.shortlist import Shortlist, signature, similarity_table, unordered
 from ...matching.view import View
 from ...method.candidates import propose
 from ...method.shi_tomasi import to_gray
@@ -168,8 +168,7 @@ class SceneCache:
 
     def _shortlist(self, *paths: Path, file: Path) -> None:
         signatures = [signature(self._photo(path).view.described) for path in paths]
-        shortlist = Shortlist(len(paths), NEIGHBOURS).add(similarity_table(signatures))
-        pairs = torch.tensor(unordered(shortlist.pairs())).view(-1, 2)
+        pairs = torch.tensor(similar_pairs(torch.stack(signatures), NEIGHBOURS)).view(-1, 2)
         write_tensors(file, {"pairs": pairs}, {})
 
     def _pairs(self, paths: Sequence[Path]) -> list[list[Path]]:

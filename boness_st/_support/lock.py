@@ -1,0 +1,64 @@
+"""Let one run at a time write an output.
+
+The lock is the operating system's, so it ends with its process. `filelock` would fall back to a
+marker file where there are no locks, and a killed run's marker blocks later runs.
+"""
+
+import errno
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+HELD = errno.EACCES, errno.EAGAIN, errno.EDEADLK
+
+
+@contextmanager
+def locked(output: Path) -> Iterator[None]:
+    """Lock a hidden file beside `output`, or raise `BlockingIOError` if another run has."""
+    target = Path(os.path.realpath(output))
+    path = target.with_name(f".{target.name}.lock")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    file = _acquire(path, output)
+    try:
+        yield
+    finally:
+        if sys.platform == "win32":  # which removes no file that is open, here or in the next run
+            file.close()
+        with suppress(OSError):
+            path.unlink()
+        file.close()
+
+
+def _acquire(path: Path, output: Path) -> BinaryIO:
+    while True:
+        file = path.open("ab")
+        try:
+            _lock(file)
+        except OSError as error:
+            if error.errno in HELD:
+                file.close()
+                raise BlockingIOError(
+                    f"another run is writing {output}: wait until it ends, or choose another output"
+                ) from None
+            message = f"the file system of {output} has no locks: start no second run on it"
+            warnings.warn(message, stacklevel=2)
+            return file
+        with suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                return file
+        file.close()  # a run that has just ended removed this file
+
+
+def _lock(file: BinaryIO) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

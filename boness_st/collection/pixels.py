@@ -1,0 +1,58 @@
+"""Check stored matches against the images' pixels."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from .._support.files import file_signature, short
+from ..image import ImageOptions, load_image
+from ..matching.core.alignment import align_matches
+from ..matching.types import Matches
+from ..matching.view import smooth_gray
+from .formats import FeatureFile
+
+MAX_MISS = 0.6
+"""A match is confirmed if its patches align within this many pixels of its keypoint."""
+MIN_KEPT = 300
+"""A pair with fewer confirmed matches keeps the next best too, as an image may depend on it."""
+CACHED_PIXELS = 2**26
+
+
+class Pixels:
+    """Those of the feature files' images that are in a folder, in the stored pixel frame."""
+
+    def __init__(self, folder: Path, file_of: Mapping[str, FeatureFile]) -> None:
+        self.folder = folder
+        self.file_of = {name: file for name, file in file_of.items() if (folder / name).is_file()}
+        areas = [math.prod(f.size(n) or (4000, 3000)) / f.pixel(n) ** 2 for n, f in file_of.items()]
+        self.gray = lru_cache(max(2, int(CACHED_PIXELS / max(areas))))(self._gray)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.file_of
+
+    def _gray(self, name: str) -> Tensor:
+        """At the size that was detected on."""
+        file, path = self.file_of[name], self.folder / name
+        value_range = (file.settings or {}).get("value_range")
+        raster = load_image(path, ImageOptions(orientation="stored", value_range=value_range))
+        if file.size(name) not in (None, raster.size):
+            raise ValueError(f"{path} has another size than the image that was detected on")
+        signature = file_signature(path)
+        if file.sources[name].partition(" ")[0] not in ("", signature, short(signature)):
+            warnings.warn(f"{path} has changed since it was detected on", stacklevel=2)
+        return smooth_gray(raster.shrunk(round(max(raster.size) / file.pixel(name))))
+
+    def confirmed(self, matches: Matches, first: str, second: str) -> Matches:
+        """Those whose patches align at their keypoints; at least the best `MIN_KEPT`."""
+        if len(matches) <= MIN_KEPT:
+            return matches
+        aligned = align_matches(matches, (self.gray(first), self.gray(second)))
+        misses = np.linalg.norm(aligned.points1 - matches.points1, axis=1)
+        misses[~aligned.aligned] = np.inf
+        count = max(MIN_KEPT, (misses < MAX_MISS).sum())
+        return matches[np.sort(np.argsort(misses, kind="stable")[:count])]

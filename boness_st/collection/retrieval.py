@@ -1,0 +1,128 @@
+"""Image retrieval: VLAD chooses candidates, and preemptive matching ranks them.
+
+What is computed for a block of images goes to a file. So memory stays bounded, processes share the
+work, and a killed run goes on where it was.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Generic, TypeVar
+
+import torch
+import torch.nn.functional as F
+from safetensors import safe_open
+from torch import Tensor
+
+from .._support import ops
+from .._support.processes import Processes
+from ..checkpoints.tensors import write_tensors
+from .similarity import signature, similarities
+
+Image = TypeVar("Image")
+
+WORDS = 256
+KEYPOINTS = 1024
+"""A VLAD vector sums this many descriptors of an image, by their nearest visual word."""
+TRAINING_IMAGES = 64
+ITERATIONS = 10
+MIN_CANDIDATES = 100
+CANDIDATES_PER_RESULT = 5
+BLOCK = 256
+
+
+def vlad(descriptors: Tensor, words: Tensor) -> Tensor:
+    """Of (N, D) descriptors, best first: unit residuals, summed and normalised for each word."""
+    unit = F.normalize(descriptors[:KEYPOINTS].float().cpu())
+    nearest = _nearest_words(unit, words)
+    sums = torch.zeros_like(words).index_add_(0, nearest, F.normalize(unit - words[nearest]))
+    return F.normalize(F.normalize(sums).flatten(), dim=0)
+
+
+def visual_words(images: Sequence[Tensor]) -> Tensor:
+    """(WORDS, D), by k-means on these images' descriptors."""
+    unit = F.normalize(torch.cat([x[:KEYPOINTS].float().cpu() for x in images]))
+    words = F.pad(unit[:: len(unit) // WORDS + 1], (0, 0, 0, WORDS))[:WORDS]
+    for _ in range(ITERATIONS):
+        nearest = _nearest_words(unit, words)
+        counts = torch.bincount(nearest, minlength=WORDS)[:, None]
+        sums = torch.zeros_like(words).index_add_(0, nearest, unit)
+        words = torch.where(counts > 0, sums / counts, words)
+    return words
+
+
+def _nearest_words(descriptors: Tensor, words: Tensor) -> Tensor:
+    return ops.argmax(ops.linear(descriptors, words, -words.square().sum(1) / 2))
+
+
+@dataclass(frozen=True)
+class Retrieval(Generic[Image]):
+    """Finds the images of a database that are most similar to each query."""
+
+    database: Sequence[Image]
+    describe: Callable[[Image], Tensor]  # to (N, D) descriptors, best first
+    folder: Path  # for this database and these queries alone
+    processes: Processes
+
+    def search(self, queries: Sequence[Image], count: int) -> tuple[Tensor, Tensor]:
+        """(Q, count) similarities, best first, and the images' places in the database."""
+        count = min(count, len(self.database))
+        self._fill("vocabulary", range(1), lambda _: self._train())
+        self._fill("index", _starts(self.database), lambda i: self._encode(self.database, i))
+        self._fill("results", _starts(queries), lambda i: self._rank(queries, i, count))
+        scores, places = (
+            torch.cat([self._read("results", start, key) for start in _starts(queries)])
+            for key in ("scores", "places")
+        )
+        return scores, places
+
+    def _path(self, kind: str, start: int) -> Path:
+        return self.folder / f"{kind}-{start}.safetensors"
+
+    def _read(self, kind: str, start: int, key: str) -> Tensor:
+        with safe_open(self._path(kind, start), "pt") as file:
+            return file.get_tensor(key)
+
+    def _fill(self, kind: str, starts: range, make: Callable[[int], dict[str, Tensor]]) -> None:
+        for start in self.processes.share(starts, f"retrieval: {kind}", unit="block"):
+            if not self._path(kind, start).exists():
+                write_tensors(self._path(kind, start), make(start), {})
+        self.processes.wait()
+
+    def _train(self) -> dict[str, Tensor]:
+        some = self.database[:: len(self.database) // TRAINING_IMAGES + 1]
+        images = [self.describe(image)[:KEYPOINTS] for image in some]
+        words = visual_words(images)
+        return {"words": words, "mean": torch.stack([vlad(x, words) for x in images]).mean(0)}
+
+    def _encode(self, images: Sequence[Image], start: int) -> dict[str, Tensor]:
+        words, mean = (self._read("vocabulary", 0, key) for key in ("words", "mean"))
+        both = [
+            (F.normalize(vlad(x, words) - mean, dim=0).half(), signature(x).half().cpu())
+            for x in map(self.describe, images[start : start + BLOCK])
+        ]
+        vectors, signatures = map(torch.stack, zip(*both, strict=True))
+        return {"vectors": vectors, "signatures": signatures}
+
+    def _rank(self, queries: Sequence[Image], start: int, count: int) -> dict[str, Tensor]:
+        block, blocks = self._encode(queries, start), _starts(self.database)
+        vectors, device = block["vectors"].float(), self.processes.device
+        coarse = torch.cat(
+            [ops.linear(vectors, self._read("index", i, "vectors").float(), None) for i in blocks],
+            1,
+        )
+        candidates = min(max(MIN_CANDIDATES, CANDIDATES_PER_RESULT * count), len(self.database))
+        places = coarse.topk(candidates).indices.sort().values
+        scores = coarse.new_zeros(places.shape)
+        for first in blocks:
+            stored = self._read("index", first, "signatures")
+            for row, query in enumerate(block["signatures"]):
+                here = (places[row] >= first) & (places[row] < first + BLOCK)
+                others = stored[places[row, here] - first].to(device).float()
+                scores[row, here] = similarities(query.to(device).float(), others).cpu()
+        best = scores.sort(descending=True, stable=True).indices[:, :count]
+        return {"scores": scores.gather(1, best), "places": places.gather(1, best)}
+
+
+def _starts(images: Sequence[object]) -> range:
+    return range(0, len(images), BLOCK)
