@@ -14,7 +14,7 @@ from .checkpoints.tensors import Weights
 from .checkpoints.weights import load_network, name_of
 from .detection import Detection, PaddedDetection, to_detections
 from .image import ImageLike, Raster
-from .image.batches import as_batch, load_batches, split_batch
+from .image.batches import ImageAndMask, Masks, as_batch, load_batches, split_batch
 from .method.masks import with_margin
 from .method.region import Region
 from .method.selection import Points
@@ -111,7 +111,7 @@ class BoNeSSST(HubMixin, nn.Module):
         self,
         images: Iterable[ImageLike] | Tensor,
         top_k: int | None = TOP_K,
-        mask: Any = None,
+        mask: Masks = None,
         max_size: int | None = None,
         **options: Any,
     ) -> list[Detection]:
@@ -144,7 +144,7 @@ class BoNeSSST(HubMixin, nn.Module):
 
     def run(
         self,
-        images_and_masks: Iterable[tuple[Any, Any]],
+        images_and_masks: Iterable[ImageAndMask],
         top_k: int | None,
         options: Options,
         descriptor: TileDescriptor | None = None,
@@ -170,6 +170,12 @@ class BoNeSSST(HubMixin, nn.Module):
         """`forward`, with descriptors too if there is a `descriptor`."""
         check_fixed_shapes(self.options)
         image, mask = as_batch(image, mask)
+        for name, tensor in (("images", image), ("masks", mask)):
+            if tensor is not None and tensor.device != self.device:
+                raise ValueError(
+                    f"the {name} are on {tensor.device}, and the detector is on {self.device}: "
+                    "move them with .to(detector.device), or call detect_batch"
+                )
         top_k = check_number("top_k", top_k, int, minimum=1, maximum=MAX_SLOTS)
         mask = None if mask is None else with_margin(mask, self.options.mask_margin)
         region = Region((image.shape[3], image.shape[2]), self.options.border, mask)

@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import re
 import tarfile
 import zipfile
 from pathlib import Path
@@ -49,3 +50,14 @@ def test_imports_point_one_way():
                 if own[0] in order and imported[0] in order:
                     assert order.index(imported[0]) <= order.index(own[0]), (own, imported)
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle between modules
+
+
+def test_the_lowest_versions_are_those_that_the_package_allows():
+    root = Path(__file__).parents[1]
+    allowed = re.findall(r'"([\w-]+)>=([\d.]+)', (root / "pyproject.toml").read_text("utf-8"))
+    pinned = re.findall(
+        r"(?m)^([\w-]+)==([\d.]+)", (root / "scripts/lowest-versions.txt").read_text()
+    )
+    assert dict(pinned).keys() == dict(allowed).keys() - {"hatchling"}
+    for name, version in pinned:
+        assert f"{version}.".startswith(f"{dict(allowed)[name]}."), name

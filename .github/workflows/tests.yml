@@ -26,3 +26,14 @@ jobs:
         shell: bash
         env:
           PYTHON: python
+
+  lowest-versions:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.10"
+      - run: pip install --constraint scripts/lowest-versions.txt --editable ".[dev]"
+      - run: pytest

@@ -4,9 +4,11 @@ import io
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from .extras import require
+
+T = TypeVar("T")
 
 
 class _Shielded(io.FileIO):
@@ -24,7 +26,7 @@ class _Shielded(io.FileIO):
     def truncate(self, size: int | None = None) -> int:
         return self._try(super().truncate, size)
 
-    def _try(self, action: Callable[[Any], int], argument: Any) -> int:
+    def _try(self, action: Callable[[T], int], argument: T) -> int:
         try:
             return action(argument)
         except OSError as error:

@@ -15,7 +15,7 @@ from . import cpu
 Array = TypeVar("Array", Tensor, ndarray)
 
 
-def as_rows(values: Any, name: str, width: int | None = None) -> Tensor:
+def as_rows(values: object, name: str, width: int | None = None) -> Tensor:
     """A user's (N, C) or (1, N, C) tensor, array or list as a tensor."""
     if not isinstance(values, Tensor):
         values = torch.from_numpy(np.array(values, order="C"))
@@ -33,17 +33,17 @@ def resize_points(points: Array, scale: Any) -> Array:
     return (points + 0.5) * scale - 0.5
 
 
+def squared_distances(points: Tensor, others: Tensor) -> Tensor:
+    """(N, M) of two sets of points. `cdist` would multiply matrices, which may round to TF32."""
+    across, down = (points[:, axis, None] - others[:, axis].contiguous() for axis in (0, 1))
+    return across.square_().addcmul_(down, down)
+
+
 def flat_index(batch: Tensor, y: Tensor, x: Tensor, height: int, width: int) -> Tensor:
     """The places of these cells in flattened (B, height, width) maps."""
     if torch.compiler.is_compiling():  # where the sizes are symbols, which `alpha` does not take
         return (batch * height + y) * width + x
     return x.add(y, alpha=width).add_(batch, alpha=height * width)
-
-
-@cpu.fast_path(cpu.is_peak)
-def is_peak(values: Tensor, earlier: Tensor, later: Tensor) -> Tensor:
-    """Above the neighbours that come earlier, and not below those that come later."""
-    return (values > earlier) & (values >= later)
 
 
 @cpu.fast_path(cpu.peak_slots)
@@ -54,8 +54,18 @@ def peak_slots(peaks: Tensor, heights: Tensor, slots: int) -> tuple[Tensor, Tens
     """
     if torch.onnx.is_in_onnx_export():
         return counted_slots(peaks)
-    index = torch.where(peaks, heights, 0.0).topk(slots, sorted=False).indices.sort().values
+    index = torch.where(peaks, heights, 0.0).topk(slots, sorted=False).indices
+    index = index.gather(1, lexsort(index // 4096, index % 4096))
     return index, peaks.gather(1, index)
+
+
+def lexsort(major: Tensor, minor: Tensor) -> Tensor:
+    """The rising order along the last axis, by two keys of integers below 2²⁴.
+
+    They are sorted as floats, as MPS sorts int64 wrongly on some macOS (pytorch issue 155560).
+    """
+    order = best_first(-minor.float())
+    return order.gather(-1, best_first(-major.gather(-1, order).float()))
 
 
 def counted_slots(peaks: Tensor) -> tuple[Tensor, Tensor]:
@@ -93,24 +103,11 @@ def argmax(table: Tensor) -> Tensor:
 
 
 @cpu.fast_path(cpu.convolve)
-def convolve(
-    maps: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    layout: Any,
-    add: Tensor | None = None,
-    relu: bool = False,
-) -> Tensor:
-    """A convolution, plus `add`, and then a ReLU. `layout` is its stride and padding, each a pair.
-
-    Unless `add` is the input itself, it may be overwritten.
-    """
-    result = F.conv2d(maps, weight, bias, *layout)
-    result = result if add is None else result.add_(add)
-    return result.relu_() if relu else result
+def convolve(maps: Tensor, weight: Tensor, bias: Tensor | None, layout: cpu.Layout) -> Tensor:
+    """`conv2d`. `layout` is its stride and its padding, each a pair."""
+    return F.conv2d(maps, weight, bias, *layout)
 
 
-@cpu.fast_path(cpu.join)
 def join(*parts: Tensor) -> Tensor:
     """(M, C) parts side by side, in the type of the last."""
     return torch.cat([part.to(parts[-1].dtype) for part in parts], 1)
@@ -120,18 +117,6 @@ def join(*parts: Tensor) -> Tensor:
 def linear(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """A linear layer on (M, C) rows."""
     return F.linear(rows, weight, bias)
-
-
-@cpu.fast_path(cpu.hidden_layer)
-def hidden_layer(rows: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    """A network's linear layer, and a ReLU."""
-    return F.linear(rows, weight, bias).relu_()
-
-
-@cpu.fast_path(cpu.normalise_rows)
-def normalise_rows(rows: Tensor, eps: float) -> Tensor:
-    """Layer normalisation along the last axis. `rows` may be overwritten."""
-    return F.layer_norm(rows, rows.shape[-1:], eps=eps)
 
 
 @cpu.fast_path(cpu.blend_rows)

@@ -10,11 +10,12 @@ from difflib import get_close_matches
 from functools import cache
 from numbers import Integral, Real
 from types import NoneType, UnionType
-from typing import Any, Literal, TypeVar, Union, get_args, get_origin, get_type_hints
+from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 T = TypeVar("T")
+Number = TypeVar("Number", int, float)
 
 
 def option(default: T, help: str, *, minimum: float = -math.inf, maximum: float = math.inf) -> T:
@@ -37,7 +38,7 @@ def described_fields(options: Any) -> Iterator[tuple[Field[Any], Any, bool]]:
             yield item, get_args(kind)[0] if optional else kind, optional
 
 
-def check_options(options: Any) -> None:
+def check_options(options: object) -> None:
     """Raise for a field of the wrong type or out of range. NumPy's numbers become Python's."""
     for item, kind, optional in described_fields(options):
         name, value = item.name, getattr(options, item.name)
@@ -58,13 +59,17 @@ def check_options(options: Any) -> None:
 
 
 def check_number(
-    name: str, value: Any, kind: type, minimum: float = -math.inf, maximum: float = math.inf
-) -> Any:
+    name: str,
+    value: object,
+    kind: type[Number],
+    minimum: float = -math.inf,
+    maximum: float = math.inf,
+) -> Number:
     """`value` as a Python `kind` (int or float), if it is one and lies within the limits."""
     if isinstance(value, bool) or not isinstance(value, Integral if kind is int else Real):
         wanted = "a whole number" if kind is int else "a number"
         raise TypeError(f"{name} must be {wanted}, not {value!r}")
-    number = kind(value)
+    number = kind(cast(float, value))
     # torch.compile cannot trace `isfinite` of a top_k that varies between calls.
     if not ((kind is int or math.isfinite(number)) and minimum <= number <= maximum):
         limits = f"from {minimum} to {maximum}"

@@ -24,7 +24,7 @@ class _Lines(tqdm):  # type: ignore[misc]
 
 
 def progress_bar(
-    items: Iterable[Any] | None, title: str, *, show: bool = True, **options: Any
+    items: Iterable[object] | None, title: str, *, show: bool = True, **options: object
 ) -> Any:
     """A `tqdm` with these `options`. The variable `TQDM_DISABLE` silences it."""
     options["disable"] = not show or bool(os.environ.get("TQDM_DISABLE"))

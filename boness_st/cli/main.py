@@ -1,14 +1,16 @@
 """`boness-st`."""
 
 import argparse
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 from .. import __version__
 from . import demo, detect, evaluate, export, match
 from .flags import parse, run_command
 
-COMMANDS: dict[str, tuple[Any, Any]] = {
+AddArguments = Callable[[argparse.ArgumentParser], None]
+Run = Callable[[argparse.Namespace], int | None]
+
+COMMANDS: dict[str, tuple[AddArguments, Run]] = {
     "demo": (demo.add_arguments, demo.run),
     "detect": (detect.add_arguments, detect.run),
     "match": (match.add_arguments, match.run),

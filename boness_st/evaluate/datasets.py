@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from PIL import Image
 
 from .._support.extras import require
@@ -85,7 +86,7 @@ def _matrix(path: Path) -> np.ndarray:
     return np.concatenate([parse_numbers(place, line.split()) for place, line in read_lines(path)])
 
 
-def _from_colmap(intrinsics: Any) -> np.ndarray:
+def _from_colmap(intrinsics: ArrayLike) -> np.ndarray:
     """COLMAP has the centre of the top-left pixel at (0.5, 0.5)."""
     return np.asarray(intrinsics, float) - [[0, 0, 0.5], [0, 0, 0.5], [0, 0, 0]]
 

@@ -24,7 +24,7 @@ STORED = ImageOptions(orientation="stored")
 RIGHT_ANGLES = [TO_UPRIGHT[tag] for tag in (1, 8, 3, 6)]
 
 
-def digest(*parts: Any) -> str:
+def digest(*parts: object) -> str:
     """A file name that changes with any of `parts`, and with the release."""
     return hashlib.sha256(ascii((CACHE_VERSION, __version__, parts)).encode()).hexdigest()[:32]
 

@@ -44,8 +44,10 @@ class LoadedImage:
         return self._prepared[key]
 
 
-Detect = Callable[[LoadedImage, int], Any]
-Extract = Callable[[LoadedImage, int], tuple[Any, Any]]
+Rows = Tensor | np.ndarray
+Detect = Callable[[LoadedImage, int], Rows]
+Extract = Callable[[LoadedImage, int], tuple[Rows, Rows]]
+Baseline = tuple[torch.nn.Module, Detect, Extract | None]
 
 
 @dataclass(frozen=True)
@@ -60,7 +62,7 @@ class Method:
     extract: Extract | None = None
 
 
-def as_method(detector: Method | BoNeSSST | Extractor | Callable[[Tensor, int], Any]) -> Method:
+def as_method(detector: Method | BoNeSSST | Extractor | Callable[[Tensor, int], Rows]) -> Method:
     """A callable takes a (3, H, W) image in [0, 1] and `top_k`, and gives (N, 2), best first."""
     if isinstance(detector, Method):
         return detector
@@ -123,7 +125,7 @@ def _sift_features(image: LoadedImage, top_k: int) -> tuple[np.ndarray, np.ndarr
     return np.array([point.pt for point in found])[order], roots[order]
 
 
-def _in_two_steps(module: Any, find: Callable[[LoadedImage, Any, int], Tensor]) -> tuple[Any, ...]:
+def _in_two_steps(module: Any, find: Callable[[LoadedImage, Any, int], Tensor]) -> Baseline:
     """A baseline whose keypoints and descriptors both come from what it has prepared."""
     key = fingerprint(module)
 
@@ -137,23 +139,25 @@ def _in_two_steps(module: Any, find: Callable[[LoadedImage, Any, int], Tensor]) 
     return module, detect, extract
 
 
-def _disk(weights: Weights | None, how: str) -> tuple[Any, ...]:
+def _disk(weights: Weights | None, how: str) -> Baseline:
     disk = DiskDescriptor(weights, how_to_pass=how)
 
     def find(image: LoadedImage, trunk: Any, top_k: int) -> Tensor:
-        width, height = (trunk.zoom.cpu() * torch.tensor(image.raster.size)).round().long()
+        width, height = (
+            (trunk.zoom.cpu() * torch.tensor(image.raster.size, device="cpu")).round().long()
+        )
         peaks = best_maxima(disk.heatmap(trunk)[:height, :width], top_k)
         return resize_points(peaks, 1 / trunk.zoom)
 
     return _in_two_steps(disk, find)
 
 
-def _aliked(weights: Weights | None, how: str) -> tuple[Any, ...]:
+def _aliked(weights: Weights | None, how: str) -> Baseline:
     aliked = AlikedDescriptor(weights, how_to_pass=how)
     return _in_two_steps(aliked, lambda _, levels, top_k: aliked.detect(levels, top_k))
 
 
-def _keynet(weights: Weights | None, how: str) -> tuple[Any, ...]:
+def _keynet(weights: Weights | None, how: str) -> Baseline:
     kornia = require("kornia.feature", "descriptors")
     make, download = (partial(kornia.KeyNet, pretrained=choice) for choice in (False, True))
     model = with_weights(make, download, weights, how)
@@ -167,7 +171,7 @@ def _keynet(weights: Weights | None, how: str) -> tuple[Any, ...]:
     return model, detect, None
 
 
-def _xfeat(weights: Weights | None, how: str) -> tuple[Any, ...]:
+def _xfeat(weights: Weights | None, how: str) -> Baseline:
     kind = require("kornia.feature", "descriptors", "XFeat")
     xfeat = kind().eval() if weights else with_weights(kind, kind.from_pretrained, None, how)
     if weights:

@@ -23,7 +23,7 @@ class _Refusal(Exception):
 class _Type:
     """Stands in for a pickled dtype."""
 
-    def __init__(self, code: str, *_: Any) -> None:
+    def __init__(self, code: str, *_: object) -> None:
         self.dtype = np.dtype(str(code))
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
@@ -33,7 +33,7 @@ class _Type:
 class _Array:
     """Stands in for a pickled array. One of objects becomes nested lists."""
 
-    def __init__(self, *_: Any) -> None:
+    def __init__(self, *_: object) -> None:
         self.value: Any = None
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:

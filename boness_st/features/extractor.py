@@ -5,6 +5,7 @@ from dataclasses import asdict
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
@@ -17,11 +18,12 @@ from ..checkpoints.weights import name_of
 from ..detection import Detection
 from ..detector import MAX_SLOTS, MISPLACED_OPTIONS, TOP_K, BoNeSSST
 from ..image import ImageLike, Raster, load_image
-from ..image.batches import split_batch
+from ..image.batches import ImageAndMask, Masks, split_batch
 from ..networks import Network, autocast
 from ..options import Options
 from .descriptors import load_descriptor
 from .descriptors.base import MAX_SIZE
+from .descriptors.sampling import zoom_to
 
 Features = dict[str, Tensor]
 
@@ -96,7 +98,7 @@ class Extractor(nn.Module):
         return self._features(*self.detect_and_describe(image, mask=mask, **options))
 
     def extract_batch(
-        self, images: Iterable[ImageLike] | Tensor, *, mask: Any = None, **options: Any
+        self, images: Iterable[ImageLike] | Tensor, *, mask: Masks = None, **options: Any
     ) -> list[Features]:
         """`extract` for each image, taken as `BoNeSSST.detect_batch` takes them."""
         return [self._features(*both) for both in self._run(split_batch(images, mask), **options)]
@@ -135,7 +137,7 @@ class Extractor(nn.Module):
         }
 
     def _run(
-        self, images_and_masks: Iterable[tuple[Any, Any]], **options: Any
+        self, images_and_masks: Iterable[ImageAndMask], **options: Any
     ) -> list[tuple[Detection, Tensor]]:
         options = _canonical("extract()", options)
         top_k = options.pop("top_k", self.top_k)
@@ -167,8 +169,7 @@ class Extractor(nn.Module):
         raster = load_image(image, options)
         small, points = raster.shrunk(options.max_size, device), given.flatten(0, -2).float()
         if small.size != raster.size:
-            zoom = send(torch.tensor(small.size).float() / torch.tensor(raster.size), device)
-            points = resize_points(points, zoom)
+            points = resize_points(points, zoom_to(small, raster, device))
         with autocast(device), memory_remedy("lower disk_max_size or top_k"):
             described = self.descriptor.describe(self.descriptor.prepare(small), points)
         return described[None] if given.ndim == 3 else described
@@ -178,7 +179,9 @@ class Extractor(nn.Module):
             "keypoints": found.keypoints,
             "keypoint_scores": found.scores,
             "descriptors": descriptors,
-            "image_size": send(torch.tensor(found.image_size).float(), descriptors.device),
+            "image_size": send(
+                torch.from_numpy(np.array(found.image_size, "f4")), descriptors.device
+            ),
         }
         if self.descriptor.keypoint_size:
             features["scales"] = torch.full_like(found.scores, self.descriptor.keypoint_size)

@@ -1,7 +1,6 @@
 """The shape and the range of values of an array or a tensor."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ OVERSHOOT = 0.1
 """Resampling leaves floats a little outside [0, 1]. This much is clipped without complaint."""
 
 
-def as_pixels(image: Any, what: str = "image") -> Pixels:
+def as_pixels(image: object, what: str = "image") -> Pixels:
     """An (H, W, C) view of a channels-last array or a channels-first tensor."""
     if isinstance(image, Tensor):
         if image.is_complex() or image.is_quantized or image.layout != torch.strided:
@@ -78,7 +77,9 @@ def type_maximum(pixels: Pixels) -> float:
 def extremes(pixels: Pixels) -> Tensor:
     """The smallest and the largest value, on the pixels' device."""
     if not isinstance(pixels, Tensor):
-        return torch.tensor([float(pixels.min()), float(pixels.max())], dtype=torch.float64)
+        return torch.tensor(
+            [float(pixels.min()), float(pixels.max())], dtype=torch.float64, device="cpu"
+        )
     if pixels.dtype in (torch.uint16, torch.uint32, torch.uint64):  # torch cannot reduce these
         pixels = pixels.float() if pixels.dtype == torch.uint16 else pixels.double()
     return torch.stack([pixels.amin(), pixels.amax()])

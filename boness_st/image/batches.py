@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
@@ -11,10 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support import cpu
 from .._support.devices import Readback, send
 from ..method.masks import with_margin
-from .load import ImageOptions, load_image, load_mask
+from .load import ImageLike, ImageOptions, load_image, load_mask
 from .raster import Raster
 
 Header = tuple[tuple[int, int], int, bool]
@@ -26,6 +25,11 @@ NODATA_MARGIN = 8
 """The edge of a nodata area makes corners, and `refined` moves them, up to these pixels away."""
 MAX_SIZES = 8
 """At most this many batches of different sizes are pending, which bounds the memory."""
+
+
+ImageAndMask = tuple[ImageLike | Raster, ImageLike | None]
+Masks = ImageLike | Sequence[ImageLike | None] | None
+"""One for all the images of a batch, or one for each."""
 
 
 @dataclass
@@ -72,14 +76,13 @@ def _stack(tensors: list[Tensor]) -> Tensor:
 
 
 def load_batches(
-    images_and_masks: Iterable[tuple[Any, Any]],
+    images_and_masks: Iterable[ImageAndMask],
     options: ImageOptions,
     tile_size: int,
     device: torch.device,
     readback: Readback,
 ) -> Iterator[Batch]:
     """Read as few images ahead as fill a batch. Values on a device are checked by `readback`."""
-    cpu.keep_freed_memory()
     max_pixels = tile_size**2 * (1 if device.type == "cpu" else TILES_ON_A_GPU)
     pending: dict[tuple[int, int], Batch] = {}
     for number, (image, mask) in enumerate(images_and_masks):
@@ -111,7 +114,7 @@ def as_batch(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]
     return image.float(), (mask != 0).expand(image.shape[0], -1, -1)
 
 
-def split_batch(images: Any, mask: Any) -> list[tuple[Any, Any]]:
+def split_batch(images: Any, mask: Any) -> list[ImageAndMask]:
     """Each image of a batch, with its own mask or the one for all."""
     stacked = isinstance(images, Tensor | np.ndarray)
     single = images.ndim != 4 if stacked else isinstance(images, str | bytes | os.PathLike)

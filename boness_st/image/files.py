@@ -24,7 +24,7 @@ RAW_MARKS = (b"CR\x02\0", b"crx ", b"IIII")
 """At byte 8 of Canon's CR2 and CR3, and of Phase One's IIQ. Other makers' are found as TIFFs."""
 
 
-def is_file(source: Any) -> bool:
+def is_file(source: object) -> bool:
     """Whether `source` is a path, encoded bytes or an open file."""
     named = isinstance(source, str | os.PathLike | bytes | bytearray | memoryview)
     return named or (hasattr(source, "read") and not hasattr(source, "shape"))

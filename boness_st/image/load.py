@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
-from typing import IO, Any, Literal
+from typing import IO, Literal
 
 import numpy as np
 import torch
@@ -38,7 +38,7 @@ class ImageOptions:
         object.__setattr__(self, "value_range", _checked_range(self.value_range))
 
 
-def _checked_range(given: Any) -> ValueRange | None:
+def _checked_range(given: object) -> ValueRange | None:
     if given is None or (isinstance(given, str) and given == "auto"):
         return None if given is None else "auto"
     if isinstance(given, tuple | list | np.ndarray) and len(given) == 2:
@@ -87,7 +87,7 @@ def load_mask(
     checks.ask(arrays.extremes(raster.pixels), _check_mask)
     if not readback:
         checks.wait()
-    marked = torch.as_tensor(raster.pixels != 0)
+    marked = torch.as_tensor(raster.pixels != 0, device=raster.device)
     allowed = levels.colour(marked).any(-1)
     allowed = allowed & marked[..., -1] if marked.shape[-1] in (2, 4) else allowed
     return allowed if raster.missing is None else allowed & torch.from_numpy(~raster.missing)
@@ -99,7 +99,7 @@ def _check_mask(low: float, high: float) -> None:
         raise ValueError("the mask has negative values: use 0 to exclude and 1 or 255 to allow")
 
 
-def _read(source: Any, options: ImageOptions, what: str) -> Raster:
+def _read(source: ImageLike, options: ImageOptions, what: str) -> Raster:
     if isinstance(source, Image.Image):
         return files.from_pillow(source, options.max_pixels)
     if files.is_file(source):

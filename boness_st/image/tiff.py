@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 from PIL import Image
@@ -15,6 +15,9 @@ from .deep import full_range, with_opencv
 from .errors import RAW, UnreadableError, check_size
 from .orientation import TO_UPRIGHT, valid_orientation
 from .raster import Raster
+
+if TYPE_CHECKING:
+    from tifffile import TiffPage
 
 STARTS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, PALETTE, YCBCR = 0, 1, 2, 3, 6
@@ -76,11 +79,11 @@ def _choose_pages(file: Any) -> tuple[Any, Any, bool]:
     return images[0], next(fitting, None), len(images) > 1
 
 
-def _orientation(page: Any) -> int:
+def _orientation(page: "TiffPage") -> int:
     return valid_orientation(page.tags.valueof("Orientation"))
 
 
-def _raster(stream: IO[bytes], page: Any) -> Raster:
+def _raster(stream: IO[bytes], page: "TiffPage") -> Raster:
     colours, alpha = _bands(page)
     if not colours:  # Pillow knows CMYK, Lab and the like
         if page.photometric == YCBCR and page.compression == 1:  # older ones fail to open this
@@ -96,7 +99,7 @@ def _raster(stream: IO[bytes], page: Any) -> Raster:
         stream.seek(0)
         upright = np.atleast_3d(with_opencv(stream.read()))
         samples = TO_UPRIGHT[_orientation(page)].inverse().pixels(upright)
-    if page.photometric == PALETTE:
+    if page.photometric == PALETTE and page.colormap is not None:
         missing = _is_nodata(samples[..., :1], page)
         palette = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
         return full_range(palette.astype(np.uint8)[samples[..., 0].astype(int)]).without(missing)
@@ -112,7 +115,7 @@ def _raster(stream: IO[bytes], page: Any) -> Raster:
     return replace(raster, pixels=pixels)
 
 
-def _bands(page: Any) -> tuple[int, int | None]:
+def _bands(page: "TiffPage") -> tuple[int, int | None]:
     """How many bands are the colour, and which is alpha. No colours means another colour space."""
     count, extras = page.samplesperpixel, list(page.extrasamples)
     marks = enumerate(extras, count - len(extras))
@@ -138,7 +141,7 @@ class _NoCodecError(UnreadableError):
     """tifffile reads every layout, but most compressions only with imagecodecs."""
 
 
-def _samples(page: Any) -> np.ndarray:
+def _samples(page: "TiffPage") -> np.ndarray:
     """(H, W, bands), of the first slice if the page is a volume."""
     try:
         planes = page.asarray(squeeze=False)[:, 0]  # (planes, H, W, samples)
@@ -153,7 +156,7 @@ def _samples(page: Any) -> np.ndarray:
     return np.asarray(planes[0] if len(planes) == 1 else planes[..., 0].transpose(1, 2, 0))
 
 
-def _is_common(page: Any) -> bool:
+def _is_common(page: "TiffPage") -> bool:
     """Whether Pillow or OpenCV reads it rightly. They misread other layouts without a word."""
     count, gray = page.samplesperpixel, page.photometric in (WHITE_IS_ZERO, BLACK_IS_ZERO, PALETTE)
     if page.bitspersample <= 8:
@@ -168,7 +171,7 @@ def _is_common(page: Any) -> bool:
     return bool(known and layout and page.compression in COMMON_COMPRESSIONS)
 
 
-def _with_pillow(stream: IO[bytes], page: Any) -> Raster:
+def _with_pillow(stream: IO[bytes], page: "TiffPage") -> Raster:
     image = pillow.open_image(stream)
     image.seek(page.index)
     # A TIFF checks Pillow's limit once more, unless its memory is already there.
@@ -176,7 +179,7 @@ def _with_pillow(stream: IO[bytes], page: Any) -> Raster:
     return pillow.held_pixels(image).turned(TO_UPRIGHT[_orientation(page)].inverse())
 
 
-def _without_missing(raster: Raster, page: Any) -> Raster:
+def _without_missing(raster: Raster, page: "TiffPage") -> Raster:
     """GDAL marks nodata pixels by a value, or on a map by transparency."""
     pixels = np.asarray(raster.pixels)
     has_alpha = pixels.shape[-1] in (2, 4)
@@ -186,7 +189,7 @@ def _without_missing(raster: Raster, page: Any) -> Raster:
     return raster.without(missing)
 
 
-def _is_nodata(colour: np.ndarray, page: Any) -> np.ndarray:
+def _is_nodata(colour: np.ndarray, page: "TiffPage") -> np.ndarray:
     text = page.tags.valueof(GDAL_NODATA)
     if not text:
         return np.zeros((), bool)

@@ -65,4 +65,4 @@ class Region(NamedTuple):
 
 
 def _pair(values: tuple[float, float], like: Tensor) -> Tensor:
-    return send(torch.tensor(values, dtype=torch.float32), like.device)
+    return send(torch.tensor(values, dtype=torch.float32, device="cpu"), like.device)

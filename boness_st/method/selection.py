@@ -107,4 +107,4 @@ def merge(tiles: Sequence[Points], top_k: int | None) -> Points:
         return tiles[0]
     fields = zip(*tiles, strict=True)
     points = Points._make(None if parts[0] is None else torch.cat(parts, 1) for parts in fields)
-    return best(points.take((points.y * 2**31 + points.x).argsort()), top_k)
+    return best(points.take(ops.lexsort(points.y, points.x)), top_k)

@@ -10,8 +10,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._support import ops
-
 RADIUS = 2
 """The response at a pixel depends on the image this far away."""
 
@@ -76,7 +74,8 @@ def maxima(response: Tensor, radius: int = 2, floor: float = 0.0, border: int = 
     earlier = torch.maximum(run[..., :height, :], left[..., radius:-radius, :])
     later = torch.maximum(run[..., radius + 1 :, :], right[..., radius:-radius, :])
     floor_x, floor_y = (_floor(size, floor, border, response) for size in (width, height))
-    return ops.is_peak(response, earlier.clamp_min_(floor_x).clamp_min_(floor_y[:, None]), later)
+    earlier = earlier.clamp_min_(floor_x).clamp_min_(floor_y[:, None])
+    return (response > earlier) & (response >= later)
 
 
 def _floor(size: int, floor: float, border: int, like: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """The interface of every network: candidates in, predictions out."""
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import torch
 import torch.nn.functional as F
@@ -91,16 +91,20 @@ class Conv(nn.Conv2d):
         super().__init__(inputs, outputs, size, stride, padding=(size - stride + 1) // 2)
 
     def forward(self, x: Tensor, add: Tensor | None = None, *, relu: bool = False) -> Tensor:
-        """`relu(conv(x) + add)`; may overwrite `add`, unless that is `x`."""
-        return ops.convolve(x, self.weight, self.bias, (self.stride, self.padding), add, relu)
+        """`relu(conv(x) + add)`."""
+        layout = self.stride, cast(tuple[int, int], self.padding)
+        result = ops.convolve(x, self.weight, self.bias, layout)
+        result = result if add is None else result.add_(add)
+        return result.relu_() if relu else result
 
     def residual(self, x: Tensor) -> Tensor:
         return self(x, x, relu=True)
 
 
-def autocast(device: torch.device, precision: str = "float32") -> AbstractContextManager[Any]:
+def autocast(device: torch.device, precision: str = "float32") -> AbstractContextManager[object]:
     """Compute in `precision`, whatever autocast the caller has switched on."""
-    if not torch.amp.is_autocast_available(device.type):
+    # Before 2.13, torch cannot trace that question.
+    if not torch.compiler.is_compiling() and not torch.amp.is_autocast_available(device.type):
         return nullcontext()
     if precision == "float32":
         return torch.autocast(device.type, enabled=False)

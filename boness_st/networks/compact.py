@@ -99,7 +99,7 @@ class CompactNetwork(nn.Module):
             _cells(level, (keypoints - FIRST_CELL) / stride, side) for level, stride, side in maps
         ]
         x = ops.join(_gray_patches(gray, keypoints), *parts)
-        return ops.hidden_layer(x, self.hidden.weight, self.hidden.bias)
+        return ops.linear(x, self.hidden.weight, self.hidden.bias).relu_()
 
     def _maps(self, images: Tensor, given: TrunkMaps) -> tuple[Tensor, Tensor, Tensor]:
         colour = pad_to_stride(standardise(images, *GRAY), "constant").expand(-1, 3, -1, -1)
@@ -115,7 +115,8 @@ class CompactNetwork(nn.Module):
 
 def _gate(maps: Tensor) -> Tensor:
     """ReLU after normalising each cell by itself, which takes out most of the contrast."""
-    return ops.normalise_rows(maps.permute(0, 2, 3, 1), 1e-3).relu_().permute(0, 3, 1, 2)
+    cells = maps.permute(0, 2, 3, 1)
+    return F.layer_norm(cells, cells.shape[-1:], eps=1e-3).relu_().permute(0, 3, 1, 2)
 
 
 def _cells(maps: Tensor, centres: Tensor, side: int) -> Tensor:

@@ -50,7 +50,7 @@ class Head(nn.Module):
         x = ops.join(*parts)
         layer: Any
         for layer in self.hidden:
-            x = ops.hidden_layer(x, layer.weight, layer.bias)
+            x = ops.linear(x, layer.weight, layer.bias).relu_()
         with autocast(x.device):  # half precision would make many candidates tie
             raw = ops.linear(x.float(), self.output.weight.float(), self.output.bias.float())
         return raw.T.contiguous()  # arithmetic is several times faster on rows

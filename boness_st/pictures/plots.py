@@ -1,15 +1,19 @@
 """Matplotlib figures, without pyplot's global state or a screen."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from .._support.atomic import atomic_path
 from .._support.extras import require
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 def new_figure(
     columns: int, rows: int = 1, size: tuple[float, float] = (4.2, 3.4)
-) -> tuple[Any, Any]:
+) -> tuple["Figure", list["Axes"]]:
     """A figure and its panels, each of `size` inches, as a flat list."""
     figure = require("matplotlib.figure", "plots").Figure(
         (size[0] * columns, size[1] * rows), layout="constrained"
@@ -17,7 +21,7 @@ def new_figure(
     return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
 
 
-def save_figure(figure: Any, path: Path) -> None:
+def save_figure(figure: "Figure", path: Path) -> None:
     """Write a figure in the format of the path's suffix."""
     with atomic_path(path) as draft:
         figure.savefig(draft, dpi=110, format=path.suffix[1:] or "png")

@@ -1,7 +1,7 @@
 """Pictures of why a keypoint is stable, and of how well a network predicts it."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -14,6 +14,9 @@ from ..pictures.plots import new_figure, save_figure
 from .labels.beta_eme import SALIENT, LabelOptions, make_labels, measure_views, seeded
 from .labels.measurement import warp_patches
 from .labels.views import PATCH, Homographies
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 RADIUS = 10  # of the surroundings that are drawn
 
@@ -52,7 +55,7 @@ def explain(
         )
     axes[2].remove()
     axes[5].remove()
-    scatter = figure.add_subplot(axes[0].get_gridspec()[:, 2])
+    scatter = figure.add_subplot(2, 3, (3, 6))
     scatter.plot(measured, found.errors, ".", markersize=2, alpha=0.4)
     scatter.axline((0, 0), slope=1, color="black", linewidth=0.8)
     scatter.set(xlabel="measured β-EME (px)", ylabel="predicted (px)", aspect="equal")
@@ -72,8 +75,8 @@ def examples(measured: Tensor) -> tuple[int, int]:
 
 
 def _draw_keypoint(
-    cloud: Any,
-    mosaic: Any,
+    cloud: "Axes",
+    mosaic: "Axes",
     gray: Tensor,
     keypoint: Tensor,
     views: Homographies,
@@ -91,10 +94,11 @@ def _draw_keypoint(
     cloud.legend(loc="lower right", fontsize=8)
 
     mosaic.set_title("nine of its views, and their measurements", fontsize=10)
+    low, high = float(around.min()), float(around.max())
     for number, patch in enumerate(warp_patches(gray, keypoint[None], views)[0, :9]):
         left, top = number % 3 * (PATCH + 1), number // 3 * (PATCH + 1)
         extent = left, left + PATCH, top + PATCH, top
-        mosaic.imshow(patch, cmap="gray", extent=extent, vmin=around.min(), vmax=around.max())
+        mosaic.imshow(patch, cmap="gray", extent=extent, vmin=low, vmax=high)
         spot = measured[number] + torch.tensor([left, top]) + PATCH / 2
         mosaic.plot(
             *spot, "o" if found[number] else "x", color="tab:orange" if found[number] else "tab:red"

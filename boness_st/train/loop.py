@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 import torch
+from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
@@ -17,7 +18,7 @@ from .._support.options import check_options, option
 from .._support.processes import Processes
 from .._support.progress import progress_bar
 from ..checkpoints.weights import FILE_NAME, save_network
-from ..networks import autocast
+from ..networks import Trainable, autocast
 from . import report
 from .data.crops import Crops
 from .optimizers import learning_rate
@@ -25,7 +26,7 @@ from .recipe import Recipe
 from .state import CHECKPOINT, State
 from .tasks.base import Data, Outcome, Task
 
-Validator = Callable[[Any], float]
+Validator = Callable[[Trainable], float]
 """Gives a network's pose mAA."""
 
 
@@ -67,7 +68,7 @@ class Trainer:
 
     def run(self) -> None:
         state, options = self.state, self.options
-        network: Any = state.network
+        network: nn.Module = state.network
         if self.processes.count > 1:
             network = DistributedDataParallel(network)
             # They differ only on axes of length one, as in 1x1 convolutions.
@@ -115,8 +116,8 @@ class Trainer:
         )
         return max(share, float(seconds) / 60 / self.options.minutes)
 
-    def _loss(self, network: Any, task: Task, seed: Sequence[int], crops: Any) -> Outcome:
-        def predict(*inputs: Any) -> Any:
+    def _loss(self, network: nn.Module, task: Task, seed: Sequence[int], crops: Any) -> Outcome:
+        def predict(*inputs: object) -> object:
             with autocast(self.processes.device, self.options.precision):
                 return network(*inputs)
 
@@ -130,7 +131,7 @@ class Trainer:
         outcome = self._loss(self.state.network.eval(), self.task, (self.recipe.seed, 0, 0), crops)
         return float(outcome.total / outcome.images.clamp_min(1))
 
-    def _step(self, network: Any, crops: Any, progress: float) -> float:
+    def _step(self, network: nn.Module, crops: Any, progress: float) -> float:
         state = self.state
         network.train()
         outcome = self._loss(

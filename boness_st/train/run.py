@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from .. import __version__
+from .._support.atomic import clear_drafts
 from .._support.devices import Device, memory_remedy
 from .._support.options import field_names
 from .._support.processes import joined_processes
@@ -112,6 +113,8 @@ class Run:
                 raise ValueError(
                     "float16 needs loss scaling, which MPS lacks: use another precision"
                 )
+            if processes.count > 1 and processes.device.type == "mps":
+                raise ValueError("gradients on MPS cannot be shared: train without torchrun")
             identity = self.identity | {
                 "value_range": reading.value_range,
                 "ranks": processes.count,
@@ -119,6 +122,8 @@ class Run:
             if self.checkpoint:  # before the photographs are read, which can take long
                 self.checkpoint.check(identity)
             self.folder.mkdir(parents=True, exist_ok=True)
+            if processes.number == 0:
+                clear_drafts(self.folder)
             usable = usable_photos(find_photos(sources), recipe.crop, reading, processes)
             training, validation = split_photos(usable)
             processes.say(f"{len(training)} photographs to train on, {len(validation)} to validate")

@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 
-from .._support.atomic import clear_drafts
 from ..checkpoints.settings import describe_changes
 from ..checkpoints.tensors import check_format, read_tensors, with_prefix, write_tensors
 from ..checkpoints.weights import build_network, describe
@@ -67,7 +66,6 @@ class State:
         run = {name: getattr(self, name) for name in ("identity", "step", "seconds", "history")}
         run["scaler"] = self.scaler.state_dict()
         metadata = {"format": FORMAT, "format_version": str(VERSION), "run": json.dumps(run)}
-        clear_drafts(path)
         write_tensors(path, tensors, metadata | describe(self.network))
 
     def restore(self, checkpoint: Checkpoint) -> None:

@@ -25,6 +25,8 @@ def objection(name, arguments, tensors):
         return f"{name} on {lacking}"
     if name.startswith("scatter_reduce") and not arguments[0].is_floating_point():
         return f"{name} on integers"
+    if name.startswith(("sort", "argsort")) and arguments[0].dtype == torch.int64:
+        return "sorting int64, which is wrong on some macOS (pytorch issue 155560)"
     if name == "grid_sampler_2d" and (arguments[2] or arguments[3] == BORDER_PADDING):
         return "grid_sample other than bilinear, or with border padding"
     return None

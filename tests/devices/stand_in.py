@@ -1,10 +1,14 @@
 """A stand-in for a GPU: tensors that say they are on another device, and compute on the CPU.
 
 Like a real one, it refuses to mix with the host's tensors and to be read by NumPy. It records what
-is sent to it, each wait for it, and each call that MPS could not run.
+is sent to it, each wait for it, and each call that MPS could not run. Within it, `Module.to` moves
+modules there, autocast lowers its matrix products and convolutions, and `tf32` rounds the former.
 """
 
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
+from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
@@ -14,6 +18,15 @@ from devices import mps
 
 DEVICE = torch.device("meta")
 WAITING = {"_local_scalar_dense", "nonzero", "masked_select", "_unique2", "bincount", "equal"}
+PRODUCTS = {"mm", "addmm", "bmm", "baddbmm", "mv", "addmv", "_euclidean_dist"}
+LOWERED = PRODUCTS | {"conv2d", "convolution", "linear", "matmul"}
+
+
+def to_tf32(tensor):
+    """With 10 bits of mantissa."""
+    if tensor.dtype != torch.float32:
+        return tensor
+    return ((tensor.contiguous().view(torch.int32) + 0x1000) & -0x2000).view(torch.float32)
 
 
 class OnDevice(torch.Tensor):
@@ -46,13 +59,45 @@ class StandIn(TorchDispatchMode):
     sent: list = field(default_factory=list)  # the type and the size of each tensor
     fetched: int = 0  # values
     objections: set = field(default_factory=set)
+    lowered: set = field(default_factory=set)  # the operators that autocast has changed
+    autocast_type: torch.dtype | None = None
+    tf32: bool = False  # also on the CPU, whose products follow the same setting of torch
 
     def __post_init__(self):
         super().__init__()
 
+    @contextmanager
+    def installed(self):
+        """Torch has no autocast for this device type, and `to` would keep the old parameters."""
+        real, available = torch.autocast, torch.amp.is_autocast_available
+
+        def autocast(device_type, *given, **options):
+            chosen = self._autocast if device_type == DEVICE.type else partial(real, device_type)
+            return chosen(*given, **options)
+
+        with ExitStack() as stack:
+            for owner, name, value in (
+                (torch, "autocast", autocast),
+                (torch.amp, "is_autocast_available", lambda x: x == DEVICE.type or available(x)),
+                (torch.__future__, "get_overwrite_module_params_on_conversion", lambda: True),
+            ):
+                stack.enter_context(mock.patch.object(owner, name, value))
+            yield stack.enter_context(self)
+
+    @contextmanager
+    def _autocast(self, dtype=torch.float16, enabled=True):
+        before, self.autocast_type = self.autocast_type, dtype if enabled else None
+        try:
+            yield
+        finally:
+            self.autocast_type = before
+
     def __torch_dispatch__(self, operator, types, given=(), options=None):
         name, options = operator.__name__.removesuffix(".default"), dict(options or {})
         with self:
+            if self.autocast_type and name in LOWERED and isinstance(given[0], OnDevice):
+                given = tree_map_only(OnDevice, lambda x: x.to(self.autocast_type), given)
+                self.lowered.add(name)
             parts = operator.decompose(*given, **options)
         if parts is not NotImplemented:
             return parts
@@ -61,7 +106,10 @@ class StandIn(TorchDispatchMode):
         there = [x for x in tensors if isinstance(x, OnDevice)]
         stays = options.get("device") == DEVICE if options.get("device") else bool(there)
         if not there and not stays:
-            return operator(*given, **options)
+            rounded = self.tf32 and name in PRODUCTS
+            return operator(
+                *tree_map_only(torch.Tensor, to_tf32, given) if rounded else given, **options
+            )
         for tensor in tensors:
             if not isinstance(tensor, OnDevice) and tensor.ndim:
                 assert name in ("_to_copy", "copy_"), f"{name} mixes two devices"
@@ -71,6 +119,8 @@ class StandIn(TorchDispatchMode):
         self.fetched += 0 if stays else there[0].numel()
         options |= {"device": "cpu"} if "device" in options else {}
         held, held_options = tree_map_only(OnDevice, lambda x: x.held, (given, options))
+        if self.tf32 and name in PRODUCTS:
+            held = tree_map_only(torch.Tensor, to_tf32, held)
         result = operator(*held, **held_options)
         if not stays:
             return result

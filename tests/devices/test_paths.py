@@ -2,40 +2,37 @@
 
 import copy
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 import torch
 
 from boness_st import Extractor, LowContrastWarning, match
+from boness_st._support import processes
+from boness_st.collection.rotations import extract_rotated
+from boness_st.image import load_image
 from boness_st.matching import mutual_matches
 from boness_st.networks import NETWORKS, CompactNetwork
-from boness_st.train import PRESETS
+from boness_st.train import PRESETS, train
 from boness_st.train.data.view_pairs import ViewPairs
 from boness_st.train.data.warps import DescriptorBatch
 from boness_st.train.optimizers import Optimizers
 from boness_st.train.run import choose_task
 from boness_st.train.tasks.base import Inputs
 from devices.stand_in import DEVICE, StandIn
-from helpers import Thumbnail, assert_same_points, random_weights
+from helpers import Thumbnail, assert_same_points, distances, random_weights
 
 
 @pytest.fixture
 def gpu():
-    with StandIn() as stand_in:
+    with StandIn().installed() as stand_in:
         yield stand_in
     assert not stand_in.objections
 
 
 def moved(module):
-    """`.to()` would write into the parameters, which cannot take the stand-in's tensors."""
-    module = copy.deepcopy(module)
-    for layer in module.modules():
-        for name, value in list(layer.named_parameters(recurse=False)):
-            setattr(layer, name, torch.nn.Parameter(value.detach().to(DEVICE), value.requires_grad))
-        for name, value in list(layer.named_buffers(recurse=False)):
-            setattr(layer, name, value.to(DEVICE))
-    return module
+    return copy.deepcopy(module).to(DEVICE)
 
 
 @pytest.mark.parametrize("options", [{}, {"max_size": 300}, {"tile_size": 128, "border": 9}])
@@ -118,6 +115,77 @@ def test_a_batch_of_features_waits_once_and_two_images_match(extractor, photo, g
     assert (gpu.waits, found[1]["descriptors"].device) == (1, DEVICE)
     geometry = match(photo, photo[7:, 12:], "homography", extractor=there)
     np.testing.assert_allclose(geometry.matrix[:2, 2], [-12, -7], atol=0.2)
+
+
+def test_the_callers_autocast_stays_outside_and_precision_goes_in(extractor, photo, gpu):
+    there = moved(extractor)
+    exact = there.extract(photo, top_k=40)
+    with torch.autocast(DEVICE.type, torch.float16):
+        found = there.extract(photo, top_k=40)
+        mutual_matches(found["descriptors"], exact["descriptors"])
+    assert not gpu.lowered
+    assert torch.equal(found["keypoints"].cpu(), exact["keypoints"].cpu())
+    halved = there.extract(photo, top_k=40, precision="bfloat16")
+    assert gpu.lowered >= {"conv2d", "linear"}
+    assert {value.dtype for value in halved.values()} == {torch.float32}
+
+
+def test_coordinates_never_pass_through_tf32(extractor, stereo, gpu):
+    """The photograph lies at the far end of a strip, where TF32's steps are 4 px."""
+    strip = np.pad(stereo[0][150:250, 250:450], ((0, 0), (4100, 0), (0, 0)), mode="edge")
+    images = strip[3:, :-12], strip[:-3, 12:]
+    features = moved(extractor).extract_batch(images, top_k=200)
+    exact = match(*features, "homography", images=images)
+    raster = load_image(strip)
+    turned = extract_rotated(extractor, raster, None, 180, 50)[0].keypoints
+    gpu.tf32 = True
+    rounded = match(*features, "homography", images=images)
+    assert rounded.inliers.sum() >= 0.98 * exact.inliers.sum() > 100
+    shifts = (rounded.points1 - rounded.points0)[rounded.inliers]
+    assert np.median(np.abs(shifts - [-12, 3])) < 0.02
+    assert (
+        distances(extract_rotated(extractor, raster, None, 180, 50)[0].keypoints, turned)[0].max()
+        < 0.01
+    )
+
+
+def test_forward_says_what_to_move(detector, gpu):
+    with pytest.raises(ValueError, match="images are on cpu, and the detector is on meta"):
+        moved(detector)(torch.zeros(1, 1, 32, 32))
+
+
+@pytest.mark.parametrize("on_device", [False, True])
+def test_another_default_device_changes_nothing(extractor, photo, gpu, on_device):
+    chosen, mask = moved(extractor) if on_device else extractor, photo[..., 0] > 30
+    options = {"top_k": 40, "mask": mask, "max_size": 180, "tile_size": 128}
+    expected = extractor.extract(photo, **options)
+    with torch.device(DEVICE):
+        found = chosen.extract(photo, **options)
+        described = chosen.describe(photo, found["keypoints"].cpu().numpy())
+        spaced = chosen.extract(photo / 255, min_distance=9)
+        geometry = match(photo, np.rot90(photo), "homography", extractor=chosen, mask=(mask, None))
+    assert {x.device for x in (*found.values(), *spaced.values(), described)} == {
+        chosen.detector.device
+    }
+    torch.testing.assert_close(found["keypoints"].cpu(), expected["keypoints"], atol=2e-3, rtol=0)
+    np.testing.assert_allclose(geometry.matrix[:2], [[0, 1, 0], [-1, 0, 202]], atol=0.2)
+
+
+@pytest.mark.parametrize(
+    ("device", "cause"), [("cuda:1", "would share cuda:1"), ("mps", "torchrun")]
+)
+def test_torchrun_is_refused_where_it_cannot_work(photos, tmp_path, monkeypatch, device, cause):
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr(processes, "choose_device", torch.device)
+    monkeypatch.setattr(processes, "dist", Mock(get_rank=lambda: 0))
+    with pytest.raises(ValueError, match=cause):
+        train([photos], tmp_path / "run", device=device)
+
+
+def test_gloo_sums_on_the_cpu(monkeypatch, gpu):
+    monkeypatch.setattr(processes, "dist", Mock(get_backend=lambda: "gloo"))
+    processes.Processes(0, 2, DEVICE).sum(torch.ones(2).to(DEVICE))
+    assert processes.dist.all_reduce.call_args.args[0].is_cpu
 
 
 def test_a_training_step_of_default(gray, gpu):

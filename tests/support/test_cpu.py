@@ -7,7 +7,6 @@ import pytest
 import torch
 
 from boness_st._support import ops
-from boness_st.networks.base import Conv
 
 
 def rand(*shape):
@@ -19,18 +18,13 @@ RANKS = torch.cat(
 )
 MAPS = rand(2, 4, 9, 12)
 CASES = {
-    "is_peak": [(RANKS[0], RANKS[1], RANKS[2])],
     "windows": [(rand(30 * 40), torch.tensor([0, 7, 25 * 40 + 35]), 5, 40)],
     "best_first": [(RANKS,), (RANKS[0],)],
     "argmax": [(rand(50, 9),)],
     "convolve": [
         (MAPS, rand(5, 4, 3, 3) - 0.6, rand(5), ((2, 2), (1, 1))),
-        (MAPS, rand(5, 4, 1, 1) - 0.6, None, ((1, 1), (0, 0)), rand(2, 5, 9, 12), True),
-        (MAPS, rand(4, 4, 3, 3) - 0.6, rand(4), ((1, 1), (1, 1)), MAPS, True),
+        (MAPS, rand(5, 4, 1, 1) - 0.6, None, ((1, 1), (0, 0))),
     ],
-    "hidden_layer": [(rand(count, 7), rand(5, 7) - 0.6, rand(5)) for count in (0, 3, 300)],
-    "normalise_rows": [(rand(2, 9, 32) + 3, 1e-3)],
-    "join": [(rand(9, 4), rand(9, 1), rand(9, 3).half())],
     "linear": [(rand(count, 7), rand(5, 7), rand(5)) for count in (0, 3, 128, 300)],
     "blend_rows": [(rand(20, 6), (rand(9, 4) * 20).long(), rand(9, 4))],
     "shrink": [(rand(3, 61, 83), size) for size in ((20, 31), (61, 50), (1, 1), (60, 82))],
@@ -45,16 +39,6 @@ def test_a_fast_path_equals_its_portable_version(name, training):
         with torch.set_grad_enabled(training):
             fast, plain = (f(*copy.deepcopy(arguments)) for f in (either, either.__wrapped__))
         torch.testing.assert_close(fast, plain)
-
-
-@torch.no_grad()
-def test_packed_weights_follow_any_change():
-    layer = Conv(4, 4)
-    layer.residual(MAPS)
-    layer.weight.data[2, 1, 0, 0] += 1  # unseen by torch's version counter
-    expected = torch.conv2d(MAPS, layer.weight, layer.bias, padding=1)
-    torch.testing.assert_close(layer.residual(MAPS), (expected + MAPS).relu())
-    torch.testing.assert_close(layer(MAPS), expected)
 
 
 def test_all_kinds_of_slots_hold_the_same_peaks():

@@ -1,110 +1,21 @@
-"""The trainer, in whole runs."""
+"""A run of training: resuming, budgets, processes and reports."""
 
 import io
-import json
 import re
-import shutil
 import sys
-from dataclasses import replace
 
-import kornia.feature as kf
-import numpy as np
 import pytest
 import torch
-from PIL import Image
 
-from boness_st import BoNeSSST, Extractor, match
+from boness_st import BoNeSSST
 from boness_st._support import progress
 from boness_st.checkpoints.tensors import fingerprint, read_tensors, write_tensors
-from boness_st.checkpoints.weights import BUNDLED
 from boness_st.cli.train import main
-from boness_st.features.descriptors.aliked import AlikedDescriptor
 from boness_st.networks.redetection import RedetectionNetwork
-from boness_st.train import PRESETS, RunOptions, train
+from boness_st.train import RunOptions, train
 from boness_st.train.tasks.default import DefaultTask
-from helpers import distances, kill_when, needs_new_kornia, random_weights, run, two_ranks
-
-SMALL = {"crop": 64, "batch_size": 2}
-FLAGS = ["--crop", 64, "--batch-size", 2, "--device", "cpu"]
-
-
-def preset(name):
-    """The flags of a preset. The paper's margin would leave nothing of a small crop."""
-    return ["--preset", name, *(["--margin", 4] if name in ("paper", "ness") else [])]
-
-
-def quick(**changes):
-    return replace(PRESETS["default"], **SMALL | {"steps": 4} | changes)
-
-
-def tensors(folder):
-    return read_tensors(folder / "model.safetensors")[0]
-
-
-@pytest.mark.parametrize("name", ["default", "default-0.3"])
-def test_training_learns_and_names_what_it_skips(photos, tmp_path, capsys, photo, name):
-    (photos / "broken.jpg").write_bytes(b"")
-    Image.new("L", (20, 20)).save(photos / "tiny.png")
-    flags = *preset(name), "--crop", 128, "--batch-size", 2, "--steps", 150, "--report-every", 50
-    assert run(main, photos, "--output", tmp_path / "run", *flags) == 0
-    printed = capsys.readouterr().err
-    assert "broken.jpg" in printed
-    assert "tiny.png: 20x20 is too small" in printed
-    log = [json.loads(line) for line in (tmp_path / "run/log.jsonl").read_text().splitlines()]
-    assert [row["step"] for row in log] == [0, 50, 100, 150]
-    assert log[-1]["held_back_loss"] < log[0]["held_back_loss"]
-    assert log[-1]["rank_correlation"] > 0.25
-    assert Image.open(tmp_path / "run/curves.png").width > 100
-    assert len(BoNeSSST("cpu", tmp_path / "run").detect(photo, 10)) == 10
-
-
-@pytest.mark.parametrize(
-    ("flags", "expected"),
-    [
-        ("--precision bfloat16 --workers 1", {"network": "redetection", "invert": 0.5}),
-        (
-            "--preset paper --margin 4",
-            {"network": "paper", "best": 1024, "views": 100, "learning_rate": 1e-4},
-        ),
-        (
-            "--preset ness --margin 4",
-            {"beta": 2, "bound": "spectral", "noise": 0, "failure": False, "draws": "ness"},
-        ),
-        ("--no-subpixel --beta 4 --precision bfloat16", {"subpixel": False, "beta": 4}),
-        ("--bound trace --workers 1", {"bound": "trace"}),
-    ],
-)
-def test_recipes_run_and_are_recorded(photos, tmp_path, flags, expected):
-    assert run(main, photos, "-o", tmp_path / "run", "--steps", 2, *FLAGS, *flags.split()) == 0
-    assert BoNeSSST("cpu", tmp_path / "run").provenance["recipe"].items() >= expected.items()
-
-
-@pytest.mark.filterwarnings("default")
-@pytest.mark.parametrize(
-    ("flags", "network"),
-    [
-        ("--fade 0.001", "lean"),
-        ("--views 8 --weights default", "lean"),
-        ("--network light", "light"),
-        ("--weights default-0.2", "lean"),
-        ("--weights paper", "paper"),
-    ],
-)
-def test_a_run_that_only_the_earlier_recipe_serves_uses_it(
-    photos, tmp_path, capsys, flags, network
-):
-    assert (
-        run(main, photos, "-o", tmp_path / "run", "--steps", 1, "--crop", 64, *flags.split()) == 0
-    )
-    assert "this run uses the recipe default-0.3" in capsys.readouterr().err
-    recorded = BoNeSSST("cpu", tmp_path / "run").provenance["recipe"]
-    assert recorded.items() >= {"network": network, "batch_size": 4, "best": 450}.items()
-
-
-def test_own_weights_of_the_new_recipe_do_not_pass_for_the_earlier(photos, tmp_path):
-    train(photos, tmp_path / "mine", quick(steps=1))
-    with pytest.raises(ValueError, match=r"does not read --fade.*cannot train .*mine"):
-        train(photos, tmp_path / "tuned", quick(fade=0.1), weights=tmp_path / "mine")
+from helpers import kill_when, run, two_ranks
+from runs import FLAGS, preset, quick, tensors
 
 
 def test_float16_learns_what_float32_does(photos, tmp_path):
@@ -125,25 +36,6 @@ def test_float16_learns_what_float32_does(photos, tmp_path):
     assert 0.9 < steps["float16"].norm() / steps["float32"].norm() < 1.1
 
 
-@pytest.mark.parametrize("name", BUNDLED)
-@needs_new_kornia
-def test_fine_tuning_starts_from_the_given_weights(name, photos, tmp_path):
-    teacher = tmp_path / "aliked.pth" if name == "refined" else None
-    if teacher:
-        torch.save(kf.ALIKED("aliked-n16").state_dict(), teacher)
-    train(
-        photos,
-        tmp_path / "run",
-        quick(learning_rate=1e-6),
-        weights=name,
-        teacher=teacher,
-        device="cpu",
-    )
-    tuned = BoNeSSST("cpu", tmp_path / "run").network
-    pairs = zip(tuned.parameters(), BoNeSSST("cpu", name).network.parameters(), strict=True)
-    assert 0 < max((a - b).abs().max() for a, b in pairs) < 1e-4
-
-
 @pytest.mark.parametrize("name", ["default", "paper"])
 def test_a_killed_and_resumed_run_equals_an_unbroken_one(photos, tmp_path, capsys, name):
     command = [photos, *FLAGS, *preset(name), "--steps", 18, "--report-every", 6, "-o"]
@@ -155,7 +47,9 @@ def test_a_killed_and_resumed_run_equals_an_unbroken_one(photos, tmp_path, capsy
         *command,
         tmp_path / "killed",
     )
+    (tmp_path / "killed/.model.99999999.draft.safetensors").write_text("half")
     assert run(main, *command, tmp_path / "killed", "--resume") == 0
+    assert not list(tmp_path.glob("killed/.*"))
     assert "resuming at step 6" in capsys.readouterr().err
     torch.testing.assert_close(
         tensors(tmp_path / "killed"), tensors(tmp_path / "unbroken"), atol=0, rtol=0
@@ -296,110 +190,8 @@ def test_validation_keeps_the_best_weights(photos, tmp_path):
     assert fingerprint(BoNeSSST("cpu", tmp_path / "run").network) == seen[2] != seen[3]
 
 
-@needs_new_kornia
-def test_the_compact_preset_learns_its_teachers_and_leaves_the_trunk(
-    photos, tmp_path, photo, capsys
-):
-    teachers = [random_weights(name, tmp_path) for name in ("aliked", "disk")]
-    command = [
-        photos,
-        "--preset",
-        "compact",
-        "--teacher",
-        teachers[0],
-        "--disk-teacher",
-        teachers[1],
-    ]
-    command += ["--crop", 64, "--batch-size", 2, "--copies", 1, "--device", "cpu", "-o"]
-    assert run(main, *command, tmp_path / "run", "--steps", 40, "--report-every", 10) == 0
-    log = [json.loads(line) for line in (tmp_path / "run/log.jsonl").read_text().splitlines()]
-    assert log[-1]["held_back_loss"] < log[1]["held_back_loss"] < 0.8
-    mine = Extractor("compact", tmp_path / "run", device="cpu", weights="refined")
-    assert mine.descriptor.network.trunk is mine.detector.network
-    geometry = match(photo, photo[16:, 32:], "homography", extractor=mine)
-    np.testing.assert_allclose(geometry.matrix[:2, 2], [-32, -16], atol=0.1)
-
-    (photos / "pairs.txt").write_text("a.png b.png 1 0 -12 0 1 0 0 0 1")
-    shutil.copytree(tmp_path / "run/teacher", tmp_path / "tuned/teacher")
-    tuning = (
-        "--weights",
-        "compact",
-        "--steps",
-        1,
-        "--learning-rate",
-        1e-6,
-        "--validate",
-        photos / "pairs.txt",
-    )
-    assert run(main, *command, tmp_path / "tuned", *tuning) == 0
-    assert (
-        json.loads((tmp_path / "tuned/log.jsonl").read_text().splitlines()[-1])["pose_maa"] == 100
-    )
-    bundled = Extractor("compact").descriptor.network.state_dict()
-    torch.testing.assert_close(tensors(tmp_path / "tuned"), bundled, atol=1e-4, rtol=0)
-    assert run(main, *command, tmp_path / "other", "--weights", "paper") == 1
-    assert "builds on refined" in capsys.readouterr().err
-
-
-@pytest.mark.filterwarnings("default")
-@pytest.mark.parametrize("start", ["--preset", "--weights"])
-@needs_new_kornia
-def test_flags_that_a_task_ignores_get_a_warning_and_are_not_recorded(
-    photos, tmp_path, capsys, start
-):
-    unused = {"loss": "log", "bound": "trace", "invert": 0.5, "consistency": 0.9, "best": 9}
-    flags = [word for name, value in unused.items() for word in (f"--{name}", value)]
-    flags += ["--no-subpixel", "--teacher", random_weights("aliked", tmp_path), "--copies", 1]
-    command = photos, "-o", tmp_path / "run", start, "refined", "--crop", 64, "--steps", 1
-    assert run(main, *command, *flags) == 0
-    warned, recorded = (
-        capsys.readouterr().err,
-        BoNeSSST("cpu", tmp_path / "run").provenance["recipe"],
-    )
-    assert warned.count("has no use for") == 6
-    for name in (*unused, "subpixel"):
-        assert f"no use for {name}" in warned
-        assert name not in recorded
-    assert recorded["copies"] == 1
-
-
-def test_a_recipes_field_that_a_task_ignores_gets_a_warning(photos, tmp_path):
-    with pytest.warns(UserWarning, match="no use for copies") as warned:
-        train(photos, tmp_path / "run", quick(copies=9, steps=1))
-    assert len(warned) == 1
-
-
 def test_resuming_from_other_weights_names_both(photos, tmp_path):
     train(photos, tmp_path / "runs/mine", quick(steps=1))
     train(photos, tmp_path / "tuned", quick(steps=1), weights=tmp_path / "runs/mine")
     with pytest.raises(ValueError, match="was runs/mine, not default"):
         train(photos, tmp_path / "tuned", quick(), RunOptions(resume=True), weights="default")
-
-
-@needs_new_kornia
-def test_the_refined_preset_follows_its_teacher(photos, tmp_path, monkeypatch):
-    """This teacher marks every dark spot, 2 px to its right, where no corner is."""
-
-    def heatmap(_, raster):
-        return (1 - raster.window()[0]).roll(2, 1).clamp(0, 1) ** 4
-
-    def spots(seed):
-        image = np.ones((96, 96), np.float32)
-        places = np.mgrid[12:90:14, 12:90:14].reshape(2, -1) + np.random.default_rng(seed).integers(
-            -2, 3, (2, 36)
-        )
-        image[tuple(places)] = 0
-        return image, places[::-1].T
-
-    for seed in range(4):
-        Image.fromarray(spots(seed)[0]).save(tmp_path / f"{seed}.tif")
-    torch.save(kf.ALIKED("aliked-n16").state_dict(), tmp_path / "aliked.pth")
-    monkeypatch.setattr(AlikedDescriptor, "prepare", lambda _, raster: raster)
-    monkeypatch.setattr(AlikedDescriptor, "heatmap", heatmap)
-    teacher = "--teacher", tmp_path / "aliked.pth"
-    flags = "--preset", "refined", *teacher, "--copies", 1, "--steps", 200
-    assert run(main, *tmp_path.glob("*.tif"), "-o", tmp_path / "run", *FLAGS, *flags) == 0
-    image, places = spots(9)
-    found = BoNeSSST("cpu", tmp_path / "run").detect(image, 36)
-    assert distances(places + np.array([2, 0]), found.keypoints).values.median() < 0.3
-    assert run(main, photos, "-o", tmp_path / "other", *teacher) == 1

@@ -10,7 +10,6 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..._support.devices import send
 from ..._support.extras import require
 from ..._support.ops import resize_points
 from ...checkpoints.tensors import Weights
@@ -18,7 +17,7 @@ from ...image import Raster
 from ...method.shi_tomasi import maxima
 from .base import Descriptor
 from .pretrained import AS_DESCRIPTOR, with_weights
-from .sampling import bilinear, square
+from .sampling import bilinear, square, zoom_to
 
 TEMPERATURE = 0.1
 STRIDE = 32
@@ -62,7 +61,7 @@ class AlikedDescriptor(Descriptor[Levels]):
         squeezes = zip(levels, (net.conv1, net.conv2, net.conv3, net.conv4), strict=True)
         maps = [net.gate(squeeze(level)) for level, squeeze in squeezes]
         maps = [level.contiguous(memory_format=torch.channels_last) for level in maps]
-        zoom = send(torch.tensor(small.size).float() / torch.tensor(raster.size), device)
+        zoom = zoom_to(small, raster, device)
         return Levels(maps, left, top, small.size, zoom)
 
     def heatmap(self, levels: Levels) -> Tensor:

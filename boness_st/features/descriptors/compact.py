@@ -32,13 +32,14 @@ class CompactDescriptor(Descriptor[Raster]):
 
     def describe(self, raster: Raster, keypoints: Tensor) -> Tensor:
         descriptors, device = keypoints.new_zeros(len(keypoints), LENGTH), keypoints.device
-        x, y = torch.minimum(keypoints.cpu().clamp_min(0), torch.tensor(raster.size) - 1).T
+        last = torch.tensor(raster.size, device="cpu") - 1
+        x, y = torch.minimum(keypoints.cpu().clamp_min(0), last).T
         for tile in tiles(raster.size, TILE_SIZE, self.network.halo):
             left, top = tile.origin
             inside = send(tile.owns(x - left, y - top).nonzero()[:, 0], device)
             if len(inside):
                 image = raster.window(tile.rows.read, tile.columns.read, device)[None]
-                points = keypoints[inside] - send(torch.tensor([left, top]), device)
+                points = keypoints[inside] - send(torch.tensor([left, top], device="cpu"), device)
                 described = self.network.describe(image, to_gray(image), None, points[None])
                 descriptors[inside] = described[0]
         return descriptors

@@ -13,7 +13,7 @@ from ...checkpoints.tensors import Weights
 from ...image import Raster
 from .base import MAX_SIZE, Descriptor
 from .pretrained import AS_DESCRIPTOR, with_weights
-from .sampling import bilinear, square
+from .sampling import bilinear, square, zoom_to
 
 KERNEL = 5
 CHUNK = 512
@@ -63,7 +63,7 @@ class DiskDescriptor(Descriptor[Trunk]):
             x = _run(up.conv, torch.cat([up.upsample(x), skip], 1))
         means, variances = zip(_upsampled_moments(x), _moments(skips[0]), strict=True)
         scale = (torch.cat(variances) + self.unet.path_up[-1].conv[0].eps).rsqrt()
-        zoom = send(torch.tensor(small.size).float() / torch.tensor(raster.size), x.device)
+        zoom = zoom_to(small, raster, x.device)
         return Trunk(x, skips[0], scale, -torch.cat(means) * scale, zoom)
 
     def describe(self, trunk: Trunk, keypoints: Tensor) -> Tensor:
@@ -85,7 +85,7 @@ class DiskDescriptor(Descriptor[Trunk]):
 
     def _read(self, trunk: Trunk, positions: Tensor) -> Tensor:
         _, gate, _, convolution = self.unet.path_up[-1].conv
-        limits = send(torch.tensor(trunk.skip.shape[:1:-1]), positions.device) - 1
+        limits = send(torch.tensor(trunk.skip.shape[:1:-1], device="cpu"), positions.device) - 1
         positions = torch.minimum(positions.clamp_min(0), limits)
         whole = positions.floor()
         pixels = (whole[:, None, None] + square(KERNEL + 1, whole) - KERNEL // 2).reshape(-1, 2)

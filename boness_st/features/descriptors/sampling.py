@@ -4,6 +4,8 @@ import torch
 from torch import Tensor
 
 from ..._support import ops
+from ..._support.devices import send
+from ...image import Raster
 
 
 def square(side: int, like: Tensor) -> Tensor:
@@ -25,3 +27,9 @@ def bilinear(maps: Tensor, positions: Tensor, *, whole: bool = False) -> Tensor:
     cells = torch.stack([first, first + 1, first + width, first + width + 1], 1)
     weights = torch.stack([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y], 1)
     return ops.blend_rows(table, cells.clamp_max_(len(table) - 1), weights)
+
+
+def zoom_to(copy: Raster, image: Raster, device: torch.device) -> Tensor:
+    """(2,) the factors in x and y by which a copy of an image is resized."""
+    new, old = torch.tensor([copy.size, image.size], dtype=torch.float32, device="cpu")
+    return send(new / old, device)

@@ -10,6 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..._support import ops
 from ..labels.views import Homographies, draw_views
 from .crops import CONTEXT
 
@@ -105,7 +106,7 @@ def _nearest(
     """The offset to each point's nearest other with at least half its score, and its index."""
     if not len(others) or not len(points):
         return torch.full_like(points, MAX_ERROR), indices.new_zeros(len(points))
-    distances = torch.cdist(points, others)
+    distances = ops.squared_distances(points, others).sqrt_()
     distance, nearest = distances.masked_fill_(2 * other_scores < scores[:, None], torch.inf).min(1)
     offsets = torch.where(distance[:, None] < MAX_ERROR, others[nearest] - points, MAX_ERROR)
     return offsets, indices[nearest]

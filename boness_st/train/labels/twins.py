@@ -55,7 +55,7 @@ def find_twins(first: Detected, second: Detected, side: int) -> tuple[Twins, Twi
     def from_view(here: int, there: int) -> Twins:
         rows = views[here].in_both(side).nonzero()[:, 0]
         keypoints = views[there].survives.nonzero()[:, 0]
-        distances = _squared_distances(positions[here][rows], positions[there][keypoints])
+        distances = ops.squared_distances(positions[here][rows], positions[there][keypoints])
         nearest = ops.argmax(distances.neg_())
         margins = _margins(views[here], views[there], rows, keypoints, nearest)
         twins = keypoints[nearest]
@@ -71,11 +71,5 @@ def _margins(
         return None
     cosines = view.descriptors[rows] @ other.descriptors[keypoints].T
     points = other.points[keypoints]
-    is_rival = _squared_distances(points[nearest], points) > RIVAL_DISTANCE**2
+    is_rival = ops.squared_distances(points[nearest], points) > RIVAL_DISTANCE**2
     return cosines.gather(1, nearest[:, None])[:, 0] - torch.where(is_rival, cosines, -1).amax(1)
-
-
-def _squared_distances(points: Tensor, others: Tensor) -> Tensor:
-    """(N, M). `cdist` would multiply matrices, which a GPU may round coarsely."""
-    across, down = (points[:, axis, None] - others[:, axis].contiguous() for axis in (0, 1))
-    return across.square_().addcmul_(down, down)

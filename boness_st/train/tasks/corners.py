@@ -55,7 +55,7 @@ class CornerTask(Task):
         if not self.recipe.best:
             return corners, errors
         batch, order = corners.batch, errors.detach().argsort(stable=True)
-        order = order[batch[order].argsort(stable=True)]
+        order = order[batch[order].float().argsort(stable=True)]
         place = torch.arange(len(order), device=order.device) - torch.searchsorted(batch, batch)
         chosen = order[place < self.recipe.best]
         return corners[chosen], errors[chosen]
