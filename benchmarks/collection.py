@@ -1,63 +1,129 @@
-"""Write docs/collection-results.md: reconstructions, and the time and memory of `--neighbours`."""
+"""Write docs/collection-results.md: models and localisation beside SIFT's, and `--neighbours`."""
 
-import random
-import subprocess
-import sys
-from itertools import combinations
+from collections.abc import Iterable
+from concurrent.futures import Executor, ProcessPoolExecutor
+from itertools import product
+from multiprocessing import get_context
 from pathlib import Path
 
-from reconstruction import models_table
+import numpy as np
+import torch
+from neighbours import neighbours_table
+from reconstruction import (
+    DEFAULTS,
+    MAX_IMAGES,
+    Errors,
+    Scene,
+    fill_database,
+    localisation_errors,
+    model_errors,
+    read_scenes,
+    registered,
+    through_a_lens,
+)
 
-from boness_st import Extractor
-from boness_st.collection import detect_collection, name_images
 from boness_st.evaluate.report import markdown_table
 from common import data_parser, write_page
 
-SAMPLE = 500
-MEASURE = """
-import sys, time
-sys.path.append({here!r})
-from scaling import peak_mebibytes
-from boness_st.collection import match_collection
-start = time.perf_counter()
-count = match_collection("features.h5", "matches.h5", overwrite=True, {arguments})
-print(int(count), time.perf_counter() - start, peak_mebibytes())
-"""
+STRECHA = "entry-P10", "fountain-P11", "castle-P19", "castle-P30"
+RIVALS = "ours", "SIFT"
+Models = dict[tuple[str, str, bool], tuple[Errors, Errors]]
+"""By scene, method, and whether the cameras are known: before and after the last step."""
 
 
-def measure(folder: Path, arguments: str) -> list[float]:
-    """Pairs, seconds, and the peak in MiB, in a new process."""
-    code = MEASURE.format(here=str(Path(__file__).resolve().parent), arguments=arguments)
-    printed = subprocess.check_output([sys.executable, "-c", code], cwd=folder)
-    return list(map(float, printed.split()[-3:]))
+def cell(errors: Errors, *, pixels: bool = False) -> str:
+    if not errors.images:
+        return "no model"
+    angles = f"{errors.images}: {errors.rotation:.3f} / {errors.translation:.3f}"
+    return f"{angles}, {errors.reprojection:.2f} px" if pixels else angles
 
 
-def neighbours_table(data: Path, work: Path) -> str:
-    everything = list(name_images(data / "scenes").items())
-    extractor = Extractor("compact", weights="refined")
-    rows = [["images", "pairs", "seconds", "peak, MiB", "all pairs, estimated seconds", "ratio"]]
-    for images in map(dict, (everything[::10], everything)):
-        folder = work / str(len(images))
-        detect_collection(extractor, images, folder / "features.h5")
-        pairs = list(combinations(images, 2))
-        sample = sorted(random.Random(0).sample(pairs, SAMPLE))
-        (folder / "pairs.txt").write_text("".join(f'"{a}" "{b}"\n' for a, b in sample))
-        # A run of one pair shows the cost that does not grow with the pairs.
-        (folder / "one.txt").write_text('"{}" "{}"'.format(*sample[0]))
-        many, fixed = (measure(folder, f"pairs='{name}.txt'")[1] for name in ("pairs", "one"))
-        estimate = fixed + (many - fixed) / (SAMPLE - 1) * len(pairs)
-        count, seconds, peak = measure(folder, "neighbours=20")
-        cells = len(images), count, seconds, peak, estimate
-        rows.append([*(f"{cell:,.0f}" for cell in cells), f"{estimate / seconds:.1f}"])
-        print(rows[-1], flush=True)
-    return markdown_table(rows)
+def ratios(rivals: Iterable[tuple[Errors, Errors]]) -> list[str]:
+    """Ours over SIFT's: the geometric means, with the factor of their standard errors."""
+    logs = np.log([np.divide(ours[1:3], sift[1:3]) for ours, sift in rivals])
+    logs = logs[np.isfinite(logs).all(1)]
+    means, errors = np.exp(logs.mean(0)), np.exp(logs.std(0, ddof=1) / np.sqrt(len(logs)))
+    return [str(len(logs)), *(f"{m:.2f} ×÷ {e:.2f}" for m, e in zip(means, errors, strict=True))]
+
+
+def summary(models: Models, names: list[str], located: dict[tuple[str, str], Errors]) -> str:
+    def row(scenes: Iterable[str], known: bool, step: int, ours: str = "ours") -> list[str]:
+        return ratios(
+            (models[s, ours, known][step], models[s, "SIFT", known][step]) for s in scenes
+        )
+
+    rows = {
+        "the mapper, known cameras": row(names, True, 0),
+        "the mapper, unknown cameras": row(names, False, 0),
+        "the mapper, an unknown lens": row([f"{s}-lens" for s in STRECHA[:3]], False, 0),
+        "the mapper, known cameras, Strecha": row(STRECHA, True, 0),
+        "the same without the pixels": row(STRECHA, True, 0, "ours, no pixels"),
+        "the last step, known cameras": row(names, True, 1),
+        "the last step, unknown cameras": row(names, False, 1),
+        "localised": ratios(
+            (located[s, "ours"], located[s, "SIFT"]) for s, m in located if m == "ours"
+        ),
+    }
+    header = ["ours over SIFT's", "scenes", "rotation", "translation"]
+    return markdown_table([header, *([name, *cells] for name, cells in rows.items())])
+
+
+def each_scene(models: Models, names: list[str], known: bool) -> str:
+    steps = list(product(enumerate(["mapper", "last step"]), RIVALS))
+    rows = [
+        [name, *(cell(models[name, m, known][i], pixels=True) for (i, _), m in steps)]
+        for name in names
+    ]
+    return markdown_table([["scene", *(f"{step}, {m}" for (_, step), m in steps)], *rows])
+
+
+def model_tables(pool: Executor, scenes: dict[str, Scene]) -> dict[str, str]:
+    names = list(scenes)
+    lenses = {f"{name}-lens": through_a_lens(scenes[name]) for name in STRECHA[:3]}
+    scenes = scenes | lenses
+    seconds = {(name, m): fill_database(scenes[name], m) for name, m in product(scenes, RIVALS)}
+    for name in STRECHA:
+        fill_database(scenes[name], "ours, no pixels")
+    jobs = [*product(names, RIVALS, [True, False]), *product(lenses, RIVALS, [False])]
+    jobs += product(STRECHA, ["ours, no pixels"], [True])
+    mapping = {job: pool.submit(model_errors, scenes[job[0]], *job[1:]) for job in jobs}
+    held_back = [*STRECHA, "sceaux", "fern"]
+    locating = {
+        job: pool.submit(localisation_errors, scenes[job[0]], job[1])
+        for job in product(held_back, RIVALS)
+    }
+    models, located = ({k: v.result() for k, v in d.items()} for d in (mapping, locating))
+    ours, sift = (sum(seconds[name, m] for name in names) for m in RIVALS)
+    slowest = max(names, key=lambda name: seconds[name, "ours"] / seconds[name, "SIFT"])
+    rows = [[name, *(cell(located[name, m]) for m in RIVALS)] for name in held_back]
+    return {
+        "summary": summary(models, names, located),
+        "time": f"{ours / sift:.2f} of SIFT's time ({ours:.0f} s against {sift:.0f}), and at "
+        f"most {seconds[slowest, 'ours'] / seconds[slowest, 'SIFT']:.2f}, on `{slowest}`",
+        "known": each_scene(models, names, True),
+        "unknown": each_scene(models, [*names, *lenses], False),
+        "located": markdown_table([["scene", *RIVALS], *rows]),
+    }
+
+
+def whole_sets(pool: Executor, data: Path, work: Path) -> str:
+    internet = "--cameras=per_image", "--top-k=1024", "--neighbours=20"
+    runs = {
+        data / "pairs/imcpt/reichstag": internet,
+        data / "pairs/imcpt/colosseum_exterior": internet,
+        data / "faults/drone": ("--find-rotations",),
+    }
+    counts = pool.map(registered, runs, [work / images.name for images in runs], runs.values())
+    rows = [
+        [x.name, f"`{' '.join(runs[x])}`", count] for x, count in zip(runs, counts, strict=True)
+    ]
+    return markdown_table([["images", "flags", "registered"], *rows])
 
 
 if __name__ == "__main__":
     given = data_parser(__doc__).parse_args()
-    write_page(
-        "collection-results",
-        models=models_table(given.data, given.work / "models"),
-        neighbours=neighbours_table(given.data, given.work / "neighbours"),
-        sample=SAMPLE,
-    )
+    with ProcessPoolExecutor(None, get_context("spawn"), torch.set_num_threads, (1,)) as processes:
+        parts = model_tables(processes, read_scenes(given.data, given.work / "models"))
+        parts["whole"] = whole_sets(processes, given.data, given.work / "whole")
+    parts["neighbours"] = neighbours_table(given.data, given.work / "neighbours")
+    write_page("collection-results", images=MAX_IMAGES, top_k=f"{DEFAULTS.top_k:,}", **parts)

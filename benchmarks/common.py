@@ -3,13 +3,16 @@
 import argparse
 import importlib.util
 import sys
+import zlib
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import cv2
 import numpy as np
+import torch
 from PIL import Image
 
 from boness_st import data
@@ -19,23 +22,17 @@ from boness_st.evaluate.metrics import paired_difference
 from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.report import markdown_table
 from boness_st.geometry.projective import resizing
-from boness_st.matching.options import EXTENDS, PLAIN
+from boness_st.image import Raster
+from boness_st.matching.api import bundled_extractor
 
 DOCS = Path(__file__).parents[1] / "docs"
 BUDGETS = 2048, 512
 POSE_SETS = "imcpt", "strecha", "multiview", "indoor", "kitti"
 TUNING = "reichstag", "sacre_coeur", "castle-P19", "castle-P30", "buddha", "fern", "hololens"
-"""Recipes and constants are chosen on these scenes. The others are held out."""
+"""The constants of matching are chosen on these scenes. The others are held out."""
 BASELINE_FILES = {"disk": "disk", "aliked": "aliked-n16", "keynet": "keynet", "xfeat": "xfeat"}
-FULL = dict.fromkeys(PLAIN, True)
-FIRST_PASS = FULL | dict.fromkeys(EXTENDS, False) | {"reject_overlays": True, "search": False}
-STAGES = {
-    "nearest neighbours, RANSAC": PLAIN,
-    "the first pass": FIRST_PASS,
-    "with guided matching": FIRST_PASS | {"guided": True},
-    "with tracking, declustering": FULL | {"search": False},
-    "with the search": FULL,
-}
+CPU = torch.device("cpu")
+REMEMBERED_IMAGES = 1500
 
 
 def data_parser(description: str | None) -> argparse.ArgumentParser:
@@ -77,7 +74,25 @@ def load_release(checkout: Path) -> ModuleType:
     return release
 
 
+def remember_features() -> None:
+    """For a worker process: one thread, and `match` extracts each image's features only once."""
+    torch.set_num_threads(1)
+    extractor, kept = bundled_extractor(CPU), {}
+    extract = extractor.detect_and_describe
+
+    def remembered(raster: Raster, **options: Any) -> Any:
+        key = str(options), raster.size, zlib.crc32(np.ascontiguousarray(raster.pixels))
+        kept[key] = kept.pop(key, None) or extract(raster, **options)
+        if len(kept) > REMEMBERED_IMAGES:
+            del kept[next(iter(kept))]
+        return kept[key]
+
+    extractor.detect_and_describe = remembered
+
+
 class Results(list[Result]):
+    tuning: Collection[str] = TUNING
+
     def names(self) -> list[str]:
         return list(dict.fromkeys(result.detector for result in self))
 
@@ -97,8 +112,8 @@ class Results(list[Result]):
         }
         parts = {
             "all": list(counts),
-            "tuning": [scene for scene in counts if scene in TUNING],
-            "held out": [scene for scene in counts if scene not in TUNING],
+            "tuning": [scene for scene in counts if scene in self.tuning],
+            "held out": [scene for scene in counts if scene not in self.tuning],
         }
         return {
             f"{name} ({len(part)} scenes, {sum(map(counts.get, part)):,} pairs)": part
@@ -141,7 +156,7 @@ class Results(list[Result]):
                 [paired_difference(a[scene], b[scene]) for a, b in zip(ours, other, strict=True)]
                 for other in theirs
             )
-            name = scene + " (tuning)" * (scene in TUNING)
+            name = scene + " (tuning)" * (scene in self.tuning)
             means = _both([a[scene].mean() for a in ours])
             rows.append([name, str(len(values)), means, *map(shown, leads)])
         return markdown_table(rows)

@@ -1,106 +1,169 @@
-"""Write docs/matching-results.md: `match` beside ALIKED, and beside an earlier release.
+"""Write docs/matching-results.md: `match` beside ALIKED, and without each of its stages."""
 
-Features and scores are kept in --work, so a second run repeats only what changed.
-"""
-
-from dataclasses import replace
-from importlib import import_module
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import cache, lru_cache, partial
 from pathlib import Path
-from types import ModuleType
+from typing import Any, NamedTuple
+from unittest import mock
 
-import boness_st
+import numpy as np
+import torch
+
+from boness_st import match
 from boness_st.evaluate import PairSet, Result
-from boness_st.evaluate.pairs import ImageFile, ImagePair
+from boness_st.evaluate.methods import LoadedImage
+from boness_st.evaluate.metrics import paired_difference
+from boness_st.evaluate.pairs import ImagePair
+from boness_st.evaluate.report import markdown_table
+from boness_st.evaluate.scoring import angular_errors
+from boness_st.image import load_image
+from boness_st.matching import MatchOptions
 from boness_st.matching.options import PLAIN
-from boness_st.pictures.draw import save_picture
 from common import (
     BUDGETS,
-    FULL,
+    CPU,
     POSE_SETS,
     Results,
     data_parser,
     load_baseline,
-    load_release,
     overlaid,
     read_rgb,
     read_set,
+    remember_features,
+    shown,
     write_page,
 )
 
 PAIRS_PER_SCENE = 50
+TIMED_EVERY = 40
 
 
-def score(
-    package: ModuleType, label: str, method: object, sets: list[PairSet], cache: Path, options: dict
-) -> list[Result]:
-    """With this package's own code. Without a `method`, its `refined` with `compact`."""
-    evaluation = import_module(f"{package.__name__}.evaluate")
-    method = method or package.Extractor("compact", weights="refined")
-    results = []
-    for pairs in sets:
-        pose = import_module(f"{package.__name__}.evaluate.metrics").Pose
-        images = import_module(f"{package.__name__}.evaluate.pairs")
-        image = getattr(images, "ImageFile", None) or images.Shot
-        pair = getattr(images, "ImagePair", None) or images.Pair
-        converted = [pair(image(*a), image(*b), pose(*truth)) for a, b, truth in pairs.pairs]
-        theirs = evaluation.PairSet(pairs.name, converted, pairs.model, pairs.threshold)
-        found = evaluation.evaluate(
-            [theirs], {label: method}, None, top_k=BUDGETS, seeds=1, cache=cache, **options
+class Variant(NamedTuple):
+    """A call of `match`. A stage that has no option is replaced, by its path below `matching`."""
+
+    options: dict[str, Any]
+    replaced: dict[str, Callable[..., object]] | None = None
+    aliked: bool = False
+    stamped: bool = False
+
+
+ABLATION = {
+    "`filter`": Variant({"filter": False, "reject_overlays": True}),
+    "the filter's vote": Variant({}, {"core.affines.outvoted": lambda x, *_: np.isnan(x[:, 0])}),
+    "`align`": Variant({"align": False, "track": True}),
+    "`readmit`": Variant({"readmit": False, "guided": True, "track": True}),
+    "`guided`": Variant({"guided": False}),
+    "its second hypothesis": Variant({}, {"pipeline.with_second_hypothesis": lambda x, f: f(x)}),
+    "`track`": Variant({"track": False}),
+    "`search`": Variant({"search": False}),
+    "`reject_overlays`": Variant({"reject_overlays": False}),
+    "`verdict`": Variant({"verdict": False}),
+}
+METHODS = {
+    "match": Variant({}),
+    "match, no search": ABLATION["`search`"],
+    "ALIKED, our stages, no search": Variant({}, aliked=True),
+    "ours, plain": Variant(PLAIN),
+    "ALIKED, plain": Variant(PLAIN, aliked=True),
+    "match, stamped": Variant({}, stamped=True),
+}
+RIVALS = [
+    ("match", "ALIKED, plain"),
+    ("match", "ALIKED, our stages, no search"),
+    ("match, no search", "ALIKED, our stages, no search"),
+    ("ours, plain", "ALIKED, plain"),
+    ("match, stamped", "match"),
+]
+baseline = cache(load_baseline)
+
+
+@lru_cache(64)
+def aliked_features(weights: Path, image: Path) -> tuple[torch.Tensor, torch.Tensor]:
+    with torch.no_grad():
+        return baseline(weights, "aliked").extract(
+            LoadedImage(load_image(image), CPU), max(BUDGETS)
         )
-        results += [
-            Result(r.dataset, label, r.top_k, r.options, r.scores, pairs.scenes) for r in found
-        ]
+
+
+def error(weights: Path, pairs: PairSet, pair: ImagePair, variant: Variant, top_k: int) -> float:
+    """Of the pose, in degrees."""
+    paths = pair.first.path, pair.second.path
+    given: list[Any] = [overlaid(read_rgb(p), "stamp") if variant.stamped else p for p in paths]
+    options = variant.options | {"model": pairs.model, "threshold": pairs.threshold}
+    options |= {"intrinsics": pair.truth[2:]} if pairs.model == "essential" else {}
+    options |= {"images": paths} if variant.aliked else {"top_k": top_k}
+    if variant.aliked:
+        found = (aliked_features(weights, path) for path in paths)
+        given = [{"keypoints": x[:top_k], "descriptors": rows[:top_k]} for x, rows in found]
+    with ExitStack() as stack:
+        for name, stand_in in (variant.replaced or {}).items():
+            stack.enter_context(mock.patch(f"boness_st.matching.{name}", stand_in))
+        return max(angular_errors(match(*given, **options), pair.truth))
+
+
+def all_errors(weights: Path, pairs: PairSet, pair: ImagePair) -> dict[tuple[str, int], float]:
+    variants, errors = METHODS | ABLATION, {}
+    for top_k in BUDGETS:
+        distinct = {id(variant): variant for variant in variants.values()}
+        found = {key: error(weights, pairs, pair, v, top_k) for key, v in distinct.items()}
+        errors |= {(name, top_k): found[id(variant)] for name, variant in variants.items()}
+    return errors
+
+
+def accuracies(weights: Path, sets: list[PairSet]) -> Results:
+    results = Results()
+    with ProcessPoolExecutor(initializer=remember_features) as pool:
+        for pairs in sets:
+            rows = list(pool.map(partial(all_errors, weights, pairs), pairs.pairs, chunksize=12))
+            for name, top_k in rows[0]:
+                scores = {"error": np.array([[row[name, top_k]] for row in rows])}
+                results.append(
+                    Result(pairs.name, name, top_k, MatchOptions(), scores, pairs.scenes)
+                )
     return results
 
 
-def stamped(pairs: PairSet, folder: Path) -> PairSet:
-    """The same pairs, with one date stamp on every image."""
+def milliseconds(weights: Path, sets: list[PairSet]) -> dict[str, float]:
+    """The mean time from two files to a pose. Nothing is kept between calls."""
+    sample = [(pairs, pair) for pairs in sets for pair in pairs.pairs][::TIMED_EVERY]
+    variants, random = list((METHODS | ABLATION).items()), np.random.default_rng(0)
+    times = dict.fromkeys(METHODS | ABLATION, 0.0)
+    for job in sample:
+        error(weights, *job, METHODS["match"], BUDGETS[0])  # new shapes cost the first call more
+        for name, variant in (variants[i] for i in random.permutation(len(variants))):
+            aliked_features.cache_clear()
+            start = time.perf_counter()
+            error(weights, *job, variant, BUDGETS[0])
+            times[name] += 1000 * (time.perf_counter() - start) / len(sample)
+    return times
 
-    def copy(image: ImageFile) -> ImageFile:
-        path = folder.joinpath(*image.path.with_suffix(".png").parts[-2:])
-        if not path.exists():
-            save_picture(overlaid(read_rgb(image.path), "stamp"), path)
-        return image._replace(path=path)
 
-    return replace(pairs, pairs=[ImagePair(copy(a), copy(b), truth) for a, b, truth in pairs.pairs])
+def ablation(results: Results, times: dict[str, float]) -> str:
+    scenes, rows = next(iter(results.halves().values())), [["without", "change in mAA", "time"]]
+    for name in ABLATION:
+        both = ([results.means(n, k, scenes) for n in (name, "match")] for k in BUDGETS)
+        change = shown([paired_difference(*means) for means in both])
+        rows.append([name, change, f"{times[name] / times['match']:.2f}"])
+    return markdown_table(rows)
 
 
 def main() -> None:
-    parser = data_parser(__doc__)
-    parser.add_argument("--against", type=Path, required=True, help="a checkout of a release")
-    arguments = parser.parse_args()
-    sets = [read_set(arguments.data, name, PAIRS_PER_SCENE) for name in POSE_SETS]
-    aliked, release = (
-        load_baseline(arguments.data / "weights", "aliked"),
-        load_release(arguments.against),
-    )
-    earlier, no_search = f"match in {release.__version__}", FULL | {"search": False}
-    runs = {
-        earlier: (release, None, FULL),
-        "ALIKED, plain": (boness_st, aliked, PLAIN),
-        "ours, plain": (boness_st, None, PLAIN),
-        "ALIKED, our stages, no search": (boness_st, aliked, no_search),
-        "match, no search": (boness_st, None, no_search),
-        "match": (boness_st, None, FULL),
-    }
-    results = Results()
-    for label, (package, method, options) in runs.items():
-        results += score(package, label, method, sets, arguments.work / "cache", options)
-    marked = [stamped(pairs, arguments.work / "stamped") for pairs in sets]
-    results += score(boness_st, "match, stamped", None, marked, arguments.work / "cache", FULL)
-    rivals = [
-        ("match", earlier),
-        ("match", "ALIKED, plain"),
-        ("match, no search", "ALIKED, our stages, no search"),
-        ("ours, plain", "ALIKED, plain"),
-        ("match, stamped", "match"),
-    ]
+    data = data_parser(__doc__).parse_args().data
+    sets = [read_set(data, name, PAIRS_PER_SCENE) for name in POSE_SETS]
+    results, times = accuracies(data / "weights", sets), milliseconds(data / "weights", sets)
+    timed = [[n, f"{times[n]:.0f}", f"{times[n] / times['match']:.2f}"] for n in METHODS][:-1]
     write_page(
         "matching-results",
         per_scene=PAIRS_PER_SCENE,
-        overview=results.overview("two images to a pose"),
-        differences=results.differences(rivals),
-        scenes=results.each_scene(*rivals[0]),
+        every=TIMED_EVERY,
+        overview=Results(r for r in results if r.detector in METHODS).overview("two images"),
+        differences=results.differences(RIVALS),
+        times=markdown_table([["time", "ms", "ratio"], *timed]),
+        ablation=ablation(results, times),
+        scenes=results.each_scene(*RIVALS[1]),
     )
 
 

@@ -10,12 +10,6 @@ from boness_st.pictures.draw import draw_keypoints, draw_matches, save_picture
 from boness_st.pictures.plots import new_figure, save_figure
 from common import DOCS
 
-POSES = {
-    "match, no search": "with tracking, declustering",
-    "ours, plain": "nearest neighbours, RANSAC",
-    "ALIKED, plain": "aliked",
-}
-"""Rows of the results for matching, and the rows of the page on speed that cover the same work."""
 LABEL_OFFSETS = {"ness-st": (24, -4)}
 
 
@@ -40,12 +34,11 @@ def draw_demo() -> None:
 def draw_accuracy() -> None:
     detecting = first_figures("speed.md", "| detectors")
     detecting |= {"ness-st": detecting["paper"]}  # the same network
-    matching = first_figures("speed.md", "with the search")
     panels = {
         "Detectors, all described by DISK": (first_figures("results.md", "| detector"), detecting),
         "Two images to a pose": (
             first_figures("matching-results.md", "| two images"),
-            {name: matching[row] for name, row in POSES.items()},
+            first_figures("matching-results.md", "| time"),
         ),
     }
     figure, axes = new_figure(2, size=(4.8, 3.8))
@@ -63,7 +56,7 @@ def draw_accuracy() -> None:
                 textcoords="offset points",
                 ha="center",
             )
-        panel.set(xscale="log", xlabel="ms at 640x480 on two cores", title=title)
+        panel.set(xscale="log", xlabel="ms on two cores", title=title)
         panel.set_ylabel("pose mAA (filled: 2,048 keypoints; open: 512)", fontsize=9)
         panel.margins(0.3, 0.1)
     save_figure(figure, DOCS / "figures/accuracy-time.png")

@@ -1,123 +1,199 @@
-"""Reconstructions through examples/reconstruct.py, against the true poses where there are any."""
+"""Models and localised poses through the examples, beside COLMAP's SIFT and the true poses."""
 
+import shutil
 import sqlite3
-import subprocess
 import sys
+import time
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from pathlib import Path
+from typing import NamedTuple
 
+import cv2
 import numpy as np
 from PIL import Image
 
-from boness_st.collection.colmap.schema import MAX_IMAGES
+from boness_st import Extractor
+from boness_st.collection import detect_collection, match_collection
 from boness_st.evaluate import metrics
-from boness_st.evaluate.report import markdown_table
-from boness_st.geometry import projective
-from common import read_rgb, read_set, rotated
+from common import POSE_SETS, read_rgb, read_set
+
+sys.path.append(str(Path(__file__).parents[1] / "examples"))
+import localize
+import reconstruct
 
 # isort: split
 import pycolmap  # after Pillow, whose PNG writer would crash otherwise
 
-EXAMPLE = Path(__file__).parents[1] / "examples/reconstruct.py"
-MAX_EPIPOLAR_ERROR = 4
-"""A verified pair is false if most of its inliers lie further from the true epipolar lines."""
+MAX_IMAGES = 20
+HELD_BACK = slice(2, None, 4)
+BARREL = -0.12
+"""The k1 of an ordinary lens."""
+DEFAULTS = reconstruct.parse(["images", "output"])
 
 
-def reconstruct(images: Path, output: Path, *flags: str) -> pycolmap.Reconstruction:
-    """The largest model."""
-    if not (output / "sparse").exists():
-        subprocess.run([sys.executable, EXAMPLE, images, output, *flags], check=True)
-    models = map(pycolmap.Reconstruction, (output / "sparse").iterdir())
-    return max(models, key=lambda model: model.num_reg_images())
+class Scene(NamedTuple):
+    folder: Path  # for its `images`, and for all that is made from them
+    truths: dict[tuple[str, str], metrics.Pose]
+    cameras: dict[str, np.ndarray]
+
+    @property
+    def images(self) -> Path:
+        return self.folder / "images"
+
+    @property
+    def camera_mode(self) -> str:
+        return "per_image" if np.ptp(list(self.cameras.values()), axis=0).any() else "single"
 
 
-def true_poses(data: Path, scene: str) -> dict[tuple[str, str], metrics.Pose]:
-    pairs = read_set(data, scene.split("/")[0]).pairs
-    return {(a.path.name, b.path.name): pose for a, b, pose in pairs if a.path.parent.match(scene)}
+class Errors(NamedTuple):
+    """Medians over the pairs whose images are both registered, in degrees."""
+
+    images: int
+    rotation: float = np.nan
+    translation: float = np.nan
+    reprojection: float = np.nan  # the mean, in pixels
 
 
-def pose_accuracy(model: pycolmap.Reconstruction, truths: dict) -> str:
-    """A pair with an image that the model lacks counts as failed."""
-    poses = {
-        image.name: image.cam_from_world() for image in model.images.values() if image.has_pose
-    }
-    errors = np.full(len(truths), float(metrics.FAILED_ANGLE))
-    for row, ((first, second), truth) in enumerate(truths.items()):
-        if first in poses and second in poses:
-            motion = poses[second] * poses[first].inverse()
-            errors[row] = max(
-                metrics.pose_errors(motion.rotation.matrix(), motion.translation, truth)
+def read_scenes(data: Path, work: Path, max_images: int = MAX_IMAGES) -> dict[str, Scene]:
+    """With copies of each one's first images."""
+    scenes = {}
+    for pairs in (read_set(data, name) for name in POSE_SETS):
+        for name in dict.fromkeys(pairs.scenes):
+            own = [p for p, scene in zip(pairs.pairs, pairs.scenes, strict=True) if scene == name]
+            paths = sorted({image.path for pair in own for image in pair[:2]})[:max_images]
+            own = [pair for pair in own if pair.first.path in paths and pair.second.path in paths]
+            scenes[name] = scene = Scene(
+                work / name,
+                {(first.path.name, second.path.name): pose for first, second, pose in own},
+                {pair[i].path.name: pair.truth[2 + i] for pair in own for i in (0, 1)},
             )
-    return f"{100 * metrics.accuracy(errors).mean():.1f} ({len(errors)})"
+            scene.images.mkdir(parents=True, exist_ok=True)
+            for path in (path for path in paths if path.name in scene.cameras):
+                shutil.copyfile(path, scene.images / path.name)
+    return scenes
 
 
-def rotated_copies(images: Path, folder: Path) -> dict[str, np.ndarray]:
-    """Write each image at a random angle, and return the homographies back."""
-    folder.mkdir(parents=True, exist_ok=True)
-    random, backs = np.random.default_rng(0), {}
-    for path in sorted(images.iterdir()):
-        pixels, backs[path.name] = rotated(read_rgb(path), random.uniform(0, 360))
-        Image.fromarray(pixels).save(folder / path.name, quality=95)
-    return backs
+def through_a_lens(scene: Scene) -> Scene:
+    """With barrel distortion, and zoomed so that no border shows."""
+    distorted = scene._replace(folder=scene.folder.with_name(f"{scene.folder.name}-lens"))
+    distorted.images.mkdir(parents=True, exist_ok=True)
+    for name, camera in scene.cameras.items():
+        image, zoomed = read_rgb(scene.images / name), camera @ np.diag([1.06, 1.06, 1])
+        grid = np.dstack(np.mgrid[: image.shape[0], : image.shape[1]][::-1]).astype(np.float32)
+        lens = np.array([BARREL, 0, 0, 0])
+        sources = cv2.undistortPoints(grid.reshape(-1, 1, 2), zoomed, lens, P=camera)
+        pixels = cv2.remap(image, sources.reshape(grid.shape), None, cv2.INTER_LANCZOS4)
+        Image.fromarray(pixels).save(distorted.images / name, quality=97)
+    return distorted
 
 
-def false_pairs(database: Path, truths: dict, backs: dict[str, np.ndarray]) -> str:
-    """Among the verified pairs that have a true pose."""
-    with closing(sqlite3.connect(database)) as opened:
-        names = dict(opened.execute("SELECT image_id, name FROM images"))
-        stored = opened.execute("SELECT image_id, rows, data FROM keypoints").fetchall()
-        pairs = opened.execute(
-            "SELECT pair_id, data FROM two_view_geometries WHERE rows"
-        ).fetchall()
-    points = {}
-    for number, rows, content in stored:
-        name, given = names[number], np.frombuffer(content, np.float32).reshape(rows, -1)
-        points[name] = projective.transfer(backs.get(name, np.eye(3)), given[:, :2] - 0.5)
-    wrong = []
-    for key, content in pairs:
-        both = names[key // MAX_IMAGES], names[key % MAX_IMAGES]
-        if truth := truths.get(both):
-            essential = projective.cross_matrix(truth[1]) @ truth[0]
-            fundamental = projective.to_fundamental(essential, np.array(truth[2:]))
-            indices = np.frombuffer(content, np.uint32).reshape(-1, 2).T
-            matched = (points[name][rows] for name, rows in zip(both, indices, strict=True))
-            wrong.append(
-                np.median(projective.sampson_errors(fundamental, *matched)) > MAX_EPIPOLAR_ERROR
-            )
-    return f"{sum(wrong)} of {len(wrong)}"
+def fill_database(scene: Scene, method: str) -> float:
+    """Seconds for detection and matching: by `SIFT`, `ours`, or `ours, no pixels`."""
+    output = scene.folder / method
+    shutil.rmtree(output, ignore_errors=True)
+    output.mkdir()
+    database, start = output / "database.db", time.perf_counter()
+    if method == "ours, no pixels":
+        options = {"images": scene.images, "camera_mode": scene.camera_mode, "align": False}
+        match_collection(scene.folder / "ours/features.h5", database, **options)
+    else:
+        words = [str(scene.images), str(output), "--cameras", scene.camera_mode]
+        words += ["--sift"] if method == "SIFT" else []
+        reconstruct.fill_database(reconstruct.parse(words), database)
+    return time.perf_counter() - start
 
 
-def models_table(data: Path, work: Path) -> str:
-    rows = [["images", "features", "registered", "points", "pose mAA (pairs)", "false pairs"]]
-
-    def add(
-        images: Path, label: str, *flags: str, scene: str = "", backs: dict | None = None
-    ) -> None:
-        output = work / images.name / label.replace(" ", "")
-        model, truths = reconstruct(images, output, *flags), scene and true_poses(data, scene)
-        registered = f"{model.num_reg_images()} of {len(list(images.iterdir()))}"
-        accuracy = pose_accuracy(model, truths) if truths and not backs else ""
-        false = false_pairs(output / "database.db", truths, backs or {}) if truths else ""
-        rows.append([images.name, label, registered, f"{model.num_points3D():,}", accuracy, false])
-        print(rows[-1], flush=True)
-
-    castle, fountain = "strecha/castle-P19", "strecha/fountain-P11"
-    add(data / "pairs" / castle, "SIFT", "--sift", scene=castle)
-    add(data / "pairs" / castle, "ours", scene=castle)
-    add(data / "pairs" / fountain, "ours", scene=fountain)
-    backs = rotated_copies(data / "pairs" / fountain, work / "images/fountain-rotated")
-    finding = "ours, --find-rotations", "--find-rotations"
-    add(
-        work / "images/fountain-rotated",
-        *finding,
-        "--cameras=per_image",
-        scene=fountain,
-        backs=backs,
+def run_mapper(
+    scene: Scene, method: str, *, calibrated: bool, names: Sequence[str] = ()
+) -> pycolmap.Reconstruction | None:
+    """The largest model, on one thread. `calibrated` fixes the cameras at the true ones."""
+    pycolmap.logging.minloglevel = 3
+    output = scene.folder / method / f"sparse-{calibrated}-{len(names)}"
+    output.mkdir(exist_ok=True)
+    database = shutil.copy(scene.folder / method / "database.db", output)
+    options = pycolmap.IncrementalPipelineOptions(
+        random_seed=0, num_threads=1, extract_colors=False, min_model_size=3, image_names=names
     )
-    add(data / "faults/drone", "SIFT", "--sift")
-    add(data / "faults/drone", *finding)
-    for scene in ("imcpt/colosseum_exterior", "imcpt/reichstag"):
-        flags = "--cameras=per_image", "--top-k=1024"
-        add(data / "pairs" / scene, "ours", *flags, scene=scene)
-        add(data / "pairs" / scene, "ours, --neighbours 20", *flags, "--neighbours=20", scene=scene)
-    return markdown_table(rows)
+    if calibrated:
+        update = "UPDATE cameras SET model=1, params=?, prior_focal_length=1 WHERE camera_id=?"
+        with closing(sqlite3.connect(database)) as opened, opened:
+            for name, number in opened.execute("SELECT name, camera_id FROM images").fetchall():
+                pinhole = scene.cameras[name][[0, 1, 0, 1], [0, 1, 2, 2]] + [0, 0, 0.5, 0.5]
+                opened.execute(update, [pinhole.tobytes(), number])
+        options.ba_refine_focal_length = options.mapper.abs_pose_refine_focal_length = False
+    models = pycolmap.incremental_mapping(database, scene.images, output, options)
+    return max(models.values(), key=lambda model: model.num_reg_images(), default=None)
+
+
+def poses_of(model: pycolmap.Reconstruction) -> dict[str, pycolmap.Rigid3d]:
+    return {image.name: image.cam_from_world() for image in map(model.image, model.reg_image_ids())}
+
+
+def median_errors(
+    scene: Scene, poses: dict[str, pycolmap.Rigid3d], pairs: Iterable[tuple[str, str]]
+) -> np.ndarray:
+    errors = []
+    for first, second in (pair for pair in pairs if poses.keys() >= set(pair)):
+        motion = poses[second] * poses[first].inverse()
+        truth = scene.truths[first, second]
+        errors.append(metrics.pose_errors(motion.rotation.matrix(), motion.translation, truth))
+    return np.median(errors or [[np.nan] * 2], 0)
+
+
+def model_errors(scene: Scene, method: str, calibrated: bool) -> tuple[Errors, Errors]:
+    """After the mapper, and after the example's adjustment."""
+    model = run_mapper(scene, method, calibrated=calibrated)
+    if model is None:
+        return Errors(0), Errors(0)
+
+    def errors() -> Errors:
+        angles = median_errors(scene, poses_of(model), scene.truths)
+        return Errors(model.num_reg_images(), *angles, model.compute_mean_reprojection_error())
+
+    before = errors()
+    reconstruct.align_tracks(model, scene.images)
+    reconstruct.adjust(model, refine_cameras=not calibrated)
+    return before, errors()
+
+
+def localisation_errors(scene: Scene, method: str) -> Errors:
+    """Of every fourth image, against a model of the others. The cameras are the true ones."""
+    queries = sorted(scene.cameras)[HELD_BACK]
+    mapped = [name for name in scene.cameras if name not in queries]
+    model = run_mapper(scene, method, calibrated=True, names=mapped)
+    reconstruct.align_tracks(model, scene.images)
+    reconstruct.adjust(model, refine_cameras=False)
+    photos = {name: scene.images / name for name in queries}
+    if method == "SIFT":
+        found = {name: _localise_sift(scene, model, name) for name in queries}
+    else:
+        extractor = Extractor("compact", weights=DEFAULTS.weights, top_k=DEFAULTS.top_k)
+        features = scene.folder / method / "map.h5"
+        detect_collection(extractor, {name: scene.images / name for name in mapped}, features)
+        found = dict(localize.localize(model, features, photos, extractor))
+    poses = {name: pose for name, pose in found.items() if not isinstance(pose, str)}
+    pairs = [pair for pair in scene.truths if (pair[0] in queries) != (pair[1] in queries)]
+    return Errors(len(poses), *median_errors(scene, poses | poses_of(model), pairs))
+
+
+def _localise_sift(scene: Scene, model: pycolmap.Reconstruction, name: str) -> localize.Pose:
+    with pycolmap.Database.open(scene.folder / "SIFT/database.db") as database:
+        query = database.read_image_with_name(name).image_id
+        matches = {
+            model.image(number).name: database.read_two_view_geometry(query, number).inlier_matches
+            for number in model.reg_image_ids()
+        }
+        keypoints = database.read_keypoints(query)[:, :2]
+    return localize.estimate_pose(model, scene.images / name, keypoints, matches)
+
+
+def registered(images: Path, output: Path, flags: Sequence[str]) -> str:
+    """How many of a folder's images the example's mapper registers."""
+    pycolmap.logging.minloglevel = 3
+    shutil.rmtree(output, ignore_errors=True)
+    database = output / "database.db"
+    reconstruct.fill_database(reconstruct.parse([str(images), str(output), *flags]), database)
+    options = pycolmap.IncrementalPipelineOptions(random_seed=0, num_threads=1)
+    models = pycolmap.incremental_mapping(database, images, output / "sparse", options)
+    return f"{max(m.num_reg_images() for m in models.values())} of {len(list(images.iterdir()))}"

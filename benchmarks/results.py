@@ -32,6 +32,8 @@ PAIRS_PER_SCENE = 100
 OURS = "paper", "default", "refined"
 WITH_TFEAT = "shi-tomasi", "ness-st", "default"
 SEEDS = 3
+HELD_OUT = {"castle-P19", "lund_door", "sceaux", "fern"}
+"""No choice in the making of `default` saw these scenes."""
 RIVALS = [
     ("default", "ness-st"),
     ("default", "shi-tomasi"),
@@ -87,7 +89,9 @@ def main() -> None:
     def run(names: list[str], descriptor: str, file: str) -> Results:
         shared = load_descriptor(descriptor, weights / f"{file}.safetensors")
         chosen = {name: detectors[name] for name in names}
-        return Results(evaluate(sets, chosen, shared, top_k=BUDGETS, seeds=SEEDS, cache=cache))
+        results = Results(evaluate(sets, chosen, shared, top_k=BUDGETS, seeds=SEEDS, cache=cache))
+        results.tuning = {scene for pairs in sets for scene in pairs.scenes} - HELD_OUT
+        return results
 
     disk, tfeat = (
         run(list(detectors), "disk", "disk"),

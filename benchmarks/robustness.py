@@ -1,38 +1,34 @@
 """Write docs/robustness.md: `match` on unrelated pairs, and on rotated and shrunk ones."""
 
-import zlib
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor
 from itertools import combinations, islice
 from pathlib import Path
-from typing import Any
-from unittest import mock
 
 import cv2
 import numpy as np
-import torch
 
 from boness_st import TwoViewGeometry, match
 from boness_st.evaluate import metrics
 from boness_st.evaluate.methods import LoadedImage
 from boness_st.evaluate.report import markdown_table
 from boness_st.geometry.projective import transfer
-from boness_st.image import Raster, load_image
-from boness_st.matching.api import bundled_extractor
+from boness_st.image import load_image
 from boness_st.matching.options import PLAIN
 from common import (
+    CPU,
     data_parser,
     load_baseline,
     overlaid,
     read_rgb,
     read_set,
+    remember_features,
     rotated,
     shown,
     write_page,
 )
 
 SCENES = "reichstag sacre_coeur colosseum_exterior castle-P19 lund_door buddha sceaux temple fern"
-CPU = torch.device("cpu")
 
 
 def places(data: Path) -> list[np.ndarray]:
@@ -43,26 +39,14 @@ def places(data: Path) -> list[np.ndarray]:
     return list(map(read_rgb, others[1 :: len(others) // 38][:37] + of_scenes))
 
 
-def count_matrices(images: Sequence[np.ndarray], count: int) -> int:
-    """An image is in many pairs, so the features of its working copies are kept."""
-    extractor, kept = bundled_extractor(CPU), {}
-    extract = extractor.detect_and_describe
-
-    def remembered(raster: Raster, **options: Any) -> Any:
-        key = str(options), zlib.crc32(np.ascontiguousarray(raster.pixels))
-        if key not in kept:
-            kept[key] = extract(raster, **options)
-        return kept[key]
-
-    pairs = islice(combinations(images, 2), count)
-    with (
-        mock.patch.object(extractor, "detect_and_describe", remembered),
-        ThreadPoolExecutor(2) as pool,
-    ):
-        return sum(pool.map(lambda pair: match(*pair, device=CPU).matrix is not None, pairs))
+def gets_matrix(images: Sequence[np.ndarray]) -> bool:
+    return match(*images, device=CPU).matrix is not None
 
 
-def unrelated(data: Path) -> str:
+def unrelated(pool: Executor, data: Path) -> str:
+    def count_matrices(images: Sequence[np.ndarray], count: int) -> int:
+        return sum(pool.map(gets_matrix, islice(combinations(images, 2), count), chunksize=20))
+
     images = places(data)
     rows = [["overlay", "pairs", "get a matrix"], ["none", "1,000", count_matrices(images, 1000)]]
     one_size = [
@@ -106,4 +90,6 @@ def transformed(data: Path) -> str:
 
 if __name__ == "__main__":
     folder = data_parser(__doc__).parse_args().data
-    write_page("robustness", unrelated=unrelated(folder), transformed=transformed(folder))
+    with ProcessPoolExecutor(initializer=remember_features) as processes:
+        counts = unrelated(processes, folder)
+    write_page("robustness", unrelated=counts, transformed=transformed(folder))

@@ -1,4 +1,4 @@
-"""Time and peak memory at 3 and at 100 megapixels, and the cold start. Each gets a new process."""
+"""Time and peak memory of large images, and memory over many sizes. Each gets a new process."""
 
 import json
 import resource
@@ -6,9 +6,11 @@ import statistics
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 SIZES = (2000, 1500), (10_000, 10_000)
+IMAGES = 700
 
 
 def peak_mebibytes() -> float:
@@ -64,5 +66,32 @@ def large_images() -> dict[str, str]:
     return {"scaling": "\n".join(rows), "cold_start": cold_start}
 
 
+def growth(name: str) -> float:
+    """How far the peak rises over images of random sizes, after one call at the largest."""
+    import numpy as np
+    from PIL import Image
+
+    from boness_st import BoNeSSST, Extractor, data, match
+
+    images = [np.asarray(Image.open(path)) for path in (data.LEFT, data.RIGHT)]
+    call, count = {
+        "detect": (BoNeSSST("cpu").detect, 1),
+        "extract": (Extractor("compact", device="cpu", weights="refined").extract, 1),
+        "match": (partial(match, device="cpu"), 2),
+    }[name]
+    call(*(image[:500, :700] for image in images[:count]))
+    before, random = peak_mebibytes(), np.random.default_rng(0)
+    for sizes in random.integers([200, 250], [500, 700], (IMAGES // count, count, 2)):
+        call(*(image[:h, :w] for image, (h, w) in zip(images, sizes, strict=False)))
+    return peak_mebibytes() - before
+
+
+def memory_growth() -> str:
+    names = "detect", "extract", "match"
+    found = (json.loads(subprocess.check_output([sys.executable, __file__, x])) for x in names)
+    return ", ".join(f"{x:.0f} MiB for `{name}`" for name, x in zip(names, found, strict=True))
+
+
 if __name__ == "__main__":
-    print(json.dumps(measure(sys.argv[1], *map(int, sys.argv[2:]))))
+    chosen, *size = sys.argv[1:]
+    print(json.dumps(measure(chosen, *map(int, size)) if size else growth(chosen)))

@@ -5,7 +5,6 @@ Run it on an otherwise idle machine. Only the ratios carry over to another one.
 
 from collections.abc import Callable
 from functools import partial
-from importlib import import_module
 from operator import attrgetter
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,12 +14,12 @@ from typing import Any
 import cv2
 import numpy as np
 import torch
-from scaling import large_images
+from scaling import large_images, memory_growth
 from timing import Job, milliseconds, photograph, table
 
+import boness_st
 from boness_st import BoNeSSST, Extractor, data, match
 from boness_st.checkpoints.weights import load_network
-from boness_st.collection import detect_collection, match_collection
 from boness_st.evaluate.methods import LoadedImage
 from boness_st.features.descriptors.pretrained import load_into
 from boness_st.image import load_image
@@ -29,7 +28,7 @@ from boness_st.matching.options import PLAIN
 from boness_st.train import beta_eme
 from common import (
     BASELINE_FILES,
-    STAGES,
+    CPU,
     data_parser,
     load_baseline,
     load_release,
@@ -40,7 +39,6 @@ from common import (
 UNET = "plain pass of the paper's U-Net"
 OURS = "default", "refined", "paper"
 TOP_K = 2048
-CPU = torch.device("cpu")
 
 
 def as_tensor(image: np.ndarray) -> torch.Tensor:
@@ -62,11 +60,11 @@ def kornias(name: str, weights: Path) -> Any:
     return model
 
 
-def detectors(image: np.ndarray, weights: Path, release: ModuleType) -> dict[str, Job]:
+def detectors(image: np.ndarray, weights: Path) -> dict[str, Job]:
     """No descriptor is computed. Ours start from the uint8 array, and so do the slow baselines."""
     tensor, gray = as_tensor(image), cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
     jobs: dict[str, Job] = {name: partial(BoNeSSST(CPU, name).detect, image) for name in OURS}
-    jobs[f"default in {release.__version__}"] = partial(release.BoNeSSST(CPU).detect, image)
+    jobs["default, bfloat16"] = partial(BoNeSSST(CPU, precision="bfloat16").detect, image)
     jobs["shi-tomasi"] = partial(cv2.goodFeaturesToTrack, gray, TOP_K, 1e-4, 3)
     jobs["sift"] = partial(cv2.SIFT.create(TOP_K).detect, gray)
     xfeat = kornias("xfeat", weights)
@@ -107,15 +105,13 @@ def ways_to_run(image: np.ndarray) -> dict[str, Job]:
     }
 
 
-def features(image: np.ndarray, weights: Path, release: ModuleType) -> dict[str, Job]:
+def features(image: np.ndarray, weights: Path) -> dict[str, Job]:
     """Keypoints and descriptors. The learned baselines are kornia's, as their users call them."""
     tensor, gray = as_tensor(image), cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
-    ours, earlier = (
-        kind("compact", device=CPU, weights="refined") for kind in (Extractor, release.Extractor)
-    )
+    ours = Extractor("compact", device=CPU, weights="refined")
     jobs: dict[str, Job] = {
         "ours": partial(ours.extract, image),
-        f"ours in {release.__version__}": partial(earlier.extract, image),
+        "ours, bfloat16": partial(ours.extract, image, precision="bfloat16"),
         "sift": partial(cv2.SIFT.create(TOP_K).detectAndCompute, gray, None),
         "xfeat": partial(kornias("xfeat", weights).detectAndCompute, tensor),
     }
@@ -125,7 +121,7 @@ def features(image: np.ndarray, weights: Path, release: ModuleType) -> dict[str,
     return jobs
 
 
-def poses(weights: Path, release: ModuleType) -> dict[str, Job]:
+def poses(weights: Path, unrelated: np.ndarray) -> dict[str, Job]:
     """Two images to a fundamental matrix. The baselines get plain matching."""
     images = [photograph(640, 480, path) for path in (data.LEFT, data.RIGHT)]
 
@@ -137,9 +133,9 @@ def poses(weights: Path, release: ModuleType) -> dict[str, Job]:
         points, descriptors = cv2.SIFT.create(TOP_K).detectAndCompute(image[..., ::-1], None)
         return cv2.KeyPoint.convert(points), descriptors
 
-    jobs: dict[str, Job] = {k: partial(match, *images, device=CPU, **v) for k, v in STAGES.items()}
-    jobs[f"match in {release.__version__}"] = partial(release.match, *images, device=CPU)
-    jobs["match, unrelated"] = partial(match, images[0], images[1][::-1], device=CPU)
+    jobs: dict[str, Job] = {"match": partial(match, *images, device=CPU)}
+    jobs["match, plain"] = partial(match, *images, device=CPU, **PLAIN)
+    jobs["match, unrelated"] = partial(match, images[0], unrelated, device=CPU)
     jobs["sift"] = partial(plainly, sift, ratio=0.85)
     aliked, pick = kornias("aliked", weights), attrgetter("keypoints", "descriptors")
     jobs["aliked"] = partial(plainly, lambda image: pick(aliked(as_tensor(image))[0]))
@@ -158,13 +154,40 @@ def large_pairs() -> dict[str, Job]:
     return jobs
 
 
-def collections(images: list[Path], folder: Path, release: ModuleType) -> dict[str, Job]:
-    """All pairs of the images, from a feature file to hloc's matches."""
-    detect_collection(Extractor("compact", device=CPU, weights="refined"), images, folder / "f.h5")
-    earlier = import_module(f"{release.__name__}.collection").match_collection
-    runs = {"match_collection": match_collection, f"in {release.__version__}": earlier}
-    files = folder / "f.h5", folder / "m.h5"
-    return {name: partial(run, *files, overwrite=True, device=CPU) for name, run in runs.items()}
+def on_one_thread(image: np.ndarray) -> dict[str, float]:
+    """As a tracker calls them: on a grey frame, for a few keypoints that lie apart."""
+    gray, detector = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), BoNeSSST(CPU)
+    detect = partial(detector.detect, gray, 500, min_distance=10)
+    jobs = {
+        "default": detect,
+        "default, bfloat16": partial(detect, precision="bfloat16"),
+        "goodFeaturesToTrack": partial(cv2.goodFeaturesToTrack, gray, 500, 0.01, 10),
+    }
+    threads = torch.get_num_threads(), cv2.getNumThreads()
+    torch.set_num_threads(1)
+    cv2.setNumThreads(1)
+    times = milliseconds(jobs, 15)
+    torch.set_num_threads(threads[0])
+    cv2.setNumThreads(threads[1])
+    return times
+
+
+def compare_with(release: ModuleType) -> None:
+    """Print our times as ratios to another checkout's."""
+    a, b = (photograph(640, 480, path) for path in (data.LEFT, data.RIGHT))
+
+    def calls(package: ModuleType) -> dict[str, Job]:
+        extractor = package.Extractor("compact", device=CPU, weights="refined")
+        return {
+            "detect": partial(package.BoNeSSST(CPU).detect, a),
+            "extract": partial(extractor.extract, a),
+            "match": partial(package.match, a, b, device=CPU),
+        }
+
+    theirs = calls(release)
+    for name, job in calls(boness_st).items():
+        times = milliseconds({"ours": job, "theirs": theirs[name]}, 40)
+        print(f"{name}: {times['ours'] / times['theirs']:.2f} of {release.__version__}'s time")
 
 
 def labels_a_second() -> float:
@@ -177,32 +200,34 @@ def labels_a_second() -> float:
 @torch.no_grad()
 def main() -> None:
     parser = data_parser(__doc__)
-    parser.add_argument("--against", type=Path, required=True, help="a checkout of a release")
+    parser.add_argument("--against", type=Path, help="a checkout to compare with, off the page")
     parser.add_argument("--processor", required=True, help="its name, for the page")
     arguments = parser.parse_args()
-    weights, release = arguments.data / "weights", load_release(arguments.against)
+    weights = arguments.data / "weights"
     parts = {}
     for jobs, unit in ((detectors, "default"), (features, "ours")):
         times = {
             f"ms at {width}x{height}": milliseconds(
-                jobs(photograph(width, height), weights, release), rounds
+                jobs(photograph(width, height), weights), rounds
             )
-            for width, height, rounds in ((640, 480, 25), (1600, 1200, 8))
+            for width, height, rounds in ((640, 480, 15), (1600, 1200, 4))
         }
         parts[jobs.__name__] = table(jobs.__name__, times, unit)
-    scene = sorted(arguments.data.glob("pairs/strecha/fountain-P11/*.jpg"))
-    with TemporaryDirectory() as folder:
-        others = {
-            "poses": (poses(weights, release), 20, "with the search"),
-            "large_pairs": (large_pairs(), 3, "1600x1200"),
-            "collections": (collections(scene, Path(folder), release), 3, "match_collection"),
-            "ways": (ways_to_run(photograph(640, 480)), 5, "detect"),
-        }
-        for name, (jobs, rounds, unit) in others.items():
-            parts[name] = table("", {"ms": milliseconds(jobs, rounds)}, unit)
+    other = read_rgb(min(arguments.data.glob("pairs/strecha/fountain-P11/*.jpg")))
+    unrelated = cv2.resize(other, (640, 480), interpolation=cv2.INTER_AREA)
+    others = {
+        "poses": (milliseconds(poses(weights, unrelated), 10), "match"),
+        "large_pairs": (milliseconds(large_pairs()), "1600x1200"),
+        "ways": (milliseconds(ways_to_run(photograph(640, 480)), 5), "detect"),
+        "tracking": (on_one_thread(photograph(640, 480)), "goodFeaturesToTrack"),
+    }
+    parts |= {name: table("", {"ms": times}, unit) for name, (times, unit) in others.items()}
+    parts["memory"] = memory_growth()
     machine = f"{torch.get_num_threads()} cores of an {arguments.processor}"
     parts |= {"labels": f"{labels_a_second():,.0f}", "machine": machine, **large_images()}
     write_page("speed", torch=torch.__version__.split("+")[0], **parts)
+    if arguments.against:
+        compare_with(load_release(arguments.against))
 
 
 if __name__ == "__main__":

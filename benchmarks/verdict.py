@@ -9,7 +9,6 @@ from typing import get_args
 
 import cv2
 import numpy as np
-import torch
 
 from boness_st import match
 from boness_st.evaluate.metrics import accuracy
@@ -18,7 +17,7 @@ from boness_st.evaluate.report import markdown_table
 from boness_st.evaluate.scoring import angular_errors
 from boness_st.geometry.degeneracy import centred_camera
 from boness_st.geometry.result import Kind
-from common import POSE_SETS, TUNING, data_parser, read_rgb, read_set, write_page
+from common import POSE_SETS, TUNING, data_parser, read_rgb, read_set, remember_features, write_page
 
 PAIRS_PER_SCENE = 50
 MODELS = "fundamental", "essential"
@@ -44,7 +43,8 @@ def trust(pool: Executor, data: Path) -> str:
     parts["kitti"] = np.char.startswith(scenes, "kitti")
     rows = [["model, scenes", "mAA", "trusted, but over 10° off", "within 5°, but not trusted"]]
     for model in MODELS:
-        errors, trusted = map(np.array, zip(*pool.map(partial(judged, model), pairs), strict=True))
+        found = pool.map(partial(judged, model), pairs, chunksize=12)
+        errors, trusted = map(np.array, zip(*found, strict=True))
         for name, part in parts.items():
             maa = np.mean([accuracy(errors[scenes == s]).mean() for s in np.unique(scenes[part])])
             wrong, doubted = errors[part & trusted] > 10, ~trusted[part & (errors < 5)]
@@ -89,6 +89,6 @@ def without_baseline(pool: Executor, data: Path) -> str:
 
 if __name__ == "__main__":
     folder = data_parser(__doc__).parse_args().data
-    with ProcessPoolExecutor(initializer=torch.set_num_threads, initargs=(1,)) as processes:
+    with ProcessPoolExecutor(initializer=remember_features) as processes:
         tables = {f.__name__: f(processes, folder) for f in (trust, without_baseline)}
     write_page("verdict", per_scene=PAIRS_PER_SCENE, **tables)

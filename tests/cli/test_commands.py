@@ -1,6 +1,7 @@
 """The commands and the examples, as a user runs them."""
 
 import re
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,8 @@ from PIL import Image
 
 from boness_st import BoNeSSST
 from boness_st.cli.main import main
+from boness_st.evaluate import read_pairs
+from boness_st.evaluate.metrics import pose_errors
 from boness_st.pictures import draw_keypoints
 from helpers import python, random_weights, run
 
@@ -164,7 +167,30 @@ def test_a_png_can_be_saved_after_the_reconstruction_examples_imports():
     assert Image.open("a.png").size == (50, 60)
 
 
-def test_the_reconstruction_example_registers_every_image(data):
-    assert "11 of 11 images" in python(
-        EXAMPLES / "reconstruct.py", data / "pairs/strecha/fountain-P11", "out"
+def test_the_examples_map_a_scene_and_localise_a_new_photograph(data):
+    import pycolmap  # after Pillow
+
+    scene = data / "pairs/strecha/fountain-P11"
+    shutil.copytree(scene, "photos", ignore=shutil.ignore_patterns("0005.jpg"))
+    printed = python(EXAMPLES / "reconstruct.py", "photos", "out", "--top-k", 1024)
+    assert "10 of 10 images" in printed
+    assert float(printed.split()[-2]) < 0.35
+
+    Path("new").mkdir()
+    shutil.copy(scene / "0005.jpg", "new/0004.jpg")  # a name that the model has too
+    shutil.copy(data / "reference/photo.png", "new")
+    Path("new/broken.jpg").write_text("no image")
+    printed = python(EXAMPLES / "localize.py", "out/model", "out/features.h5", "new")
+    assert "photo.png has no pose: only 0" in printed
+    assert "broken.jpg has no pose: it cannot be read" in printed
+    name, w, x, y, z, *translation = Path("poses.txt").read_text().split()
+    pose = pycolmap.Rigid3d(pycolmap.Rotation3d(np.float64([x, y, z, w])), np.float64(translation))
+    mapped = pycolmap.Reconstruction("out/model").find_image_with_name("0004.jpg").cam_from_world()
+    (truth,) = (
+        pair.truth
+        for pair in read_pairs(data / "pairs/strecha").pairs
+        if (pair.first.path, pair.second.path) == (scene / "0004.jpg", scene / "0005.jpg")
     )
+    motion = pose * mapped.inverse()
+    assert name == "0004.jpg"
+    assert max(pose_errors(motion.rotation.matrix(), motion.translation, truth)) < 0.7
