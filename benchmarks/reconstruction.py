@@ -25,7 +25,7 @@ import reconstruct
 # isort: split
 import pycolmap  # after Pillow, whose PNG writer would crash otherwise
 
-MAX_IMAGES = 20
+MAX_IMAGES = 13
 HELD_BACK = slice(2, None, 4)
 BARREL = -0.12
 """The k1 of an ordinary lens."""

@@ -2,12 +2,13 @@
 
 from torch import Tensor
 
+from ._support.devices import autocast
 from .method.candidates import Candidates, propose
 from .method.crowding import soft_nms
 from .method.prediction import Prediction
 from .method.region import Region
 from .method.selection import Points, best, place
-from .networks import Network, autocast
+from .networks import Network
 from .options import Options
 
 

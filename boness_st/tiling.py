@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
+from ._support.devices import autocast
 from .image.batches import Batch
 from .keypoints import crowding_exponent, find_keypoints, second_nms_radius
 from .method import crowding
@@ -14,7 +15,7 @@ from .method.region import Region
 from .method.selection import Points, merge
 from .method.spacing import spaced
 from .method.tiles import tiles
-from .networks import Network, autocast
+from .networks import Network
 from .options import Options
 
 

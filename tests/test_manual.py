@@ -23,6 +23,7 @@ SECTIONS = re.findall(
     r"## `(\S+)`\n([^#]+(?:#\w[^#]+)*)", (ROOT / "docs/api.md").read_text("utf-8")
 )
 PAGES = [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), ROOT / "weights/README.md"]
+PAGES += ROOT.glob("boness_st/*/README.md")
 
 
 @pytest.mark.parametrize(("name", "text"), SECTIONS, ids=[name for name, _ in SECTIONS])

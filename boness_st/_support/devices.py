@@ -1,7 +1,7 @@
 """Choose a device, and look after its memory."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import islice
 
 import torch
@@ -39,6 +39,16 @@ def _works(kind: str) -> bool:
     except RuntimeError:
         return False
     return True
+
+
+def autocast(device: torch.device, precision: str = "float32") -> AbstractContextManager[object]:
+    """Compute in `precision`, whatever autocast the caller has switched on."""
+    # Before 2.13, torch cannot trace that question.
+    if not torch.compiler.is_compiling() and not torch.amp.is_autocast_available(device.type):
+        return nullcontext()
+    if precision == "float32":
+        return torch.autocast(device.type, enabled=False)
+    return torch.autocast(device.type, getattr(torch, precision))
 
 
 def send(tensor: Tensor, device: torch.device | str) -> Tensor:

@@ -79,6 +79,7 @@ def joined_processes(device: Device) -> Iterator[Processes]:
         dist.init_process_group("nccl" if has_nccl else "gloo", timeout=timedelta(hours=6))
     try:
         yield Processes(dist.get_rank(), count, chosen)
+        dist.barrier()  # torch 2.6 deadlocks if the group ends right after a sum
     finally:
         if ours:
             dist.destroy_process_group()

@@ -218,7 +218,7 @@ def _match_pairs(
             with atomic_path(store.path) as draft:
                 store.write(draft, finished, after.to_json(), matcher.readers, fresh=not record)
         if pixels and done_before and not checked:
-            message = "some earlier pairs were not checked against the pixels; --overwrite would"
+            message = "earlier pairs were not checked against the pixels: --overwrite redoes them"
             warnings.warn(f"in {store.path}, {message}", stacklevel=2)
         return entries
 

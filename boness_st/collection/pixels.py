@@ -18,8 +18,9 @@ from .formats import FeatureFile
 
 MAX_MISS = 0.6
 """A match is confirmed if its patches align within this many pixels of its keypoint."""
-MIN_KEPT = 300
-"""A pair with fewer confirmed matches keeps the next best too, as an image may depend on it."""
+MIN_CONFIRMED = 100
+KEPT_OTHERWISE = 300
+"""Across a wide baseline few patches align, and yet an image may depend on that pair."""
 CACHED_PIXELS = 2**26
 
 
@@ -39,7 +40,9 @@ class Pixels:
         """At the size that was detected on."""
         file, path = self.file_of[name], self.folder / name
         value_range = (file.settings or {}).get("value_range")
-        raster = load_image(path, ImageOptions(orientation="stored", value_range=value_range))
+        limit = max(ImageOptions.max_pixels, math.prod(file.size(name) or ()))
+        options = ImageOptions(orientation="stored", value_range=value_range, max_pixels=limit)
+        raster = load_image(path, options)
         if file.size(name) not in (None, raster.size):
             raise ValueError(f"{path} has another size than the image that was detected on")
         signature = file_signature(path)
@@ -48,11 +51,10 @@ class Pixels:
         return smooth_gray(raster.shrunk(round(max(raster.size) / file.pixel(name))))
 
     def confirmed(self, matches: Matches, first: str, second: str) -> Matches:
-        """Those whose patches align at their keypoints; at least the best `MIN_KEPT`."""
-        if len(matches) <= MIN_KEPT:
-            return matches
+        """Those whose patches align at their keypoints. If those are few, the next best too."""
         aligned = align_matches(matches, (self.gray(first), self.gray(second)))
         misses = np.linalg.norm(aligned.points1 - matches.points1, axis=1)
         misses[~aligned.aligned] = np.inf
-        count = max(MIN_KEPT, (misses < MAX_MISS).sum())
+        count = (misses < MAX_MISS).sum()
+        count = count if count >= min(MIN_CONFIRMED, len(matches) / 2) else KEPT_OTHERWISE
         return matches[np.sort(np.argsort(misses, kind="stable")[:count])]

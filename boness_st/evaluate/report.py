@@ -103,7 +103,8 @@ def table(results: Iterable[Result]) -> str:
         for number, (name, row) in enumerate(rows_by_name.items()):
             rows.append([_escaped(name), f"{row['mAA']:.1f}", _paired(row) if number else ""])
         title = f"mean over {count} scenes, with standard errors over scenes: {top_k} keypoints"
-        parts += [f"{title}\n\n{markdown_table(rows)}"] * (count > 1)
+        if count > 1:
+            parts.append(f"{title}\n\n{markdown_table(rows)}")
     return "\n\n".join(parts)
 
 

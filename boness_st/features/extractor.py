@@ -10,7 +10,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from .._support.devices import Device, memory_remedy, send
+from .._support.devices import Device, autocast, memory_remedy, send
 from .._support.ops import as_rows, resize_points
 from .._support.options import check_names, check_number, field_names
 from ..checkpoints.tensors import Weights
@@ -19,7 +19,7 @@ from ..detection import Detection
 from ..detector import MAX_SLOTS, MISPLACED_OPTIONS, TOP_K, BoNeSSST
 from ..image import ImageLike, Raster, load_image
 from ..image.batches import ImageAndMask, Masks, split_batch
-from ..networks import Network, autocast
+from ..networks import Network
 from ..options import Options
 from .descriptors import load_descriptor
 from .descriptors.base import MAX_SIZE

@@ -25,7 +25,7 @@ def as_pixels(image: object, what: str = "image") -> Pixels:
     if not hasattr(image, "__array__"):
         raise TypeError(
             f"the {what} must be a path, encoded bytes, a Pillow image, an array or a tensor, "
-            f"not {type(image).__name__}" + _HINTS.get(type(image), "")
+            f"not {type(image).__name__}" + _REMEDIES.get(type(image), "")
         )
     if np.ma.is_masked(image):
         raise ValueError(f"the {what} has masked values: pass its .filled(0), and use mask=")
@@ -36,7 +36,7 @@ def as_pixels(image: object, what: str = "image") -> Pixels:
     return array[..., None] if array.ndim == 2 else array
 
 
-_HINTS = {
+_REMEDIES = {
     list: "; for several images use detect_batch",
     type(None): "; cv2.imread gives None when it cannot read a file",
 }

@@ -87,7 +87,8 @@ def match(
         )
 
     unusable = [n for n, v in (("extractor", extractor), ("mask", mask)) if v is not None]
-    unusable += [n for n in ("search", *("align", "track") * (images is None)) if stages.get(n)]
+    impossible = ("search", "align", "track") if images is None else ("search",)
+    unusable += [name for name in impossible if stages.get(name)]
     unusable += [name for name in options if not (images and hasattr(ImageOptions, name))]
     if unusable:
         raise TypeError(f"match on features has no option {unusable[0]}: it may need the images")

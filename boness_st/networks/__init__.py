@@ -1,9 +1,10 @@
 """Networks that predict a corner's error, all behind `Network`; and a descriptor."""
 
+from .._support.devices import autocast
 from ..method.candidates import Candidates
 from ..method.prediction import Prediction
 from ..method.tiles import STRIDE
-from .base import Network, autocast
+from .base import Network
 from .baseline import ResponseRanking
 from .compact import CompactNetwork
 from .lean import LeanNetwork

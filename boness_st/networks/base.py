@@ -1,6 +1,5 @@
 """The interface of every network: candidates in, predictions out."""
 
-from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar, cast
 
 import torch
@@ -99,16 +98,6 @@ class Conv(nn.Conv2d):
 
     def residual(self, x: Tensor) -> Tensor:
         return self(x, x, relu=True)
-
-
-def autocast(device: torch.device, precision: str = "float32") -> AbstractContextManager[object]:
-    """Compute in `precision`, whatever autocast the caller has switched on."""
-    # Before 2.13, torch cannot trace that question.
-    if not torch.compiler.is_compiling() and not torch.amp.is_autocast_available(device.type):
-        return nullcontext()
-    if precision == "float32":
-        return torch.autocast(device.type, enabled=False)
-    return torch.autocast(device.type, getattr(torch, precision))
 
 
 def standardise(x: Tensor, mean: float, spread: float) -> Tensor:

@@ -8,8 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._support import ops
+from .._support.devices import autocast
 from ..method.shi_tomasi import to_gray
-from .base import GRAY, Conv, autocast, pad_to_stride, standardise
+from .base import GRAY, Conv, pad_to_stride, standardise
 from .refined import RefinedNetwork, TrunkMaps
 
 TEACHER_LENGTH = 256

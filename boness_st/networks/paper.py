@@ -5,9 +5,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._support import ops
+from .._support.devices import autocast
 from ..method.candidates import Candidates
 from ..method.prediction import Prediction
-from .base import Conv, Network, autocast, pad_to_stride
+from .base import Conv, Network, pad_to_stride
 
 
 class _BatchNorm(nn.BatchNorm2d):

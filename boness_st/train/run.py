@@ -174,7 +174,8 @@ def _check_use(task: Task, asked: Recipe, chosen: Collection[str]) -> None:
         if getattr(task.inputs, name) and name not in ("weights", *task.needs):
             raise ValueError(f"training the network {network} has no use for {_both_forms(name)}")
     unused = [name for name in chosen if name not in task.fields]
-    unused += ["network"] * ("network" in chosen and asked.network != network)
+    if "network" in chosen and asked.network != network:
+        unused.append("network")
     for name in unused:
         warnings.warn(f"this run has no use for {_both_forms(name)}, and ignores it", stacklevel=4)
 

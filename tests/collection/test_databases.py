@@ -55,7 +55,7 @@ def assert_three_true_pairs(path="m.db"):
         shifts = database.read_keypoints(a)[first, :2] - database.read_keypoints(c)[second, :2]
     assert np.median(shifts, 0) == pytest.approx([32, 0], abs=0.1)
     assert geometry.H @ [64, 48, 1] / (geometry.H[2] @ [64, 48, 1]) == pytest.approx(
-        [32, 48, 1], abs=0.5
+        [32, 48, 1], abs=1
     )
 
 

@@ -160,7 +160,9 @@ class ColmapDatabase:
         *,
         fresh: bool,
     ) -> None:
-        for table in ("keypoints", "descriptors", "matches", "two_view_geometries") * fresh:
+        for table in (
+            ("keypoints", "descriptors", "matches", "two_view_geometries") if fresh else ()
+        ):
             database.execute(f"DELETE FROM {table}")
         known = {name for (name,) in database.execute("SELECT name FROM images")}
         add_images(database, [image for image in self._new if image.name not in known])

@@ -9,9 +9,9 @@ import torch.nn.functional as F
 from numpy import ndarray
 from torch import Tensor
 
+from ..._support.devices import autocast
 from ...features.descriptors.sampling import square
 from ...geometry.points import nearest
-from ...networks import autocast
 from ..types import Matches
 
 RADIUS = 6

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._support import ops
 from ..._support.cpu import ROWS
-from ...networks import autocast
+from ..._support.devices import autocast
 
 RATIO = 0.99
 MIN_IN_BAND = 0.3

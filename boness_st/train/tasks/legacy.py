@@ -34,7 +34,7 @@ class LegacyTask(CornerTask):
     @property
     def fields(self) -> list[str]:
         real = ["real_weight"] if self.inputs.scenes else []
-        return [*super().fields, *real, *["crowding"] * self._has_our_head]
+        return [*super().fields, *real, *(["crowding"] if self._has_our_head else [])]
 
     def first_network(self, given: Trainable | None) -> Trainable:
         network = super().first_network(given)
