@@ -87,20 +87,19 @@ class Search:
     def coarser(self, fit: Fit) -> Views | None:
         """Both images small, if only their small copies matched, as when one is out of focus."""
         needed = min_coverage(fit.pair)
-        if fit.evidence.coverage >= needed or self.probes.rotated.coverage < needed:
+        if fit.evidence.coverage >= needed:
             return None
+        affine = _usable_map(self.probes.rotated, needed)
         sides = [min(image.side, MIN_WORKING_SIDE) for image in self.images]
-        return self._rectified(affine_map(self.probes.rotated), sides)
+        return None if affine is None else self._rectified(affine, sides)
 
     def _if_unlike(self, fit: Fit, seeds: Matches) -> Views | None:
         """Rectified by the seeds' affine map, unless the fit's views are alike enough by it."""
-        if seeds.coverage < min_coverage(seeds.pair):
+        affine, views = _usable_map(seeds, min_coverage(seeds.pair)), fit.pair.views
+        if affine is None:
             return None
-        affine, views = affine_map(seeds), fit.pair.views
         left = np.linalg.solve(views[1].to_image[:2, :2], affine @ views[0].to_image[:2, :2])
         longer, shorter = np.linalg.svd(left, compute_uv=False)
-        if np.linalg.det(left) <= 0 or longer > MAX_STRETCH**2 * shorter:
-            return None
         scale = math.exp(abs(math.log(longer * shorter)) / 2)
         sides = [image.side / view.pixel for image, view in zip(self.images, views, strict=True)]
         unlike = abs(angle_of(left)) > MAX_ANGLE or scale > MAX_SCALE
@@ -124,6 +123,14 @@ class Search:
         else:
             second = second.rotated(-snapped(angle_of(affine)))
         return first.resized(side0).view(self.extract), second.view(self.extract)
+
+
+def _usable_map(seeds: Matches, needed: float) -> ndarray | None:
+    """Their affine map, if they have that coverage and it neither mirrors nor collapses."""
+    if seeds.coverage < needed:
+        return None
+    affine = affine_map(seeds)
+    return affine if np.linalg.det(affine) > 0 and np.linalg.cond(affine) < MAX_STRETCH**2 else None
 
 
 def clearly_verifies(fit: Fit) -> bool:
