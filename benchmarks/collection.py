@@ -34,26 +34,35 @@ Models = dict[tuple[str, str, bool], tuple[Errors, Errors]]
 def cell(errors: Errors, *, pixels: bool = False) -> str:
     if not errors.images:
         return "no model"
-    angles = f"{errors.images}: {errors.rotation:.3f} / {errors.translation:.3f}"
+    angles = "{}: {:.3f} / {:.3f}".format(errors.images, *errors.medians())
     return f"{angles}, {errors.reprojection:.2f} px" if pixels else angles
 
 
-def ratios(rivals: Iterable[tuple[Errors, Errors]]) -> list[str]:
+def ratios(rivals: Iterable[tuple[Errors, Errors]], *, shared: bool = True) -> list[str]:
     """Ours over SIFT's: the geometric means, with the factor of their standard errors."""
-    logs = np.log([np.divide(ours[1:3], sift[1:3]) for ours, sift in rivals])
+    logs = np.log(
+        [
+            ours.medians(sift.pairs) / sift.medians(ours.pairs)
+            if shared
+            else ours.medians() / sift.medians()
+            for ours, sift in rivals
+        ]
+    )
     logs = logs[np.isfinite(logs).all(1)]
     means, errors = np.exp(logs.mean(0)), np.exp(logs.std(0, ddof=1) / np.sqrt(len(logs)))
     return [str(len(logs)), *(f"{m:.2f} ×÷ {e:.2f}" for m, e in zip(means, errors, strict=True))]
 
 
 def summary(models: Models, names: list[str], located: dict[tuple[str, str], Errors]) -> str:
-    def row(scenes: Iterable[str], known: bool, step: int, ours: str = "ours") -> list[str]:
-        return ratios(
-            (models[s, ours, known][step], models[s, "SIFT", known][step]) for s in scenes
-        )
+    def row(
+        scenes: Iterable[str], known: bool, step: int, ours: str = "ours", *, shared: bool = True
+    ) -> list[str]:
+        rivals = ((models[s, ours, known][step], models[s, "SIFT", known][step]) for s in scenes)
+        return ratios(rivals, shared=shared)
 
     rows = {
         "the mapper, known cameras": row(names, True, 0),
+        "the same, each over all its own pairs": row(names, True, 0, shared=False),
         "the mapper, unknown cameras": row(names, False, 0),
         "the mapper, an unknown lens": row([f"{s}-lens" for s in STRECHA[:3]], False, 0),
         "the mapper, known cameras, Strecha": row(STRECHA, True, 0),

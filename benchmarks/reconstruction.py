@@ -4,7 +4,7 @@ import shutil
 import sqlite3
 import sys
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Container, Iterable, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -47,12 +47,13 @@ class Scene(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """Medians over the pairs whose images are both registered, in degrees."""
-
-    images: int
-    rotation: float = np.nan
-    translation: float = np.nan
+    images: int  # that are registered
+    pairs: dict[tuple[str, str], np.ndarray]  # of rotation and translation, in degrees
     reprojection: float = np.nan  # the mean, in pixels
+
+    def medians(self, among: Container[tuple[str, str]] | None = None) -> np.ndarray:
+        chosen = [x for pair, x in self.pairs.items() if among is None or pair in among]
+        return np.median(chosen or [[np.nan] * 2], 0)
 
 
 def read_scenes(data: Path, work: Path, max_images: int = MAX_IMAGES) -> dict[str, Scene]:
@@ -130,26 +131,26 @@ def poses_of(model: pycolmap.Reconstruction) -> dict[str, pycolmap.Rigid3d]:
     return {image.name: image.cam_from_world() for image in map(model.image, model.reg_image_ids())}
 
 
-def median_errors(
+def pair_errors(
     scene: Scene, poses: dict[str, pycolmap.Rigid3d], pairs: Iterable[tuple[str, str]]
-) -> np.ndarray:
-    errors = []
-    for first, second in (pair for pair in pairs if poses.keys() >= set(pair)):
-        motion = poses[second] * poses[first].inverse()
-        truth = scene.truths[first, second]
-        errors.append(metrics.pose_errors(motion.rotation.matrix(), motion.translation, truth))
-    return np.median(errors or [[np.nan] * 2], 0)
+) -> dict[tuple[str, str], np.ndarray]:
+    """Of those pairs whose images both have a pose."""
+    motions = {(a, b): poses[b] * poses[a].inverse() for a, b in pairs if poses.keys() >= {a, b}}
+    return {
+        pair: np.array(metrics.pose_errors(x.rotation.matrix(), x.translation, scene.truths[pair]))
+        for pair, x in motions.items()
+    }
 
 
 def model_errors(scene: Scene, method: str, calibrated: bool) -> tuple[Errors, Errors]:
     """After the mapper, and after the example's adjustment."""
     model = run_mapper(scene, method, calibrated=calibrated)
     if model is None:
-        return Errors(0), Errors(0)
+        return Errors(0, {}), Errors(0, {})
 
     def errors() -> Errors:
-        angles = median_errors(scene, poses_of(model), scene.truths)
-        return Errors(model.num_reg_images(), *angles, model.compute_mean_reprojection_error())
+        angles = pair_errors(scene, poses_of(model), scene.truths)
+        return Errors(model.num_reg_images(), angles, model.compute_mean_reprojection_error())
 
     before = errors()
     reconstruct.align_tracks(model, scene.images)
@@ -174,7 +175,7 @@ def localisation_errors(scene: Scene, method: str) -> Errors:
         found = dict(localize.localize(model, features, photos, extractor))
     poses = {name: pose for name, pose in found.items() if not isinstance(pose, str)}
     pairs = [pair for pair in scene.truths if (pair[0] in queries) != (pair[1] in queries)]
-    return Errors(len(poses), *median_errors(scene, poses | poses_of(model), pairs))
+    return Errors(len(poses), pair_errors(scene, poses | poses_of(model), pairs))
 
 
 def _localise_sift(scene: Scene, model: pycolmap.Reconstruction, name: str) -> localize.Pose:

@@ -7,7 +7,7 @@ from .image import LowContrastWarning
 from .matching import TwoViewGeometry, match
 from .options import Options
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "BoNeSSST",

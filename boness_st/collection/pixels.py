@@ -18,9 +18,8 @@ from .formats import FeatureFile
 
 MAX_MISS = 0.6
 """A match is confirmed if its patches align within this many pixels of its keypoint."""
-MIN_CONFIRMED = 100
-KEPT_OTHERWISE = 300
-"""Across a wide baseline few patches align, and yet an image may depend on that pair."""
+MIN_KEPT = 150
+"""Across a wide baseline few matches are confirmed, and yet an image may depend on that pair."""
 CACHED_PIXELS = 2**26
 
 
@@ -51,10 +50,9 @@ class Pixels:
         return smooth_gray(raster.shrunk(round(max(raster.size) / file.pixel(name))))
 
     def confirmed(self, matches: Matches, first: str, second: str) -> Matches:
-        """Those whose patches align at their keypoints. If those are few, the next best too."""
+        """Those whose patches align at their keypoints. If those are few, those near them too."""
         aligned = align_matches(matches, (self.gray(first), self.gray(second)))
         misses = np.linalg.norm(aligned.points1 - matches.points1, axis=1)
-        misses[~aligned.aligned] = np.inf
-        count = (misses < MAX_MISS).sum()
-        count = count if count >= min(MIN_CONFIRMED, len(matches) / 2) else KEPT_OTHERWISE
-        return matches[np.sort(np.argsort(misses, kind="stable")[:count])]
+        rows = np.flatnonzero(aligned.aligned)
+        rows = rows[np.argsort(misses[rows], kind="stable")]
+        return matches[np.sort(rows[: max(MIN_KEPT, (misses[rows] < MAX_MISS).sum())])]

@@ -41,6 +41,24 @@ def test_the_pixels_show_near_misses_along_epipolar_lines(stereo, tmp_path, zoom
     assert counts[2][1] > 0.65 * counts[0][1] > 250
 
 
+def test_a_weak_pair_keeps_the_matches_that_align_and_no_others(stereo, tmp_path):
+    for name, image in zip("ab", stereo, strict=False):
+        Image.fromarray(image).save(f"{name}.png")
+    detect_collection(Extractor("compact", device="cpu"), tmp_path, "f.h5", top_k=256)
+    with h5py.File("f.h5", "r+") as file:
+        file["b.png/keypoints"][:, 1] += 1.2  # so that nearly all miss
+        x = file["a.png/keypoints"][:, 0]
+    match_collection("f.h5", "unchecked.h5")
+    spoilt = stereo[0].copy()
+    spoilt[:, :370] = np.random.default_rng(0).integers(256, size=spoilt[:, :370].shape)
+    Image.fromarray(spoilt).save("a.png")
+    with pytest.warns(UserWarning, match="has changed"):
+        match_collection("f.h5", "m.h5", images=".")
+    before, after = partners("unchecked.h5") >= 0, partners() >= 0
+    assert before[x < 360].sum() > 20 and not after[x < 360].any()
+    assert after[x > 380].sum() > 0.8 * before[x > 380].sum() > 20
+
+
 def test_an_unknown_lens_loses_no_match_and_lets_in_no_near_miss(scene):
     random = np.random.default_rng(0)
     x, y = random.uniform([-4.5, -3], [4.5, 3], (1500, 2)).T

@@ -184,9 +184,10 @@ def test_without_nccl_gpus_use_gloo(monkeypatch):
         "torch.distributed.init_process_group", lambda name, **_: chosen.append(name)
     )
     monkeypatch.setattr("torch.distributed.get_rank", lambda: 0)
-    monkeypatch.setattr("torch.distributed.destroy_process_group", lambda: None)
+    for name in ("cuda.set_device", "distributed.barrier", "distributed.destroy_process_group"):
+        monkeypatch.setattr(f"torch.{name}", lambda *_: None)
     for available in (True, False):
         monkeypatch.setattr("torch.distributed.is_nccl_available", lambda answer=available: answer)
-        with joined_processes("cuda:0"):
+        with joined_processes("cuda"):
             pass
     assert chosen == ["nccl", "gloo"]
