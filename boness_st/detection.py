@@ -95,7 +95,8 @@ class PaddedDetection(NamedTuple):
 
     @classmethod
     def of(cls, points: Points) -> "PaddedDetection":
-        return cls._make(getattr(points, name) for name in cls._fields)
+        first = points.keypoints, points.scores, points.errors
+        return cls(*first, points.valid(), points.responses, points.covariances)
 
 
 def to_detections(
@@ -104,7 +105,7 @@ def to_detections(
     """Each image's valid points and their descriptors, after one host synchronisation."""
     counts: list[list[int]] = [[] for _ in batches]
     for valid, (_, points) in zip(counts, batches, strict=True):
-        readback.ask(points.valid.sum(1), lambda *numbers, to=valid: to.extend(map(int, numbers)))
+        readback.ask(points.valid().sum(1), lambda *numbers, to=valid: to.extend(map(int, numbers)))
     readback.wait()
     found = {}
     for valid, (headers, points) in zip(counts, batches, strict=True):

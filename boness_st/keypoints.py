@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from ._support.devices import autocast
+from ._support.records import replace
 from .method.candidates import Candidates, propose
 from .method.crowding import soft_nms
 from .method.prediction import Prediction
@@ -34,7 +35,7 @@ def find_keypoints(
 
     # Each gets its sub-pixel position: the network's, or Shi-Tomasi's.
     if options.keep_corners:
-        prediction = prediction._replace(offsets=candidates.steps(clamp=True))
+        prediction = replace(prediction, offsets=candidates.steps(clamp=True))
     points = place(candidates, prediction, second_nms_radius(network, options))
 
     # The most stable win.

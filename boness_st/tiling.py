@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ._support.devices import autocast
+from ._support.records import replace
 from .image.batches import Batch
 from .keypoints import crowding_exponent, find_keypoints, second_nms_radius
 from .method import crowding
@@ -72,7 +73,7 @@ def find_and_describe(
     shared = prediction.features if descriptor.trunk is network else None
     with autocast(images.device, options.precision):
         described = descriptor.describe(images, corners.gray, shared, points.keypoints)
-    return points._replace(descriptors=described)
+    return replace(points, descriptors=described)
 
 
 def _regions(
@@ -89,5 +90,5 @@ def _regions(
     halo = max(network.halo + soft_reach + max(0, options.nms_radius - 2), min_halo)
     parts = tiles(small.size, options.tile_size, halo)
     for tile in parts:
-        region = whole._replace(tile=tile, reach=reach) if len(parts) > 1 else whole
+        region = replace(whole, tile=tile, reach=reach) if len(parts) > 1 else whole
         yield small.window(tile.rows.read, tile.columns.read), region

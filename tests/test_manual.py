@@ -108,7 +108,7 @@ def test_python_snippets_run(page, detector, monkeypatch):
         "K0": camera,
         "K1": camera,
     }
-    names |= {"gray": images[0, 1, :80, :80], "frame": a[..., 0] * np.uint16(16), "device": "cpu"}
+    names |= {"gray": images[0, 1, :80, :80], "frame": np.uint16(a[..., 0]) * 16, "device": "cpu"}
     names |= {"detector": detector, "my_network": torch.nn.Conv2d(1, 1, 1)}
     names["my_detector"] = lambda image, top_k: detector.detect(image, top_k).keypoints
     given = set(names)

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -79,7 +80,8 @@ def joined_processes(device: Device) -> Iterator[Processes]:
         dist.init_process_group("nccl" if has_nccl else "gloo", timeout=timedelta(hours=6))
     try:
         yield Processes(dist.get_rank(), count, chosen)
-        dist.barrier()  # torch 2.6 deadlocks if the group ends right after a sum
+        dist.barrier()  # no process goes on before the first has written the output
     finally:
         if ours:
+            time.sleep(0.2)  # torch 2.6 deadlocks if gloo's threads are still freeing a sum
             dist.destroy_process_group()

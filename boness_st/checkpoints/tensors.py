@@ -54,7 +54,7 @@ def read_tensors(path: Weights) -> tuple[dict[str, Tensor], dict[str, str]]:
     if start[8:] != b"{":
         return _read_torch(path), {}
     try:
-        with safe_open(path, "pt") as stored:
+        with torch.device("cpu"), safe_open(path, "pt") as stored:
             # Copies, as the file is mapped into memory and may be written over later.
             tensors = {name: stored.get_tensor(name).clone() for name in stored.keys()}  # noqa: SIM118
             return tensors, stored.metadata() or {}

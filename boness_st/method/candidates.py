@@ -1,12 +1,13 @@
 """The corners that a network chooses among, with the maps that it may read."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from .._support import ops
+from .._support.records import replace
 from . import shi_tomasi
 
 

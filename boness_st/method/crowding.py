@@ -1,12 +1,12 @@
 """Soft NMS: penalise corners near better ones, which add little to a geometry."""
 
 import math
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .._support import ops
+from .._support.records import replace
 from .candidates import Candidates
 from .selection import MIN_SCORE, Points
 
@@ -25,11 +25,11 @@ def soft_nms(points: Points, candidates: Candidates, exponent: float) -> Points:
     """Multiply each error by (1 + n) ** exponent, where n counts the better points nearby."""
     if not exponent:
         return points
-    errors, valid = points.errors.clamp_min(MIN_ERROR), points.valid
+    errors, valid = points.errors.clamp_min(MIN_ERROR), points.valid()
     counts = better_neighbours(replace(candidates, valid=valid.flatten()), errors.flatten())
     errors = errors * (1 + counts.view_as(errors)) ** exponent
     scores = torch.exp(-errors).clamp_min(MIN_SCORE)
-    return points._replace(errors=errors, scores=scores, ranks=-errors).only(valid)
+    return replace(points, errors=errors, scores=scores, ranks=-errors).only(valid)
 
 
 def better_neighbours(candidates: Candidates, errors: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._support.devices import send
 from .._support.ops import resize_points
+from .._support.records import replace
 from .selection import MIN_SCORE, Points
 from .tiles import Tile
 
@@ -42,15 +43,16 @@ class Region(NamedTuple):
 
     def to_image(self, points: Points, *, rescore: bool) -> Points:
         """In pixels of the images as given. With `rescore`, the scores stay exp(-errors)."""
-        points = points._replace(keypoints=self._in_image(points.keypoints))
+        points = replace(points, keypoints=self._in_image(points.keypoints))
         if self.tile is not None:
             left, top = self.tile.origin
-            points = points._replace(x=points.x + left, y=points.y + top)
+            points = replace(points, x=points.x + left, y=points.y + top)
         if self.scale is None:
             return points
         factors = _pair(self.scale, points.ranks)
         errors = points.errors * math.sqrt(self.scale[0] * self.scale[1])
-        return points._replace(
+        return replace(
+            points,
             errors=errors,
             scores=torch.exp(-errors).clamp_min(MIN_SCORE) if rescore else points.scores,
             covariances=points.covariances * factors * factors[:, None],

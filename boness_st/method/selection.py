@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._support import ops
+from .._support.records import replace
 from .candidates import Candidates
 from .prediction import Prediction
 
@@ -32,21 +33,20 @@ class Points(NamedTuple):
     y: Tensor
     descriptors: Tensor | None = None
 
-    @property
-    def valid(self) -> Tensor:
+    def valid(self) -> Tensor:  # torch 2.6 cannot compile a named tuple's property
         return self.ranks > -math.inf
 
     def only(self, keep: Tensor) -> "Points":
-        return self._replace(ranks=torch.where(keep, self.ranks, -math.inf))
+        return replace(self, ranks=torch.where(keep, self.ranks, -math.inf))
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Points":
-        return Points._make(None if x is None else change(x) for x in self)
+        return Points(*[None if x is None else change(x) for x in self])
 
     def zeroed(self) -> "Points":
         """With zeros in the invalid slots, except in `ranks`."""
-        valid = self.valid
+        valid = self.valid()
         zeroed = self.map(lambda x: torch.where(valid[(...,) + (None,) * (x.ndim - 2)], x, 0))
-        return zeroed._replace(ranks=self.ranks)
+        return replace(zeroed, ranks=self.ranks)
 
     def take(self, slots: Tensor) -> "Points":
         """The (B, K) `slots` of each image."""
@@ -98,7 +98,7 @@ def best(points: Points, top_k: int | None, *, fill: bool = False) -> Points:
     ranks = F.pad(points.ranks, (0, top_k or 0), value=-math.inf)
     slots = ops.best_first(ranks)[:, :top_k]
     taken = points.take(slots.clamp_max(points.ranks.shape[1] - 1))
-    return taken._replace(ranks=ranks.gather(1, slots))
+    return replace(taken, ranks=ranks.gather(1, slots))
 
 
 def merge(tiles: Sequence[Points], top_k: int | None) -> Points:

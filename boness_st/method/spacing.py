@@ -18,7 +18,7 @@ def spaced(points: Points, min_distance: float, top_k: int | None) -> Points:
 
     Each choice depends on the earlier ones, so this runs on the host.
     """
-    on_host = torch.cat([points.keypoints, points.valid[..., None].float()], -1).cpu().numpy()
+    on_host = torch.cat([points.keypoints, points.valid()[..., None].float()], -1).cpu().numpy()
     keep = torch.zeros(on_host.shape[:2], dtype=torch.bool, device="cpu")
     for image, rows in enumerate(on_host):
         chosen = _greedy(rows[rows[:, 2] > 0, :2], min_distance)  # the valid points come first

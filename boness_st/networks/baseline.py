@@ -2,6 +2,7 @@
 
 import torch
 
+from .._support.records import replace
 from ..method.candidates import Candidates
 from ..method.prediction import Prediction
 from .base import Network
@@ -15,4 +16,4 @@ class ResponseRanking(Network):
 
     def forward(self, candidates: Candidates) -> Prediction:
         responses = candidates.responses()
-        return Prediction.from_errors(torch.log1p(1 / responses))._replace(ranks=responses)
+        return replace(Prediction.from_errors(torch.log1p(1 / responses)), ranks=responses)

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._support.records import replace
 from ..method.candidates import Candidates
 from ..method.prediction import Prediction
 from ..method.shi_tomasi import newton_step
@@ -60,7 +61,7 @@ class CornerNetwork(Network):
         scalars = [*standardise(steps.T, *STEP).unbind(), torch.where(usable, 1.0, -1.0), *scalars]
         context = [candidates.read(fine, 4), candidates.read(middle, 8)]
         errors, covariances, _ = self.head([*patches, torch.stack(scalars).T, *context])
-        return Prediction.from_errors(errors, covariances)._replace(offsets=steps)
+        return replace(Prediction.from_errors(errors, covariances), offsets=steps)
 
     def _make_head(self, inputs: int) -> Head:
         """For so many inputs, and the scalars."""

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
+from .._support.records import replace
 from ..method.candidates import Candidates
 from ..method.prediction import Prediction
 from ..method.shi_tomasi import clamped_step
@@ -59,4 +60,4 @@ class RedetectionNetwork(LeanNetwork):
         errors = (1 + torch.exp(-logits.clamp_min(MIN_LOGIT))).sqrt()  # 1 / √p
         offsets = self.reach * torch.tanh((steps + raw[4:].T) / self.reach)
         prediction = Prediction.from_errors(errors, to_covariances(raw[1:4]))
-        return prediction._replace(offsets=offsets, merits=logits)
+        return replace(prediction, offsets=offsets, merits=logits)

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch.nn.functional as F
 from torch import Tensor
 
 from .._support import ops
+from .._support.records import replace
 from ..method.candidates import Candidates
 from ..method.prediction import Prediction
 from .base import Conv, Network, gray_input

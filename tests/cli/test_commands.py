@@ -15,7 +15,7 @@ from boness_st.cli.main import main
 from boness_st.evaluate import read_pairs
 from boness_st.evaluate.metrics import pose_errors
 from boness_st.pictures import draw_keypoints
-from helpers import python, random_weights, run
+from helpers import needs_export, python, random_weights, run
 
 EXAMPLES = Path(__file__).resolve().parents[2] / "examples"
 
@@ -122,6 +122,7 @@ def test_match_two_images(photos, tmp_path, capsys, descriptor):
     assert "too few matches" in capsys.readouterr().out
 
 
+@needs_export
 def test_export():
     assert run(main, "export", "--output", "detector.onnx", "--top-k", 77) == 0
     graph = onnx.load("detector.onnx").graph
@@ -144,7 +145,7 @@ def test_explain(capsys):
         ("detect", "2048 keypoints"),
         ("opencv_sift", "on their row"),
         ("kornia_pipeline", "on their row"),
-        ("onnx_runtime", "512 valid"),
+        pytest.param("onnx_runtime", "512 valid", marks=needs_export),
         ("two_views", "general"),
         ("own_network", "512 keypoints"),
         ("hub", "same keypoints: True"),

@@ -74,9 +74,8 @@ def test_colmap_gets_its_own_pixel_centres_and_no_unrelated_pair(photos, tmp_pat
     spot[13, 71] = 255
     (photos / "turned spot.jpg").write_bytes(encode(spot, "JPEG", 6, quality=100))
     Image.fromarray(skimage.data.coffee()).save(photos / "other.png")
-    detect_collection(
-        Extractor(Thumbnail(), device="cpu"), name_images([photos]), tmp_path / "f.h5"
-    )
+    extractor = Extractor(Thumbnail(), device="cpu", keep_corners=True)
+    detect_collection(extractor, name_images([photos]), tmp_path / "f.h5")
     assert run(main, "match", tmp_path / "f.h5", "--images", photos, "-o", tmp_path / "c.db") == 0
     with pycolmap.Database.open(tmp_path / "c.db") as database:
         images = {image.name: image for image in database.read_all_images()}

@@ -181,8 +181,8 @@ class SceneCache:
                 torch.tensor(e).half() for e in measure_pair(*map(self._photo, (first, second)))
             ]
             write_tensors(file, {"first": errors[0], "second": errors[1]}, {})
-        except UnusablePairError as cause:
-            write_tensors(file, {}, {"cause": str(cause)})
+        except UnusablePairError as cause:  # safetensors 0.4 cannot write metadata alone
+            write_tensors(file, {"unused": torch.zeros(1)}, {"cause": str(cause)})
 
     def _photo(self, path: Path) -> Photo:
         stored = read_tensors(self._file("features", [path]))[0]

@@ -68,7 +68,7 @@ class RefinedTask(Task):
         points = place(candidates, prediction, nms_radius=2).map(lambda x: x.flatten(0, 1))
         loss = _teacher_loss(candidates, prediction, points, inner[:, 1])
 
-        scores = torch.where(points.valid & (points.scores > MIN_SCORE), points.scores, 0)
+        scores = torch.where(points.valid() & (points.scores > MIN_SCORE), points.scores, 0)
         which, again = redetect(
             points.keypoints, scores, candidates.batch, views, count, recipe.crop
         )
@@ -87,7 +87,7 @@ def _teacher_loss(
     count, side, _ = teacher.shape
     heatmap = F.binary_cross_entropy_with_logits(prediction.logits[:count], teacher)
 
-    which = (points.valid & (candidates.batch < count)).nonzero()[:, 0]
+    which = (points.valid() & (candidates.batch < count)).nonzero()[:, 0]
     keypoints = points.keypoints[which]
     x, y = keypoints.detach().round().long().clamp(0, side - 1).unbind(1)
     ours = replace(candidates[which], x=x, y=y)
