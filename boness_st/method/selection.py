@@ -40,7 +40,7 @@ class Points(NamedTuple):
         return replace(self, ranks=torch.where(keep, self.ranks, -math.inf))
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Points":
-        return Points(*[None if x is None else change(x) for x in self])
+        return Points(*[None if x is None else change(x) for x in self])  # type: ignore[arg-type]
 
     def zeroed(self) -> "Points":
         """With zeros in the invalid slots, except in `ranks`."""

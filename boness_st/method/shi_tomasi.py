@@ -75,7 +75,7 @@ def maxima(response: Tensor, radius: int = 2, floor: float = 0.0, border: int = 
     later = torch.maximum(run[..., radius + 1 :, :], right[..., radius:-radius, :])
     floor_x, floor_y = (_floor(size, floor, border, response) for size in (width, height))
     earlier = earlier.clamp_min_(floor_x).clamp_min_(floor_y[:, None])
-    return (response > earlier) & (response >= later)
+    return earlier.lt_(response).mul_(later.le_(response)).bool()  # floats compare faster
 
 
 def _floor(size: int, floor: float, border: int, like: Tensor) -> Tensor:

@@ -21,8 +21,7 @@ from boness_st.matching.core.affines import select_consistent
 from boness_st.matching.core.alignment import align, align_matches
 from boness_st.matching.core.fitting import align_and_fit, ransac
 from boness_st.matching.core.neighbours import Band, mutual_indices
-from boness_st.matching.pipeline import run_pipeline
-from boness_st.matching.refine.hypotheses import with_second_hypothesis
+from boness_st.matching.pipeline import run_pipeline, second_pass
 from boness_st.matching.types import Fit, Matches, ViewPair
 from boness_st.matching.view import View, smooth_gray
 from helpers import correspondences
@@ -217,7 +216,8 @@ def test_guided_matching_takes_the_nearest_descriptor_within_the_band():
     assert mutual_indices(descriptors[:1], descriptors, 1, band).tolist() == [[0, 1]]
 
 
-def test_typical_cameras_undo_a_model_that_fits_a_wall_and_shifted_windows():
+def test_typical_cameras_undo_a_model_that_fits_a_wall_and_shifted_windows(monkeypatch):
+    monkeypatch.setattr("boness_st.matching.pipeline.match_guided", lambda fit: fit)
     random, camera = np.random.default_rng(0), centred_camera((800, 600), 800)
     rotation, translation = cv2.Rodrigues(np.array([0.02, -0.3, 0.03]))[0], np.array([3, 0.8, 0.6])
     scene = random.uniform([-4, -3, 10], [4, 3, 10], (300, 3))
@@ -226,14 +226,14 @@ def test_typical_cameras_undo_a_model_that_fits_a_wall_and_shifted_windows():
     seen = scene.copy()
     seen[:100, 1] += 1  # a third of the matches lead to the window one floor below
     points = [(x / x[:, 2:] @ camera.T)[:, :2] for x in (scene, seen @ rotation.T + translation)]
-    views = [View(x + random.normal(0, 0.1, x.shape), size=(800, 600)) for x in points]
+    views = [View(x + random.normal(0, 0.1, x.shape), torch.eye(300), (800, 600)) for x in points]
     matches = Matches.of(ViewPair(*views, MatchOptions()), np.tile(range(300), (2, 1)).T)
     everything = np.ones(300, bool)
     wrong = Fit.of(
         matches, everything, ransac(matches, matches.pair.estimator, everything), everything
     )
     assert wrong.inliers[:220].mean() > 0.95
-    chosen = with_second_hypothesis(wrong, guide=lambda fit: fit)
+    chosen = second_pass(wrong)
     assert chosen.inliers[100:].mean() > 0.95
     assert chosen.inliers[:100].mean() < 0.05
 
