@@ -4,10 +4,13 @@ import cv2
 import numpy as np
 import pytest
 import skimage.data
+from PIL import Image
 
 from boness_st import match
-from boness_st.evaluate.metrics import corner_error
-from boness_st.geometry.projective import transfer
+from boness_st.evaluate import read_pairs
+from boness_st.evaluate.metrics import Pose, corner_error
+from boness_st.evaluate.scoring import angular_errors
+from boness_st.geometry.projective import resizing, transfer
 from boness_st.matching import api
 from helpers import shift
 
@@ -71,6 +74,19 @@ def test_a_pair_that_differs_in_focus_is_matched_small(data):
     points = geometry.points0[geometry.inliers]
     errors = transfer(geometry.matrix, points) - transfer(np.loadtxt(folder / "H.txt"), points)
     assert np.median(np.linalg.norm(errors, axis=1)) < 4  # a pixel of the small copies
+
+
+def test_chance_matches_do_not_keep_the_search_from_a_change_of_scale(data):
+    (pair,) = (
+        pair
+        for pair in read_pairs(data / "pairs/multiview").pairs
+        if [image.path.stem for image in pair[:2]] == ["IMG_4029", "IMG_4031"]
+    )
+    first, second = (np.asarray(Image.open(image.path)) for image in pair[:2])
+    geometry = match(first, cv2.resize(second, None, None, 0.25, 0.25, cv2.INTER_AREA))
+    rotation, translation, camera0, camera1 = pair.truth
+    truth = Pose(rotation, translation, camera0, resizing((4, 4), (1, 1)) @ camera1)
+    assert max(angular_errors(geometry, truth)) < 5
 
 
 def test_a_wall_seen_at_a_grazing_angle_is_found():

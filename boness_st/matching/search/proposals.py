@@ -39,6 +39,7 @@ class Search:
     probes: Probes
     extract: Extract
     max_size: int | None = None
+    _tried: Fit | None = None  # whose own matches gave a proposal
 
     @property
     def images(self) -> tuple[WorkingCopy, WorkingCopy]:
@@ -75,12 +76,18 @@ class Search:
 
     def rotated(self, fit: Fit) -> Views | None:
         """By the fit's own matches, or by the best probe among rotations and scales."""
-        return self._if_unlike(fit, fit.evidence if clearly_verifies(fit) else self.probes.rotated)
+        if not clearly_verifies(fit):
+            return self._if_unlike(fit, self.probes.rotated)
+        views = self._if_unlike(fit, fit.evidence)
+        self._tried = fit if views else None
+        return views
 
     def tilted(self, fit: Fit) -> Views | None:
-        """The same once more, or by the best probe among tilts."""
+        """The same once more, or by the best probe that has not had its turn."""
         if fit.evidence.coverage >= CERTAIN_COVERAGE:
             return None
+        if fit is self._tried:  # the proposal lost, so those matches may be chance
+            return self._if_unlike(fit, self.probes.rotated)
         tried = [fit.evidence] if clearly_verifies(fit) else [fit.evidence, self.probes.tilted]
         return self._if_unlike(fit, max(tried, key=lambda matches: matches.coverage))
 
