@@ -172,6 +172,12 @@ def on_one_thread(image: np.ndarray) -> dict[str, float]:
     return times
 
 
+def worthwhile(times: dict[str, float]) -> dict[str, float]:
+    """Without the rows in bfloat16 that are no faster than float32."""
+    plain = {name: times[name.removesuffix(", bfloat16")] for name in times}
+    return {name: ms for name, ms in times.items() if "bfloat16" not in name or ms < plain[name]}
+
+
 def compare_with(release: ModuleType) -> None:
     """Print our times as ratios to another checkout's."""
     a, b = (photograph(640, 480, path) for path in (data.LEFT, data.RIGHT))
@@ -207,8 +213,8 @@ def main() -> None:
     parts = {}
     for jobs, unit in ((detectors, "default"), (features, "ours")):
         times = {
-            f"ms at {width}x{height}": milliseconds(
-                jobs(photograph(width, height), weights), rounds
+            f"ms at {width}x{height}": worthwhile(
+                milliseconds(jobs(photograph(width, height), weights), rounds)
             )
             for width, height, rounds in ((640, 480, 15), (1600, 1200, 4))
         }
@@ -219,7 +225,7 @@ def main() -> None:
         "poses": (milliseconds(poses(weights, unrelated), 10), "match"),
         "large_pairs": (milliseconds(large_pairs()), "1600x1200"),
         "ways": (milliseconds(ways_to_run(photograph(640, 480)), 5), "detect"),
-        "tracking": (on_one_thread(photograph(640, 480)), "goodFeaturesToTrack"),
+        "tracking": (worthwhile(on_one_thread(photograph(640, 480))), "goodFeaturesToTrack"),
     }
     parts |= {name: table("", {"ms": times}, unit) for name, (times, unit) in others.items()}
     parts["memory"] = memory_growth()

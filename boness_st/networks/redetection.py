@@ -32,8 +32,8 @@ class RedetectionNetwork(LeanNetwork):
     def __init__(
         self,
         channels: Sequence[int] = (16, 24, 32),
-        hidden: Sequence[int] = (128, 64),
-        patch: int = 13,
+        hidden: Sequence[int] = (96, 64),
+        patch: int = 11,
         crowding: float = 0.0,
     ) -> None:
         super().__init__(channels, hidden, patch, crowding)
