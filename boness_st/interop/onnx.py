@@ -35,7 +35,8 @@ class _Exported(nn.Module):
 
     def forward(self, image: Tensor) -> tuple[Tensor, ...]:
         found = self.detector.run_padded(image, self.top_k, None, self.descriptor)
-        return tuple(getattr(found, name) for name in self.outputs)
+        outputs = found.keypoints, found.scores, found.errors, found.valid()
+        return outputs if found.descriptors is None else (*outputs, found.descriptors)
 
 
 def export_onnx(
