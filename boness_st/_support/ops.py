@@ -28,7 +28,7 @@ def as_rows(values: object, name: str, width: int | None = None) -> Tensor:
     return values.detach()
 
 
-def resize_points(points: Array, scale: Any) -> Array:
+def resize_points(points: Array, scale: Array | float) -> Array:
     """Where (..., 2) points lie after a resize by (x, y) factors, with pixel centres at 0."""
     return (points + 0.5) * scale - 0.5
 

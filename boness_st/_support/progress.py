@@ -25,7 +25,7 @@ class _Lines(tqdm):  # type: ignore[misc]
 
 def progress_bar(
     items: Iterable[object] | None, title: str, *, show: bool = True, **options: object
-) -> Any:
+) -> "tqdm[Any]":
     """A `tqdm` with these `options`. The variable `TQDM_DISABLE` silences it."""
     options["disable"] = not show or bool(os.environ.get("TQDM_DISABLE"))
     if options["disable"] or sys.stderr.isatty():

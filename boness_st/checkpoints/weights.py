@@ -89,7 +89,7 @@ def load_any(weights: Weights) -> tuple[Trainable, dict[str, Any]]:
     raise ValueError(f"{path} holds another model: neither our weights nor the authors' checkpoint")
 
 
-def save_network(network: Trainable, path: Weights, training: Mapping[str, Any]) -> None:
+def save_network(network: Trainable, path: Weights, training: Mapping[str, object]) -> None:
     """Write weights that say which network they are and how they were trained."""
     metadata = {"format": FORMAT, "format_version": str(VERSION), "training": json.dumps(training)}
     write_tensors(path, network.state_dict(), metadata | describe(network))

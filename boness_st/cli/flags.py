@@ -47,7 +47,7 @@ def add_options(
         )
 
 
-def _value_range(text: str) -> Any:
+def _value_range(text: str) -> str | tuple[float, ...]:
     try:
         return text if text == "auto" else tuple(float(part) for part in text.split(","))
     except ValueError:
@@ -100,7 +100,7 @@ def check_not_an_input(output: Path, *inputs: Path | None) -> None:
 def run_command(program: str, command: Callable[[], int | None]) -> int:
     """The command's exit status. An error that the user can fix is printed as one line."""
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         print(f"{program}: warning: {message}", file=sys.stderr)
 
     try:

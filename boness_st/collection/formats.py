@@ -78,7 +78,7 @@ def _pixel(longer_side: int, settings: Settings) -> float:
     return max(1.0, float(longer_side / (settings["max_size"] or longer_side)))
 
 
-def _record(settings: Settings, **more: Any) -> str:
+def _record(settings: Settings, **more: object) -> str:
     return json.dumps({"format": FORMAT, "format_version": VERSION, "settings": settings, **more})
 
 

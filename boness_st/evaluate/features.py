@@ -16,7 +16,7 @@ from ..features.descriptors import Descriptor
 from ..image import ImageOptions, Raster, load_image
 from ..image.orientation import TO_UPRIGHT
 from ..matching.view import View
-from .methods import LoadedImage, Method
+from .methods import LoadedImage, Method, Rows
 from .pairs import ImageFile
 
 CACHE_VERSION = 1
@@ -100,7 +100,7 @@ class FeatureCache:
         prepared = image.prepared(self.descriptor, self.descriptor_key)
         return keypoints, self.descriptor.describe(prepared, keypoints)
 
-    def _checked(self, name: str, found: Any) -> Tensor:
+    def _checked(self, name: str, found: Rows) -> Tensor:
         keypoints = torch.as_tensor(found, dtype=torch.float32, device=self.device)
         if keypoints.ndim != 2 or keypoints.shape[1] != 2 or not keypoints.isfinite().all():
             raise ValueError(

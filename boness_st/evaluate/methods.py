@@ -16,6 +16,7 @@ from .._support.ops import resize_points
 from ..checkpoints.tensors import Weights, fingerprint
 from ..detector import BoNeSSST
 from ..features import Extractor
+from ..features.descriptors import Descriptor
 from ..features.descriptors.aliked import AlikedDescriptor, best_maxima
 from ..features.descriptors.disk import DiskDescriptor
 from ..features.descriptors.pretrained import load_into, with_weights
@@ -38,7 +39,7 @@ class LoadedImage:
     def rgb(self) -> Tensor:
         return self.raster.window(device=self.device).expand(3, -1, -1)
 
-    def prepared(self, descriptor: Any, key: str) -> Any:
+    def prepared(self, descriptor: Descriptor[Any], key: str) -> Any:
         if key not in self._prepared:
             self._prepared[key] = descriptor.prepare(self.raster)
         return self._prepared[key]
@@ -101,7 +102,7 @@ def peer(name: str, weights: Weights | None = None, device: Device = None) -> Me
     return Method(detect, f"{name} {fingerprint(module)} {version}", extract)
 
 
-def _sift(image: LoadedImage) -> tuple[Any, np.ndarray]:
+def _sift(image: LoadedImage) -> tuple[Callable[..., cv2.SIFT], np.ndarray]:
     """Without a contrast threshold, so that it fills the budget."""
     gray = (to_gray(image.rgb) * 255).round().byte().cpu().numpy()
     return partial(cv2.SIFT.create, contrastThreshold=0, enable_precise_upscale=True), gray
@@ -125,7 +126,9 @@ def _sift_features(image: LoadedImage, top_k: int) -> tuple[np.ndarray, np.ndarr
     return np.array([point.pt for point in found])[order], roots[order]
 
 
-def _in_two_steps(module: Any, find: Callable[[LoadedImage, Any, int], Tensor]) -> Baseline:
+def _in_two_steps(
+    module: Descriptor[Any], find: Callable[[LoadedImage, Any, int], Tensor]
+) -> Baseline:
     """A baseline whose keypoints and descriptors both come from what it has prepared."""
     key = fingerprint(module)
 

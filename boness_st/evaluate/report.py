@@ -6,7 +6,6 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -139,7 +138,7 @@ def to_json(results: Iterable[Result]) -> str:
     return json.dumps(content | {"mean over scenes": by_scenes}, allow_nan=False)
 
 
-def _finite(row: dict[str, float]) -> dict[str, Any]:
+def _finite(row: dict[str, float]) -> dict[str, float | None]:
     return {name: value if math.isfinite(value) else None for name, value in row.items()}
 
 

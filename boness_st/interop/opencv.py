@@ -59,7 +59,7 @@ class OpenCVDetector:
         keypoints = tuple(to_cv_keypoints(found, self.size) for found, _ in results)
         return keypoints if several else keypoints[0]
 
-    def compute(self, image: Any, keypoints: Any, descriptors: Any = None) -> tuple[Any, Any]:
+    def compute(self, image: Any, keypoints: Any, descriptors: object = None) -> tuple[Any, Any]:
         """The keypoints and their (N, D) descriptors. Sizes and angles are not read.
 
         `descriptors` is OpenCV's optional output buffer; like OpenCV, we may return another.
@@ -75,7 +75,7 @@ class OpenCVDetector:
         self,
         image: np.ndarray,
         mask: np.ndarray | None = None,
-        descriptors: Any = None,
+        descriptors: object = None,
         useProvidedKeypoints: bool = False,
     ) -> tuple[KeyPoints, np.ndarray]:
         if useProvidedKeypoints:

@@ -130,7 +130,7 @@ def estimate(
 
 def _match_images(
     images: tuple[Any, Any],
-    masks: Any,
+    masks: ImageLike | tuple[ImageLike | None, ImageLike | None] | None,
     options: MatchOptions,
     calibration: Calibration,
     extractor: Extractor | None,

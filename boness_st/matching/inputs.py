@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
 import torch
@@ -22,11 +22,11 @@ def are_features(given: object) -> bool:
     return isinstance(given, Mapping) or _is_described_detection(given)
 
 
-def _is_described_detection(given: object) -> bool:
+def _is_described_detection(given: object) -> TypeGuard[tuple[Detection, torch.Tensor]]:
     return isinstance(given, tuple) and len(given) == 2 and isinstance(given[0], Detection)
 
 
-def as_view(features: Any, *, needs_descriptors: bool) -> View:
+def as_view(features: object, *, needs_descriptors: bool) -> View:
     if _is_described_detection(features):
         features = features[0].numpy() | {"descriptors": features[1]}
     needed = {"keypoints", "descriptors"} if needs_descriptors else {"keypoints"}

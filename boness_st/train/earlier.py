@@ -39,7 +39,9 @@ def legacy_fallback(
     return recipe, inputs
 
 
-def _need_for_legacy(values: dict[str, Any], inputs: Inputs, networks: list[Any]) -> str | None:
+def _need_for_legacy(
+    values: dict[str, object], inputs: Inputs, networks: list[str | None]
+) -> str | None:
     """Why the preset `default` cannot serve a run that has these `networks`, if it cannot."""
     default = PRESETS["default"]
     only_legacy = {"scenes", "real_weight", *LegacyTask(default).fields}
