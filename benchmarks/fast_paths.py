@@ -1,0 +1,45 @@
+"""Print how much longer a call takes without each fast path. Run it on an idle machine."""
+
+import inspect
+from functools import partial
+from unittest import mock
+
+import torch
+from timing import Job, milliseconds, photograph
+
+from boness_st import BoNeSSST, Extractor, data, match
+from boness_st._support import ops
+from boness_st.evaluate.report import markdown_table
+from common import CPU
+
+FAST_PATHS = dict(inspect.getmembers(ops, lambda member: hasattr(member, "__wrapped__")))
+
+
+def without(name: str, job: Job) -> None:
+    with mock.patch.object(ops, name, FAST_PATHS[name].__wrapped__):
+        job()
+
+
+def slowdowns(job: Job) -> list[str]:
+    times = milliseconds({"": job} | {name: partial(without, name, job) for name in FAST_PATHS}, 15)
+    return [f"{times[name] / times[''] - 1:+.0%}" for name in FAST_PATHS]
+
+
+def main() -> None:
+    left, right = (photograph(640, 480, path) for path in (data.LEFT, data.RIGHT))
+    detector, extractor = BoNeSSST(CPU), Extractor("compact", device=CPU, weights="refined")
+    jobs = {
+        "detect": partial(detector.detect, left),
+        "detect, max_size": partial(detector.detect, photograph(1600, 1200), max_size=640),
+        "extract": partial(extractor.extract, left),
+        "match on features": partial(match, extractor.extract(left), extractor.extract(right)),
+    }
+    rows = [["call", "threads", *FAST_PATHS]]
+    for threads in (1, 2):
+        torch.set_num_threads(threads)
+        rows += [[name, str(threads), *slowdowns(job)] for name, job in jobs.items()]
+    print(markdown_table(rows))
+
+
+if __name__ == "__main__":
+    main()
