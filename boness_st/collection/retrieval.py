@@ -6,6 +6,7 @@ work, and a killed run goes on where it was.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -26,8 +27,9 @@ KEYPOINTS = 1024
 """A VLAD vector sums this many descriptors of an image, by their nearest visual word."""
 TRAINING_IMAGES = 64
 ITERATIONS = 10
-MIN_CANDIDATES = 100
-CANDIDATES_PER_RESULT = 5
+MIN_CANDIDATES = 80
+CANDIDATES_PER_RESULT = 4
+"""Ranking the candidates takes most of the time."""
 BLOCK = 256
 
 
@@ -114,14 +116,20 @@ class Retrieval(Generic[Image]):
         candidates = min(max(MIN_CANDIDATES, CANDIDATES_PER_RESULT * count), len(self.database))
         places = coarse.topk(candidates).indices.sort().values
         scores = coarse.new_zeros(places.shape)
-        for first in blocks:
-            stored = self._read("index", first, "signatures")
-            for row, query in enumerate(block["signatures"]):
-                here = (places[row] >= first) & (places[row] < first + BLOCK)
-                others = stored[places[row, here] - first].to(device).float()
-                scores[row, here] = similarities(query.to(device).float(), others).cpu()
+        for row, query in enumerate(block["signatures"].to(device)):
+            others = self._signatures(places[row].tolist()).to(device)
+            scores[row] = similarities(query.float(), others.float()).cpu()
         best = scores.sort(descending=True, stable=True).indices[:, :count]
         return {"scores": scores.gather(1, best), "places": places.gather(1, best)}
+
+    def _signatures(self, places: list[int]) -> Tensor:
+        """Of the database's images at these places, which are sorted."""
+        parts = []
+        for block, some in groupby(places, lambda place: place // BLOCK):
+            with safe_open(self._path("index", block * BLOCK), "pt") as file:
+                stored = file.get_slice("signatures")
+                parts += [stored[place % BLOCK : place % BLOCK + 1] for place in some]
+        return torch.cat(parts)
 
 
 def _starts(images: Sequence[object]) -> range:
