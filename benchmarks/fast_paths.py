@@ -5,7 +5,7 @@ from functools import partial
 from unittest import mock
 
 import torch
-from timing import Job, milliseconds, photograph
+from timing import Job, photograph, time_ratio
 
 from boness_st import BoNeSSST, Extractor, data, match
 from boness_st._support import ops
@@ -21,8 +21,7 @@ def without(name: str, job: Job) -> None:
 
 
 def slowdowns(job: Job) -> list[str]:
-    times = milliseconds({"": job} | {name: partial(without, name, job) for name in FAST_PATHS}, 15)
-    return [f"{times[name] / times[''] - 1:+.0%}" for name in FAST_PATHS]
+    return [f"{time_ratio(partial(without, name, job), job, 2) - 1:+.0%}" for name in FAST_PATHS]
 
 
 def main() -> None:

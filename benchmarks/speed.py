@@ -15,7 +15,7 @@ import cv2
 import numpy as np
 import torch
 from scaling import large_images, memory_growth
-from timing import Job, milliseconds, photograph, table
+from timing import Job, milliseconds, photograph, table, time_ratio
 
 import boness_st
 from boness_st import BoNeSSST, Extractor, data, match
@@ -192,8 +192,7 @@ def compare_with(release: ModuleType) -> None:
 
     theirs = calls(release)
     for name, job in calls(boness_st).items():
-        times = milliseconds({"ours": job, "theirs": theirs[name]}, 40)
-        print(f"{name}: {times['ours'] / times['theirs']:.2f} of {release.__version__}'s time")
+        print(f"{name}: {time_ratio(job, theirs[name], 30):.2f} of {release.__version__}'s time")
 
 
 def labels_a_second() -> float:

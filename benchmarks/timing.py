@@ -5,6 +5,7 @@ import statistics
 import time
 from collections.abc import Callable
 from pathlib import Path
+from timeit import timeit
 
 import numpy as np
 from PIL import Image
@@ -38,6 +39,16 @@ def milliseconds(jobs: dict[str, Job], rounds: int = 3) -> dict[str, float]:
                 jobs[name]()
                 times[name].append(1000 * (time.perf_counter() - start))
     return {name: statistics.median(samples) for name, samples in times.items()}
+
+
+def time_ratio(job: Job, reference: Job, seconds: float) -> float:
+    """The median ratio of single calls in the order ABBA, which resolves a few per cent."""
+    job(), reference()
+    ratios, end = [], time.perf_counter() + seconds
+    while time.perf_counter() < end:
+        a, b, c, d = (timeit(call, number=1) for call in (job, reference, reference, job))
+        ratios.append((a + d) / (b + c))
+    return statistics.median(ratios)
 
 
 def table(title: str, columns: dict[str, dict[str, float]], unit: str) -> str:
