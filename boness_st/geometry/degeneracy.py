@@ -38,9 +38,9 @@ def distance_from_essential(fundamental: ndarray, size0: Size, size1: Size) -> f
     return float((1 - values[..., 1] / values[..., 0]).min())
 
 
-def of_neighbours(values: ndarray, points: ndarray) -> ndarray:
-    """(M, 9, ...) the values at the nearest of (M, 2) points, each one's own included."""
-    return values[nearest(points, points, min(NEIGHBOURS, len(points)))]
+def of_neighbours(values: ndarray, points: ndarray, rows: ndarray | slice = slice(None)) -> ndarray:
+    """For these rows of (M, 2) points, the values at their nine nearest, themselves included."""
+    return values[nearest(points, points[rows], min(NEIGHBOURS, len(points)))]
 
 
 def explains(homography: ndarray, points0: ndarray, points1: ndarray, pixel: float) -> bool:

@@ -13,6 +13,8 @@ def nearest(points: ndarray, queries: ndarray, count: int) -> ndarray:
     """(Q, count) indices of each query's nearest points, nearest first, by an exact k-d tree."""
     import cv2  # slow to import, and detection does without it
 
+    if not len(queries):
+        return np.zeros((0, count), int)
     single_tree: Any = {"algorithm": 4}
     exhaustive: Any = {"checks": -1, "sorted": True}
     points, queries = (np.ascontiguousarray(x, np.float32) for x in (points, queries))

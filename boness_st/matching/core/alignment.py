@@ -142,8 +142,9 @@ def _mask_outside(weights: Tensor, gray: Tensor, centres: Tensor, shapes: Tensor
     half = (centres.new_tensor(gray.shape[::-1]) - 1) / 2
     crossing = ((centres - half).abs() + RADIUS * shapes.abs().sum(2) > half - EDGE).any(1)
     steps = (square(2 * RADIUS + 1, centres) - RADIUS).flatten(0, 1)
-    pixels = (centres[crossing] - half)[:, None] + steps @ shapes[crossing].mT
-    weights[crossing] *= (pixels.abs() <= half - EDGE).all(2)
+    pixels = (centres[crossing] - half)[..., None] + shapes[crossing] @ steps.T
+    across, down = (pixels.abs() <= half[:, None] - EDGE).unbind(1)
+    weights[crossing] *= across & down
 
 
 def _sample(gray: Tensor, centres: Tensor, shapes: Tensor, radius: int) -> Tensor:

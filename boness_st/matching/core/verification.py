@@ -93,8 +93,8 @@ def _second_motion(fit: Fit) -> Finding:
     follows_static = still or static[strong.inliers].mean() > 0.5
     others = strong.selected & (static != follows_static) & (still | ~strong.inliers)
     others &= strong.matches.aligned | (not fit.pair.aligns)
-    others &= of_neighbours(others, strong.matches.points0).mean(1) > 0.5  # noise is scattered
-    if strong.matches[others].coverage < min_coverage(fit.pair):
+    clustered = of_neighbours(others, strong.matches.points0, others).mean(1) > 0.5  # unlike noise
+    if strong.matches[others][clustered].coverage < min_coverage(fit.pair):
         return Finding.NOTHING
     return Finding.FOLLOWS_STATIC_PART if follows_static else Finding.FOLLOWS_MOVING_PART
 

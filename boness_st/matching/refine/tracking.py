@@ -46,7 +46,7 @@ def predict(
     points: ndarray, seeds: ndarray, partners: ndarray, affines: ndarray, radius: float
 ) -> tuple[ndarray, ndarray, ndarray]:
     """Each point under its nearest seed's affine map; that map; whether the seed is in `radius`."""
-    source = nearest(seeds, points, 1)[:, 0] if len(points) else np.zeros(0, int)
+    source = nearest(seeds, points, 1)[:, 0]
     offsets, affines = points - seeds[source], affines[source]
     guesses = partners[source] + np.einsum("nij,nj->ni", affines, offsets)
     return guesses, affines, np.linalg.norm(offsets, axis=1) < radius
