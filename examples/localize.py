@@ -121,7 +121,7 @@ def main() -> None:
     parser.add_argument("--output", type=Path, default=Path("poses.txt"))
     parser.add_argument("--weights", default="refined", help="as for the model")
     parser.add_argument("--disk-weights", help="as for the model")
-    parser.add_argument("--top-k", type=int, default=4096)
+    parser.add_argument("--top-k", type=int, default=3072)
     arguments = parser.parse_args()
     pycolmap.logging.minloglevel = 2
     descriptor = "disk" if arguments.disk_weights else "compact"

@@ -25,9 +25,8 @@ ONLY_ALIGN = {"filter": False, "readmit": False, "verdict": False, "max_iteratio
 
 def align_tracks(model: pycolmap.Reconstruction, images: Path) -> None:
     """Move each observation to where its patch agrees best with its track's most central view."""
-    shared = defaultdict(
-        list
-    )  # by pair of images, the keypoints of the tracks that the first leads
+    # For each pair of images, the keypoints of the tracks whose most central view is the first.
+    shared = defaultdict(list)
     for point in model.points3D.values():
         track = [(element.image_id, element.point2D_idx) for element in point.track.elements]
         rays = np.array([model.image(i).projection_center() for i, _ in track]) - point.xyz
