@@ -4,6 +4,7 @@ import re
 
 import cv2
 import numpy as np
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from boness_st import BoNeSSST, data, match
 from boness_st.pictures.draw import draw_keypoints, draw_matches, save_picture
@@ -50,7 +51,7 @@ def draw_accuracy() -> None:
             panel.plot(time, many, "o", color=colour)
             panel.plot(time, few, "o", color=colour, markerfacecolor="white")
             panel.annotate(
-                name,
+                name.replace("stages, ", "stages,\n"),
                 (time, many),
                 LABEL_OFFSETS.get(name, (0, 6)),
                 textcoords="offset points",
@@ -58,7 +59,10 @@ def draw_accuracy() -> None:
             )
         panel.set(xscale="log", xlabel="ms on two cores", title=title)
         panel.set_ylabel("pose mAA (filled: 2,048 keypoints; open: 512)", fontsize=9)
-        panel.margins(0.3, 0.1)
+        panel.margins(0.35, 0.1)
+        panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        panel.xaxis.set_major_formatter("{x:g}")
+        panel.xaxis.set_minor_formatter(NullFormatter())
     save_figure(figure, DOCS / "figures/accuracy-time.png")
 
 
