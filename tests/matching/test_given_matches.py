@@ -41,6 +41,19 @@ def known(scene):
     return {"keypoints": first}, {"keypoints": second[order]}, matches
 
 
+def test_the_filter_finds_the_geometry_among_too_many_outliers_for_ransac(known):
+    """With 9% of inliers, 5,000 samples of seven hold a clean one in under 0.1% of runs."""
+    *features, matches = known
+    chance = np.random.default_rng(0).uniform(0, [1280, 960], (2, 2700, 2))
+    features = [
+        {"keypoints": np.vstack([4 * image["keypoints"][rows], more])}
+        for image, rows, more in zip(features, matches.T, chance, strict=True)
+    ]
+    geometry = match(*features, matches=np.arange(3000).repeat(2).reshape(-1, 2))
+    assert geometry.inliers[30:300].mean() > 0.95
+    assert geometry.inliers[300:].mean() < 0.01
+
+
 def test_matches_of_any_matcher_give_the_pose(scene, known):
     *features, matches = known
     geometry = match(
