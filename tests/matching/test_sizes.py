@@ -76,6 +76,14 @@ def test_a_pair_that_differs_in_focus_is_matched_small(data):
     assert np.median(np.linalg.norm(errors, axis=1)) < 4  # a pixel of the small copies
 
 
+def test_a_ruled_form_is_not_matched_one_row_off(data):
+    folder = data / "faults/ruled-form"
+    images = folder / "a.png", folder / "b.png"
+    assert "verdict=False" in match(*images, "homography").reason
+    fitted = match(*images, "homography", verdict=False)
+    assert corner_error(fitted.matrix, np.loadtxt(folder / "H.txt"), (600, 800)) < 2
+
+
 def test_chance_matches_do_not_keep_the_search_from_a_change_of_scale(data):
     (pair,) = (
         pair

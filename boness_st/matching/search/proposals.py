@@ -92,11 +92,13 @@ class Search:
         return self._if_unlike(fit, max(tried, key=lambda matches: matches.coverage))
 
     def coarser(self, fit: Fit) -> Views | None:
-        """Both images small, if only their small copies matched, as when one is out of focus."""
-        needed = min_coverage(fit.pair)
-        if fit.evidence.coverage >= needed:
+        """Both images small, if only their small copies matched, as when one is out of focus.
+
+        The probe must be certain, as small copies lose the detail that tells repetitions apart.
+        """
+        if fit.evidence.coverage >= min_coverage(fit.pair):
             return None
-        affine = _usable_map(self.probes.rotated, needed)
+        affine = _usable_map(self.probes.rotated, CERTAIN_COVERAGE)
         sides = [min(image.side, MIN_WORKING_SIDE) for image in self.images]
         return None if affine is None else self._rectified(affine, sides)
 
