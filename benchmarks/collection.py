@@ -13,8 +13,8 @@ from reconstruction import (
     DEFAULTS,
     MAX_IMAGES,
     Errors,
-    Scene,
     fill_database,
+    later_scenes,
     localisation_errors,
     model_errors,
     read_scenes,
@@ -53,7 +53,9 @@ def ratios(rivals: Iterable[tuple[Errors, Errors]], *, shared: bool = True) -> l
     return [str(len(logs)), *(f"{m:.2f} ×÷ {e:.2f}" for m, e in zip(means, errors, strict=True))]
 
 
-def summary(models: Models, names: list[str], located: dict[tuple[str, str], Errors]) -> str:
+def summary(
+    models: Models, names: list[str], later: list[str], located: dict[tuple[str, str], Errors]
+) -> str:
     def row(
         scenes: Iterable[str], known: bool, step: int, ours: str = "ours", *, shared: bool = True
     ) -> list[str]:
@@ -63,6 +65,7 @@ def summary(models: Models, names: list[str], located: dict[tuple[str, str], Err
     rows = {
         "the mapper, known cameras": row(names, True, 0),
         "the same, each over all its own pairs": row(names, True, 0, shared=False),
+        "the mapper, known cameras, later images": row(later, True, 0),
         "the mapper, unknown cameras": row(names, False, 0),
         "the mapper, an unknown lens": row([f"{s}-lens" for s in STRECHA[:3]], False, 0),
         "the mapper, known cameras, Strecha": row(STRECHA, True, 0),
@@ -86,15 +89,16 @@ def each_scene(models: Models, names: list[str], known: bool) -> str:
     return markdown_table([["scene", *(f"{step}, {m}" for (_, step), m in steps)], *rows])
 
 
-def model_tables(pool: Executor, scenes: dict[str, Scene]) -> dict[str, str]:
+def model_tables(pool: Executor, data: Path, work: Path) -> dict[str, str]:
+    scenes, later = read_scenes(data, work), later_scenes(data, work)
     names = list(scenes)
     lenses = {f"{name}-lens": through_a_lens(scenes[name]) for name in STRECHA[:3]}
-    scenes = scenes | lenses
+    scenes |= lenses | later
     seconds = {(name, m): fill_database(scenes[name], m) for name, m in product(scenes, RIVALS)}
     for name in STRECHA:
         fill_database(scenes[name], "ours, no pixels")
     jobs = [*product(names, RIVALS, [True, False]), *product(lenses, RIVALS, [False])]
-    jobs += product(STRECHA, ["ours, no pixels"], [True])
+    jobs += [*product(STRECHA, ["ours, no pixels"], [True]), *product(later, RIVALS, [True])]
     mapping = {job: pool.submit(model_errors, scenes[job[0]], *job[1:]) for job in jobs}
     held_back = [*STRECHA, "sceaux", "fern"]
     locating = {
@@ -106,10 +110,10 @@ def model_tables(pool: Executor, scenes: dict[str, Scene]) -> dict[str, str]:
     slowest = max(names, key=lambda name: seconds[name, "ours"] / seconds[name, "SIFT"])
     rows = [[name, *(cell(located[name, m]) for m in RIVALS)] for name in held_back]
     return {
-        "summary": summary(models, names, located),
+        "summary": summary(models, names, list(later), located),
         "time": f"{ours / sift:.2f} of SIFT's time ({ours:.0f} s against {sift:.0f}), and at "
         f"most {seconds[slowest, 'ours'] / seconds[slowest, 'SIFT']:.2f}, on `{slowest}`",
-        "known": each_scene(models, names, True),
+        "known": each_scene(models, [*names, *later], True),
         "unknown": each_scene(models, [*names, *lenses], False),
         "located": markdown_table([["scene", *RIVALS], *rows]),
     }
@@ -132,7 +136,7 @@ def whole_sets(pool: Executor, data: Path, work: Path) -> str:
 if __name__ == "__main__":
     given = data_parser(__doc__).parse_args()
     with ProcessPoolExecutor(None, get_context("spawn"), torch.set_num_threads, (1,)) as processes:
-        parts = model_tables(processes, read_scenes(given.data, given.work / "models"))
+        parts = model_tables(processes, given.data, given.work / "models")
         parts["whole"] = whole_sets(processes, given.data, given.work / "whole")
     parts["neighbours"] = neighbours_table(given.data, given.work / "neighbours")
     write_page("collection-results", images=MAX_IMAGES, top_k=f"{DEFAULTS.top_k:,}", **parts)

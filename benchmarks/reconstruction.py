@@ -56,13 +56,15 @@ class Errors(NamedTuple):
         return np.median(chosen or [[np.nan] * 2], 0)
 
 
-def read_scenes(data: Path, work: Path, max_images: int = MAX_IMAGES) -> dict[str, Scene]:
-    """With copies of each one's first images."""
+def read_scenes(data: Path, work: Path, start: int = 0) -> dict[str, Scene]:
+    """With copies of MAX_IMAGES images from `start` on. A later start needs that many."""
     scenes = {}
     for pairs in (read_set(data, name) for name in POSE_SETS):
         for name in dict.fromkeys(pairs.scenes):
             own = [p for p, scene in zip(pairs.pairs, pairs.scenes, strict=True) if scene == name]
-            paths = sorted({image.path for pair in own for image in pair[:2]})[:max_images]
+            paths = sorted({image.path for pair in own for image in pair[:2]})[start:][:MAX_IMAGES]
+            if start and len(paths) < MAX_IMAGES:
+                continue
             own = [pair for pair in own if pair.first.path in paths and pair.second.path in paths]
             scenes[name] = scene = Scene(
                 work / name,
@@ -72,6 +74,15 @@ def read_scenes(data: Path, work: Path, max_images: int = MAX_IMAGES) -> dict[st
             scene.images.mkdir(parents=True, exist_ok=True)
             for path in (path for path in paths if path.name in scene.cameras):
                 shutil.copyfile(path, scene.images / path.name)
+    return scenes
+
+
+def later_scenes(data: Path, work: Path) -> dict[str, Scene]:
+    """Each further MAX_IMAGES images of a scene, as a scene of their own."""
+    scenes, start = {}, MAX_IMAGES
+    while found := read_scenes(data, work / str(start), start):
+        scenes |= {f"{name} from {start}": scene for name, scene in found.items()}
+        start += MAX_IMAGES
     return scenes
 
 
@@ -102,7 +113,23 @@ def fill_database(scene: Scene, method: str) -> float:
         words = [str(scene.images), str(output), "--cameras", scene.camera_mode]
         words += ["--sift"] if method == "SIFT" else []
         reconstruct.fill_database(reconstruct.parse(words), database)
-    return time.perf_counter() - start
+    seconds = time.perf_counter() - start
+    calibrate(shutil.copy(database, output / "calibrated.db"), scene)
+    return seconds
+
+
+def calibrate(database: Path, scene: Scene) -> None:
+    """Give it the true cameras, and verify its pairs with those, as if they had been given."""
+    pycolmap.logging.minloglevel = 3
+    update = "UPDATE cameras SET model=1, params=?, prior_focal_length=1 WHERE camera_id=?"
+    with closing(sqlite3.connect(database)) as opened, opened:
+        for name, number in opened.execute("SELECT name, camera_id FROM images").fetchall():
+            pinhole = scene.cameras[name][[0, 1, 0, 1], [0, 1, 2, 2]] + [0, 0, 0.5, 0.5]
+            opened.execute(update, [pinhole.tobytes(), number])
+        opened.execute("DELETE FROM two_view_geometries")
+    options = pycolmap.TwoViewGeometryOptions()
+    options.ransac.random_seed = 0
+    pycolmap.geometric_verification(database, two_view_geometry_options=options)
 
 
 def run_mapper(
@@ -112,18 +139,15 @@ def run_mapper(
     pycolmap.logging.minloglevel = 3
     output = scene.folder / method / f"sparse-{calibrated}-{len(names)}"
     output.mkdir(exist_ok=True)
-    database = shutil.copy(scene.folder / method / "database.db", output)
+    source = scene.folder / method / ("calibrated.db" if calibrated else "database.db")
     options = pycolmap.IncrementalPipelineOptions(
         random_seed=0, num_threads=1, extract_colors=False, min_model_size=3, image_names=names
     )
     if calibrated:
-        update = "UPDATE cameras SET model=1, params=?, prior_focal_length=1 WHERE camera_id=?"
-        with closing(sqlite3.connect(database)) as opened, opened:
-            for name, number in opened.execute("SELECT name, camera_id FROM images").fetchall():
-                pinhole = scene.cameras[name][[0, 1, 0, 1], [0, 1, 2, 2]] + [0, 0, 0.5, 0.5]
-                opened.execute(update, [pinhole.tobytes(), number])
         options.ba_refine_focal_length = options.mapper.abs_pose_refine_focal_length = False
-    models = pycolmap.incremental_mapping(database, scene.images, output, options)
+    models = pycolmap.incremental_mapping(
+        shutil.copy(source, output), scene.images, output, options
+    )
     return max(models.values(), key=lambda model: model.num_reg_images(), default=None)
 
 
@@ -179,7 +203,7 @@ def localisation_errors(scene: Scene, method: str) -> Errors:
 
 
 def _localise_sift(scene: Scene, model: pycolmap.Reconstruction, name: str) -> localize.Pose:
-    with pycolmap.Database.open(scene.folder / "SIFT/database.db") as database:
+    with pycolmap.Database.open(scene.folder / "SIFT/calibrated.db") as database:
         query = database.read_image_with_name(name).image_id
         matches = {
             model.image(number).name: database.read_two_view_geometry(query, number).inlier_matches
