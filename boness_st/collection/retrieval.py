@@ -13,6 +13,7 @@ from typing import Generic, TypeVar
 import torch
 import torch.nn.functional as F
 from safetensors import safe_open
+from safetensors.torch import load_file
 from torch import Tensor
 
 from .._support import ops
@@ -107,7 +108,11 @@ class Retrieval(Generic[Image]):
         return {"vectors": vectors, "signatures": signatures}
 
     def _rank(self, queries: Sequence[Image], start: int, count: int) -> dict[str, Tensor]:
-        block, blocks = self._encode(queries, start), _starts(self.database)
+        if queries is self.database:
+            block = load_file(self._path("index", start))
+        else:
+            block = self._encode(queries, start)
+        blocks = _starts(self.database)
         vectors, device = block["vectors"].float(), self.processes.device
         coarse = torch.cat(
             [ops.linear(vectors, self._read("index", i, "vectors").float(), None) for i in blocks],

@@ -11,7 +11,7 @@ from .._support import ops
 KEYPOINTS = 384
 MIN_COSINE = 0.72
 """Two images' similarity is the sum of what their mutual matches' cosines exceed this by."""
-CHUNK = 4
+CHUNK = 8
 
 
 def signature(descriptors: Tensor) -> Tensor:

@@ -141,6 +141,13 @@ def test_a_stopped_run_keeps_its_shortlist(places, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:no verified pair")
+def test_neighbours_encode_each_image_once(places, monkeypatch):
+    monkeypatch.setattr(retrieval, "signature", spy := Mock(wraps=retrieval.signature))
+    match_collection("f.h5", "m.h5", neighbours=2)
+    assert spy.call_count == 9
+
+
+@pytest.mark.filterwarnings("ignore:no verified pair")
 def test_vlad_alone_finds_the_images_of_the_same_place(places, monkeypatch):
     monkeypatch.setattr(retrieval, "WORDS", 16)  # these few keypoints cannot train more
     monkeypatch.setattr(retrieval, "MIN_CANDIDATES", 1)
