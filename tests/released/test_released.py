@@ -3,7 +3,7 @@
 import json
 import shutil
 import sqlite3
-from contextlib import closing
+from contextlib import closing, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -26,8 +26,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*recipe.*default-0.3")
 RELEASED = Path(__file__).with_name("0.1.0")
 SECOND = RELEASED.with_name("0.2.0")
 THIRD = RELEASED.with_name("0.3.0")
-each_release = pytest.mark.parametrize("release", [RELEASED, SECOND, THIRD], ids=lambda p: p.name)
-since_0_2 = pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda path: path.name)
+FOURTH = RELEASED.with_name("0.4.0")
+each_release, since_0_2, since_0_3 = (
+    pytest.mark.parametrize("release", [RELEASED, SECOND, THIRD, FOURTH][n:], ids=lambda p: p.name)
+    for n in range(3)
+)
 
 
 def pinned(release):
@@ -104,7 +107,7 @@ def test_a_feature_file_opens_whole_and_grows(tmp_path, suffix):
 
 @pytest.mark.parametrize(
     ("release", "shift", "descriptor"),
-    [(RELEASED, 12, Thumbnail()), (SECOND, 16, "compact"), (THIRD, 16, "compact")],
+    [(RELEASED, 12, Thumbnail()), *((each, 16, "compact") for each in (SECOND, THIRD, FOURTH))],
 )
 def test_results_keep_every_entry(tmp_path, release, shift, descriptor):
     """The package only writes this format, so what counts is that users' readers still work."""
@@ -137,6 +140,10 @@ def test_results_keep_every_entry(tmp_path, release, shift, descriptor):
         (THIRD, "default-0.3", "default"),
         (THIRD, "paper", "paper"),
         (THIRD, "refined", "refined"),
+        (FOURTH, FOURTH / "run", "run"),
+        (FOURTH, "default", "default"),
+        (FOURTH, "paper", "paper"),
+        (FOURTH, "refined", "refined"),
     ],
 )
 def test_later_weights_give_the_keypoints_that_they_gave(release, weights, key):
@@ -160,6 +167,15 @@ def test_a_run_of_0_3_resumes_with_the_same_command(tmp_path, folder, weights):
     assert BoNeSSST("cpu", copy).provenance["recipe"].items() >= then.items()
 
 
+def test_a_run_of_0_4_resumes_with_the_same_command(tmp_path):
+    copy, start = shutil.copytree(FOURTH / "run", tmp_path / "run"), FOURTH / "start.safetensors"
+    for steps in (4, 5):
+        recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=steps)
+        options = RunOptions(resume=True)
+        history = train(FOURTH / "photos", copy, recipe, options, weights=start, device="cpu")
+    assert [row["step"] for row in history] == [0, 3, 4, 5]
+
+
 def test_a_training_checkpoint_of_0_2_resumes(tmp_path):
     run = shutil.copytree(SECOND / "run", tmp_path / "run")
     for steps in (4, 5):
@@ -181,8 +197,8 @@ def test_a_training_checkpoint_of_0_2_resumes(tmp_path):
 @pytest.mark.parametrize("suffix", [".npz", ".csv"])
 def test_keypoints_of_earlier_default_weights_open_and_grow(tmp_path, detector, release, suffix):
     path = shutil.copytree(release, tmp_path / "copy") / f"features{suffix}"
-    weights = f"default-{release.name[:3]}"
-    with pytest.warns(UserWarning, match=weights):
+    weights = "default" if release == FOURTH else f"default-{release.name[:3]}"
+    with nullcontext() if release == FOURTH else pytest.warns(UserWarning, match=weights):
         assert detect_collection(detector, release / "photos", path, top_k=4)[:3] == (1, 2, 0)
     old = BoNeSSST("cpu", weights).detect(release / "photos/c.png", 4)
     with open_features(path) as file, np.load(release / "keypoints.npz") as then:
@@ -229,23 +245,25 @@ def test_a_map_takes_new_queries(tmp_path, extractor, release):
     assert np.median(shifts, 0) == pytest.approx([16, 0], abs=0.05)
 
 
-def test_features_with_rotations_grow(tmp_path, extractor):
-    path, images = shutil.copy(THIRD / "rotations.h5", tmp_path), tmp_path / "photos"
+@since_0_3
+def test_features_with_rotations_grow(tmp_path, extractor, release):
+    path, images = shutil.copy(release / "rotations.h5", tmp_path), tmp_path / "photos"
     shutil.copytree(THIRD / "photos", images)
     Image.open(images / "c.png").rotate(180).save(images / "c.png")
     assert detect_collection(extractor, images, path, top_k=60, find_rotations=True)[:2] == (1, 2)
-    with open_features(path) as now, open_features(THIRD / "rotations.h5") as then:
+    with open_features(path) as now, open_features(release / "rotations.h5") as then:
         for name, value in then.read("a.png").items():
             assert np.array_equal(now.read("a.png")[name], value)
         assert now.read("c.png")["rotation"] == [180]
 
 
-def test_a_pairs_geometry_keeps_every_entry(tmp_path):
+@since_0_3
+def test_a_pairs_geometry_keeps_every_entry(tmp_path, release):
     """The package only writes this format, and replaces it without `--overwrite`."""
-    path = shutil.copy(THIRD / "geometry.npz", tmp_path)
+    path = shutil.copy(release / "geometry.npz", tmp_path)
     flags = "--model", "homography", "--top-k", 60, "--picture", tmp_path / "a.png", "-o", path
     assert run(main, "match", THIRD / "photos/a.png", THIRD / "photos/b.png", *flags) == 0
-    with np.load(path) as now, np.load(THIRD / "geometry.npz") as then:
+    with np.load(path) as now, np.load(release / "geometry.npz") as then:
         for name, value in then.items():
             assert (now[name].ndim, now[name].dtype.kind) == (value.ndim, value.dtype.kind)
         np.testing.assert_allclose(now["matrix"], then["matrix"], atol=0.05)
