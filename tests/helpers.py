@@ -12,7 +12,7 @@ import tifffile
 import torch
 from PIL import Image
 
-from boness_st.detection import FIELDS
+from boness_st.detect.detection import FIELDS
 from boness_st.image import ImageOptions, load_image
 from boness_st.matching import MatchOptions
 from boness_st.matching.types import Matches, ViewPair

@@ -35,9 +35,13 @@ print(round(boness_st.match(*pair, intrinsics=boness_st.data.INTRINSICS).transla
 
 def test_imports_point_one_way():
     """Each part may import only those before it, so there is no cycle between parts."""
-    parts = """_support method data image networks checkpoints options detection keypoints tiling
-        detector features geometry matching pictures interop collection evaluate train cli"""
+    parts = """_support data image method networks checkpoints detect features geometry matching
+        pictures interop collection evaluate train cli"""
     order = parts.split()
+
+    def part(module):
+        return "method" if module[:2] == ("detect", "method") else module[0]
+
     package, graph = Path(__file__).parents[1] / "boness_st", {}
     for path in package.rglob("*.py"):
         own = path.relative_to(package).with_suffix("").parts
@@ -48,7 +52,7 @@ def test_imports_point_one_way():
                 is_package = package.joinpath(*imported).is_dir()
                 graph.setdefault(own, set()).add(imported + ("__init__",) * is_package)
                 if own[0] in order and imported[0] in order:
-                    assert order.index(imported[0]) <= order.index(own[0]), (own, imported)
+                    assert order.index(part(imported)) <= order.index(part(own)), (own, imported)
     graphlib.TopologicalSorter(graph).prepare()  # raises on a cycle between modules
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from .. import data
 from ..checkpoints.weights import BUNDLED_DESCRIPTOR, MATCH_WEIGHTS
+from ..detect.options import Options
 from ..evaluate.metrics import Pose, pose_errors
 from ..matching import Extractor, match
-from ..options import Options
 from ..pictures.draw import check_picture_path, draw_matches, save_picture
 from . import detect
 from .flags import check_not_an_input, given_options

@@ -7,8 +7,8 @@ from pathlib import Path
 from .. import data
 from .._support.processes import joined_processes
 from ..collection import detect_collection, name_images
-from ..detection import Detection
-from ..detector import BoNeSSST
+from ..detect.detection import Detection
+from ..detect.detector import BoNeSSST
 from ..features import Extractor
 from ..image import Raster, load_image
 from ..pictures.draw import check_picture_path, draw_keypoints, save_picture

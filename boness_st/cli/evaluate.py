@@ -8,7 +8,7 @@ from typing import Any
 from .._support.atomic import write_atomically
 from .._support.devices import Device
 from .._support.extras import require
-from ..detector import TOP_K, BoNeSSST
+from ..detect.detector import TOP_K, BoNeSSST
 from ..evaluate import (
     PEERS,
     draw_curves,

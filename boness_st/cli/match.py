@@ -12,9 +12,9 @@ from .._support.processes import joined_processes
 from ..collection import match_collection
 from ..collection.colmap.cameras import CameraMode
 from ..collection.geometry_file import check_replaceable, save_geometry
+from ..detect.options import Options
 from ..image import load_image
 from ..matching import MatchOptions, TwoViewGeometry, match
-from ..options import Options
 from ..pictures.draw import check_picture_path, draw_matches, save_picture
 from .flags import add_options, check_not_an_input, given_options, refuse_flags
 from .models import add_descriptor, add_detector, make_extractor, use_matching_defaults

@@ -6,11 +6,11 @@ from dataclasses import asdict
 
 from .._support.devices import Device
 from ..checkpoints.weights import BUNDLED, BUNDLED_DESCRIPTOR, MATCH_WEIGHTS
-from ..detector import TOP_K, BoNeSSST
+from ..detect.detector import TOP_K, BoNeSSST
+from ..detect.options import Options
 from ..features import Extractor
 from ..features.descriptors import DESCRIPTORS
 from ..networks import Network, ResponseRanking
-from ..options import Options
 from .flags import add_device, add_options, with_flags
 
 BASELINES = ("shi-tomasi", "synthetic")

@@ -18,8 +18,8 @@ from .._support.files import file_signature, short
 from .._support.processes import Processes
 from ..checkpoints.settings import NAMES, Settings
 from ..checkpoints.tensors import fingerprint
-from ..detection import Detection
-from ..detector import TOP_K, BoNeSSST
+from ..detect.detection import Detection
+from ..detect.detector import TOP_K, BoNeSSST
 from ..features import Extractor
 from ..features.extractor import budget
 from ..image import Raster

@@ -9,7 +9,7 @@ from pathlib import Path
 from ..checkpoints.settings import Settings, bundled_names
 from ..checkpoints.tensors import fingerprint
 from ..checkpoints.weights import EARLIER_DEFAULTS
-from ..detector import BoNeSSST
+from ..detect.detector import BoNeSSST
 from ..features import Extractor
 from .formats import FORMAT, VERSION, open_features
 from .journal import Journal

@@ -16,7 +16,7 @@ from torch import Tensor
 from .._support.groups import Groups
 from .._support.processes import Processes
 from ..checkpoints.tensors import read_tensors, write_tensors
-from ..detection import Detection
+from ..detect.detection import Detection
 from ..features import Extractor
 from ..geometry.projective import transfer
 from ..image import Raster

@@ -14,14 +14,14 @@ from .._support.devices import Device, choose_device
 from .._support.extras import require
 from .._support.ops import resize_points
 from ..checkpoints.tensors import Weights, fingerprint
-from ..detector import BoNeSSST
+from ..detect.detector import BoNeSSST
 from ..features import Extractor
 from ..features.descriptors import Descriptor
 from ..features.descriptors.aliked import AlikedDescriptor, best_maxima
 from ..features.descriptors.disk import DiskDescriptor
 from ..features.descriptors.pretrained import load_into, with_weights
 from ..image import Raster
-from ..method.shi_tomasi import to_gray
+from ..image.raster import to_gray
 from ..networks import ResponseRanking
 
 PEERS = ("shi-tomasi", "sift", "disk", "aliked", "keynet", "xfeat")

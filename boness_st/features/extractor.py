@@ -15,12 +15,12 @@ from .._support.ops import as_rows, resize_points
 from .._support.options import check_names, check_number, field_names
 from ..checkpoints.tensors import Weights
 from ..checkpoints.weights import name_of
-from ..detection import Detection
-from ..detector import MAX_SLOTS, MISPLACED_OPTIONS, TOP_K, BoNeSSST
+from ..detect.detection import Detection
+from ..detect.detector import MAX_SLOTS, MISPLACED_OPTIONS, TOP_K, BoNeSSST
+from ..detect.options import Options
 from ..image import ImageLike, Raster, load_image
 from ..image.batches import ImageAndMask, Masks, split_batch
 from ..networks import Network
-from ..options import Options
 from .descriptors import load_descriptor
 from .descriptors.base import MAX_SIZE
 from .descriptors.sampling import zoom_to

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from .._support.devices import Readback, send
-from ..method.masks import with_margin
 from .load import ImageLike, ImageOptions, load_image, load_mask
+from .masks import with_margin
 from .raster import Raster
 
 Header = tuple[tuple[int, int], int, bool]

@@ -9,9 +9,8 @@ import torch
 
 from .._support import ops
 from .._support.devices import Readback
-from ..method.shi_tomasi import to_gray
 from . import arrays
-from .raster import Raster
+from .raster import Raster, to_gray
 
 ValueRange = tuple[float, float] | Literal["auto"]
 

@@ -87,6 +87,14 @@ class Raster:
         return replace(self, pixels=pixels, black=0.0, white=1.0, bgr=False, missing=None)
 
 
+def to_gray(image: Tensor) -> Tensor:
+    """(..., 1 or 3, H, W) to (..., H, W). Three equal channels give exactly that channel."""
+    if image.shape[-3] == 1:
+        return image[..., 0, :, :]
+    red, green, blue = image.unbind(-3)
+    return (red - green).mul_(0.2125).add_((blue - green).mul_(0.0721)).add_(green)
+
+
 def _to_planes(pixels: Pixels, device: torch.device | str) -> Tensor:
     """A (C, H, W) float copy. Pixels travel to the device in their own, smaller type.
 

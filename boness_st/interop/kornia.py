@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from .._support.options import check_number
-from ..detector import TOP_K, BoNeSSST
+from ..detect.detector import TOP_K, BoNeSSST
 
 SCALE = 16.0
 """A frame's scale is a radius: this one samples a 32 px patch one to one."""

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .._support.atomic import atomic_path
 from .._support.extras import require
 from .._support.options import check_number
-from ..detector import MAX_SLOTS, TOP_K, BoNeSSST, check_fixed_shapes
+from ..detect.detector import MAX_SLOTS, TOP_K, BoNeSSST, check_fixed_shapes
 from ..features import Extractor
 from ..features.descriptors import CompactDescriptor
 from ..features.extractor import budget

@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 import torch
 
-from ..detection import Detection
-from ..detector import TOP_K, BoNeSSST
+from ..detect.detection import Detection
+from ..detect.detector import TOP_K, BoNeSSST
 from ..features import Extractor
 from ..features.extractor import budget
 from ..image.batches import split_batch

@@ -14,14 +14,14 @@ from torch import Tensor
 from .._support.devices import Device, choose_device
 from .._support.options import check_names, field_names
 from ..checkpoints.weights import BUNDLED_DESCRIPTOR, MATCH_WEIGHTS
-from ..detection import Detection
+from ..detect.detection import Detection
+from ..detect.options import Options
 from ..features import Extractor
 from ..geometry.cameras import Calibration, Distortion, Intrinsics, for_each_image
 from ..geometry.estimators import Model
 from ..geometry.result import TwoViewGeometry
 from ..image import ImageLike, ImageOptions, Raster, load_image, load_mask
-from ..method.masks import with_margin
-from ..options import Options
+from ..image.masks import with_margin
 from .inputs import are_features, as_view, checked_matches, with_pixels
 from .options import ALL_OFF, MatchOptions
 from .pipeline import run_pipeline

@@ -9,7 +9,7 @@ import torch
 from numpy import ndarray
 
 from .._support.ops import as_rows
-from ..detection import Detection
+from ..detect.detection import Detection
 from ..image import Raster
 from .view import View
 

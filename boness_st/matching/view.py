@@ -14,7 +14,7 @@ from .._support.devices import send
 from ..geometry.degeneracy import Size
 from ..geometry.lenses import Lens
 from ..image import Raster
-from ..method.shi_tomasi import to_gray
+from ..image.raster import to_gray
 
 BLUR = 0.6
 

@@ -1,10 +1,9 @@
 """Networks that predict a corner's error, all behind `Network`; and a descriptor."""
 
 from .._support.devices import autocast
-from ..method.candidates import Candidates
-from ..method.prediction import Prediction
-from ..method.tiles import STRIDE
-from .base import Network
+from ..detect.method.candidates import Candidates
+from ..detect.method.prediction import Prediction
+from .base import STRIDE, Network
 from .baseline import ResponseRanking
 from .compact import CompactNetwork
 from .lean import LeanNetwork

@@ -7,9 +7,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._support import ops
-from ..method.candidates import Candidates
-from ..method.prediction import Prediction
-from ..method.tiles import STRIDE
+from ..detect.method.candidates import Candidates
+from ..detect.method.prediction import Prediction
+
+STRIDE = 16
+"""Every network pools to this stride at most, so tiles that start on its multiples agree."""
 
 GRAY = 0.5, 0.25
 """The mean and the standard deviation of a photograph's grey values."""

@@ -3,8 +3,8 @@
 import torch
 
 from .._support.records import replace
-from ..method.candidates import Candidates
-from ..method.prediction import Prediction
+from ..detect.method.candidates import Candidates
+from ..detect.method.prediction import Prediction
 from .base import Network
 
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from .._support import ops
 from .._support.devices import autocast
-from ..method.shi_tomasi import to_gray
+from ..image.raster import to_gray
 from .base import GRAY, Conv, pad_to_stride, standardise
 from .refined import RefinedNetwork, TrunkMaps
 

@@ -8,9 +8,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._support.records import replace
-from ..method.candidates import Candidates
-from ..method.prediction import Prediction
-from ..method.shi_tomasi import newton_step
+from ..detect.method.candidates import Candidates
+from ..detect.method.prediction import Prediction
+from ..detect.method.shi_tomasi import newton_step
 from .base import Network, standardise
 from .head import Head, gray_patches
 

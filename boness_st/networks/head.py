@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from .._support import ops
 from .._support.devices import autocast
-from ..method.candidates import Candidates
+from ..detect.method.candidates import Candidates
 
 ERROR_SCALE = 2  # pixels for each unit of the raw output
 ERROR_OFFSET = 3  # pixels at a raw output of zero

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..method.candidates import Candidates
+from ..detect.method.candidates import Candidates
 from .base import Conv, gray_input
 from .corner import CornerNetwork
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..method.candidates import Candidates
+from ..detect.method.candidates import Candidates
 from .base import GRAY, pad_to_stride, standardise
 from .context import Context
 from .corner import MIN_RESPONSE, CornerNetwork

@@ -6,8 +6,8 @@ from torch import Tensor, nn
 
 from .._support import ops
 from .._support.devices import autocast
-from ..method.candidates import Candidates
-from ..method.prediction import Prediction
+from ..detect.method.candidates import Candidates
+from ..detect.method.prediction import Prediction
 from .base import Conv, Network, pad_to_stride
 
 

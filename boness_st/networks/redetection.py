@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import torch
 
 from .._support.records import replace
-from ..method.candidates import Candidates
-from ..method.prediction import Prediction
-from ..method.shi_tomasi import clamped_step
+from ..detect.method.candidates import Candidates
+from ..detect.method.prediction import Prediction
+from ..detect.method.shi_tomasi import clamped_step
 from .base import standardise
 from .corner import STEP, corner_features
 from .head import Head, to_covariances

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from .._support import ops
 from .._support.records import replace
-from ..method.candidates import Candidates
-from ..method.prediction import Prediction
+from ..detect.method.candidates import Candidates
+from ..detect.method.prediction import Prediction
 from .base import Conv, Network, gray_input
 from .context import Context
 from .head import Head, gray_patches

@@ -9,7 +9,7 @@ from PIL import Image
 
 from .._support.atomic import atomic_path
 from .._support.ops import resize_points
-from ..detection import Detection
+from ..detect.detection import Detection
 from ..image import ImageLike, Raster, load_image
 from ..matching import TwoViewGeometry
 

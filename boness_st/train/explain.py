@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._support.statistics import rank_correlation
-from ..detector import BoNeSSST
+from ..detect.detector import BoNeSSST
 from ..image import ImageLike, load_image
-from ..method.shi_tomasi import to_gray
+from ..image.raster import to_gray
 from ..pictures.plots import new_figure, save_figure
 from .labels.beta_eme import SALIENT, LabelOptions, make_labels, measure_views, seeded
 from .labels.measurement import warp_patches

@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from ..method.candidates import Candidates
+from ..detect.method.candidates import Candidates
 from ..networks import Network, Prediction
 from .labels.beta_eme import LabelOptions, make_labels, seeded
 from .labels.views import HORIZON

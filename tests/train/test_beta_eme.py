@@ -10,7 +10,7 @@ from scipy.stats import spearmanr
 
 from boness_st import BoNeSSST
 from boness_st.image import load_image
-from boness_st.method.shi_tomasi import to_gray
+from boness_st.image.raster import to_gray
 from boness_st.train import LabelOptions, SyntheticStability, beta_eme
 from boness_st.train.labels import measurement
 from boness_st.train.labels.beta_eme import bound_of, seeded, without_highlights

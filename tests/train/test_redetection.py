@@ -9,8 +9,8 @@ import pytest
 import torch
 from PIL import Image
 
+from boness_st.detect.method.candidates import propose
 from boness_st.image import ImageOptions
-from boness_st.method.candidates import propose
 from boness_st.networks import Prediction
 from boness_st.train import PRESETS
 from boness_st.train.data.view_pairs import PairedCrops, ViewPairs

@@ -13,8 +13,8 @@ from torch import Tensor
 from ..._support.extras import require
 from ..._support.ops import resize_points
 from ...checkpoints.tensors import Weights
+from ...detect.method.shi_tomasi import maxima
 from ...image import Raster
-from ...method.shi_tomasi import maxima
 from .base import Descriptor
 from .pretrained import AS_DESCRIPTOR, with_weights
 from .sampling import bilinear, square, zoom_to

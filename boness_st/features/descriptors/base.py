@@ -4,9 +4,9 @@ from typing import Generic, TypeVar
 
 from torch import Tensor, nn
 
+from ...detect.tiling import TileDescriptor
 from ...image import Raster
 from ...networks import Network
-from ...tiling import TileDescriptor
 
 Prepared = TypeVar("Prepared")
 

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from ..._support.devices import send
+from ...detect.tiles import tiles
 from ...image import Raster
-from ...method.shi_tomasi import to_gray
-from ...method.tiles import tiles
+from ...image.raster import to_gray
 from ...networks import Network
 from ...networks.compact import LENGTH, CompactNetwork
 from .base import Descriptor

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from ..._support.extras import require
 from ...checkpoints.tensors import Weights, read_tensors
 from ...image import Raster
-from ...method.shi_tomasi import to_gray
+from ...image.raster import to_gray
 from .base import Descriptor
 from .pretrained import AS_DESCRIPTOR, with_weights
 from .sampling import square

@@ -17,13 +17,13 @@ from ..._support.processes import Processes
 from ..._support.progress import progress_bar
 from ...checkpoints.tensors import read_tensors, write_tensors
 from ...collection.similarity import signature, similar_pairs
+from ...detect.method.candidates import propose
+from ...detect.options import Options
 from ...image import ImageOptions, Raster, load_image
 from ...image.folders import walk_images
+from ...image.raster import to_gray
 from ...matching.api import bundled_extractor
 from ...matching.view import View
-from ...method.candidates import propose
-from ...method.shi_tomasi import to_gray
-from ...options import Options
 from .photos import usable_photos
 from .real_views import Photo, UnusablePairError, measure_pair
 

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...geometry.projective import rotation_2d
 from ...image import Raster
-from ...method.shi_tomasi import to_gray
+from ...image.raster import to_gray
 from .augmentation import degrade, shade, sharpen
 from .crops import Crops
 

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._support.options import check_options, option
-from ...method.shi_tomasi import running_max
+from ...detect.method.shi_tomasi import running_max
 from .measurement import measure
 from .views import PATCH, Draws, Homographies, draw_views
 

@@ -12,7 +12,12 @@ import torch
 from numpy import float32, ndarray
 from torch import Tensor
 
-from ...method.shi_tomasi import RESPONSE_SCALE, ROUNDING_FLOOR, ROUNDING_SHARE, WINDOW_CENTRE
+from ...detect.method.shi_tomasi import (
+    RESPONSE_SCALE,
+    ROUNDING_FLOOR,
+    ROUNDING_SHARE,
+    WINDOW_CENTRE,
+)
 from .views import FAILURE, HORIZON, Homographies
 
 LANES = 64

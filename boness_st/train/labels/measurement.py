@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._support import cpu
-from ...method import shi_tomasi
+from ...detect.method import shi_tomasi
 from .views import FAILURE, PATCH, Homographies
 
 

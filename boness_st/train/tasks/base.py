@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..._support.processes import Processes
 from ...checkpoints.tensors import Weights
-from ...detector import BoNeSSST
+from ...detect.detector import BoNeSSST
 from ...features import Extractor
 from ...image import ImageOptions
 from ...networks import NETWORKS, Network, Trainable

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...checkpoints.tensors import fingerprint
 from ...checkpoints.weights import MATCH_WEIGHTS, load_any
-from ...detector import BoNeSSST
+from ...detect.detector import BoNeSSST
 from ...features import Extractor
 from ...features.descriptors.aliked import AlikedDescriptor
 from ...features.descriptors.disk import DiskDescriptor

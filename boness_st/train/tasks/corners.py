@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from ..._support.options import field_names
-from ...method.candidates import Candidates, propose
-from ...method.shi_tomasi import to_gray
+from ...detect.method.candidates import Candidates, propose
+from ...image.raster import to_gray
 from ...networks import Trainable
 from ..data.crops import CONTEXT, Crops
 from ..labels.beta_eme import SALIENT, LabelOptions, make_labels

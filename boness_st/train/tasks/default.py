@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ...checkpoints.weights import BUNDLED_DESCRIPTOR, load_compact
-from ...method.candidates import Candidates, propose
-from ...method.selection import survivors
+from ...detect.method.candidates import Candidates, propose
+from ...detect.method.selection import survivors
 from ...networks import CompactNetwork, Network, Prediction, Trainable
 from ..data.crops import Crops
 from ..data.second_view import MAX_MATCH_DISTANCE, gaussian_loss

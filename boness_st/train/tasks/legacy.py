@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...method.candidates import Candidates
-from ...method.shi_tomasi import to_gray
+from ...detect.method.candidates import Candidates
+from ...image.raster import to_gray
 from ...networks import Prediction, Trainable
 from ...networks.corner import CornerNetwork
 from ..data.crops import Crops, without_context

@@ -9,11 +9,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...checkpoints.tensors import fingerprint
+from ...detect.method.candidates import Candidates, propose
+from ...detect.method.selection import Points, place
 from ...features.descriptors.aliked import AlikedDescriptor, soft_argmax
 from ...image import Raster
-from ...method.candidates import Candidates, propose
-from ...method.selection import Points, place
-from ...method.shi_tomasi import to_gray
+from ...image.raster import to_gray
 from ...networks import Prediction, Trainable
 from ..data.augmentation import degrade
 from ..data.crops import CONTEXT, Crops, cut, without_context

@@ -9,7 +9,7 @@ from torch import Tensor
 from .._support.devices import send
 from .._support.ops import resize_points
 from .._support.records import replace
-from .selection import MIN_SCORE, Points
+from .method.selection import MIN_SCORE, Points
 from .tiles import Tile
 
 

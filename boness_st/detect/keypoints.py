@@ -2,15 +2,15 @@
 
 from torch import Tensor
 
-from ._support.devices import autocast
-from ._support.records import replace
+from .._support.devices import autocast
+from .._support.records import replace
+from ..networks import Network
 from .method.candidates import Candidates, propose
 from .method.crowding import soft_nms
 from .method.prediction import Prediction
-from .method.region import Region
 from .method.selection import Points, best, place
-from .networks import Network
 from .options import Options
+from .region import Region
 
 
 def find_keypoints(

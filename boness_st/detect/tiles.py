@@ -8,8 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-STRIDE = 16
-"""Every network pools to this stride at most, so tiles that start on its multiples agree."""
+from ..networks import STRIDE
 
 
 class Span(NamedTuple):

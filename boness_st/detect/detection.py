@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._support.devices import Readback
-from .image.batches import Header
-from .image.orientation import TO_UPRIGHT, Orientation
+from .._support.devices import Readback
+from ..image.batches import Header
+from ..image.orientation import TO_UPRIGHT, Orientation
 from .method.selection import Points
 
 FIELDS = ("keypoints", "scores", "errors", "responses", "covariances")

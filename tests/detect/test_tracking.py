@@ -14,7 +14,7 @@ from boness_st.interop import export_onnx
 from boness_st.networks import ResponseRanking
 from helpers import assert_identical, assert_same_points, distances, needs_export, python
 
-ODOMETRY = Path(__file__).parents[1] / "examples/odometry.py"
+ODOMETRY = Path(__file__).parents[2] / "examples/odometry.py"
 
 
 def checkerboard(blur=0, noise=0):

@@ -7,19 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ._support.devices import Device, Readback, choose_device, memory_remedy
-from ._support.options import check_names, check_number, field_names
-from .checkpoints.hub import HubMixin
-from .checkpoints.tensors import Weights
-from .checkpoints.weights import load_network, name_of
+from .._support.devices import Device, Readback, choose_device, memory_remedy
+from .._support.options import check_names, check_number, field_names
+from ..checkpoints.hub import HubMixin
+from ..checkpoints.tensors import Weights
+from ..checkpoints.weights import load_network, name_of
+from ..image import ImageLike, Raster
+from ..image.batches import ImageAndMask, Masks, as_batch, load_batches, split_batch
+from ..image.masks import with_margin
+from ..networks import Network
 from .detection import Detection, PaddedDetection, to_detections
-from .image import ImageLike, Raster
-from .image.batches import ImageAndMask, Masks, as_batch, load_batches, split_batch
-from .method.masks import with_margin
-from .method.region import Region
 from .method.selection import Points
-from .networks import Network
 from .options import Options
+from .region import Region
 from .tiling import TileDescriptor, find_and_describe, find_in_tiles
 
 

@@ -7,7 +7,7 @@ import torch
 from numpy import ndarray
 
 from .._support.devices import send
-from .selection import Points, best
+from .method.selection import Points, best
 
 CHUNK = 1024
 """Points become Python's numbers this many at a time, as the search often ends early."""

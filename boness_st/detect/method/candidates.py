@@ -6,8 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._support import ops
-from .._support.records import replace
+from ..._support import ops
+from ..._support.records import replace
+from ...image.raster import to_gray
 from . import shi_tomasi
 
 
@@ -66,7 +67,7 @@ def propose(
     Args:
         within: (H, W) booleans; no candidate lies outside them.
     """
-    gray = shi_tomasi.to_gray(image)
+    gray = to_gray(image)
     response = shi_tomasi.response(gray)
     batches, height, width = response.shape
     peaks = shi_tomasi.maxima(response, nms_radius, min_response, border=shi_tomasi.RADIUS)

@@ -12,8 +12,8 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._support import ops
-from .._support.records import replace
+from ..._support import ops
+from ..._support.records import replace
 from .candidates import Candidates
 from .prediction import Prediction
 

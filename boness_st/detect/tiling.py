@@ -7,17 +7,17 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from ._support.devices import autocast
-from ._support.records import replace
-from .image.batches import Batch
+from .._support.devices import autocast
+from .._support.records import replace
+from ..image.batches import Batch
+from ..networks import Network
 from .keypoints import crowding_exponent, find_keypoints, second_nms_radius
 from .method import crowding
-from .method.region import Region
 from .method.selection import Points, merge
-from .method.spacing import spaced
-from .method.tiles import tiles
-from .networks import Network
 from .options import Options
+from .region import Region
+from .spacing import spaced
+from .tiles import tiles
 
 
 class TileDescriptor(Protocol):

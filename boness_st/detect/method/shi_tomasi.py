@@ -26,14 +26,6 @@ ROUNDING_FLOOR = 1e-12
 """A response below this is rounding noise on a flat area."""
 
 
-def to_gray(image: Tensor) -> Tensor:
-    """(..., 1 or 3, H, W) to (..., H, W). Three equal channels give exactly that channel."""
-    if image.shape[-3] == 1:
-        return image[..., 0, :, :]
-    red, green, blue = image.unbind(-3)
-    return (red - green).mul_(0.2125).add_((blue - green).mul_(0.0721)).add_(green)
-
-
 def inner_response(gray: Tensor) -> Tensor:
     """The structure tensor's smaller eigenvalue, unpadded: (..., H, W) to (..., H - 4, W - 4)."""
     # Sobel is a 2x2 box followed by 2x2 differences. Taking those along the diagonals rotates the

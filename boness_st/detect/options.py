@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from ._support.options import option
-from .image import ImageOptions
+from .._support.options import option
+from ..image import ImageOptions
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._support import ops
-from .._support.records import replace
+from ..._support import ops
+from ..._support.records import replace
 from .candidates import Candidates
 from .selection import MIN_SCORE, Points
 
