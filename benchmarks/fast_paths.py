@@ -28,7 +28,7 @@ def main() -> None:
     left, right = (photograph(640, 480, path) for path in (data.LEFT, data.RIGHT))
     detector, extractor = BoNeSSST(CPU), Extractor("compact", device=CPU, weights="refined")
     jobs = {
-        "detect": partial(detector.detect, left),
+        "detect, refined": partial(extractor.detector.detect, left),
         "detect, max_size": partial(detector.detect, photograph(1600, 1200), max_size=640),
         "extract": partial(extractor.extract, left),
         "match on features": partial(match, extractor.extract(left), extractor.extract(right)),

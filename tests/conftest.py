@@ -71,9 +71,10 @@ def extractor():
     return Extractor("compact", device="cpu", weights="refined")
 
 
-@pytest.fixture(scope="session", params=BUNDLED)
+@pytest.fixture(scope="session", params=[*BUNDLED, "default in torch"])
 def each_detector(request):
-    return BoNeSSST("cpu", request.param)
+    weights, _, backend = request.param.partition(" in ")
+    return BoNeSSST("cpu", weights, backend=backend or "auto")
 
 
 @pytest.fixture(scope="session")

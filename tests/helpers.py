@@ -13,12 +13,14 @@ import torch
 from PIL import Image
 
 from boness_st.detect.detection import FIELDS
+from boness_st.detect.native import library
 from boness_st.image import ImageOptions, load_image
 from boness_st.matching import MatchOptions
 from boness_st.matching.types import Matches, ViewPair
 from boness_st.matching.view import View
 
 needs_new_kornia = pytest.mark.skipif(sys.version_info < (3, 11), reason="needs a newer kornia")
+needs_native = pytest.mark.skipif(not library.load(), reason="needs the native back end")
 needs_export = pytest.mark.skipif(torch.__version__ < "2.13", reason="needs a newer torch")
 
 

@@ -7,11 +7,18 @@ import tarfile
 import zipfile
 from pathlib import Path
 
+import pytest
+
 from boness_st.checkpoints.weights import BUNDLED
-from helpers import python
+from helpers import needs_native, python
 
 
-def test_a_wheel_built_from_the_sdist_detects_and_matches_outside_the_checkout(tmp_path):
+@pytest.mark.parametrize("expected", [pytest.param("native", marks=needs_native), "torch"])
+def test_a_wheel_built_from_the_sdist_detects_and_matches_outside_the_checkout(
+    tmp_path, monkeypatch, expected
+):
+    if expected == "torch":
+        monkeypatch.setenv("CC", "no-such-compiler")
     python("-m", "build", "--no-isolation", "--outdir", tmp_path, Path(__file__).parents[1])
     with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
         assert any(name.endswith("weights/README.md") for name in sdist.getnames())
@@ -21,14 +28,17 @@ def test_a_wheel_built_from_the_sdist_detects_and_matches_outside_the_checkout(t
     script = f"""
 import socket, sys, boness_st, boness_st.data
 print(boness_st.__file__)
+print(boness_st.BoNeSSST("cpu").backend)
 print(*(len(boness_st.BoNeSSST("cpu", n).detect(boness_st.data.LEFT, 99)) for n in {BUNDLED}))
 sys.modules |= dict.fromkeys(["kornia", "scipy", "h5py", "matplotlib", "imagecodecs"])
 socket.getaddrinfo = None
 pair = boness_st.data.LEFT, boness_st.data.RIGHT, "essential"
 print(round(boness_st.match(*pair, intrinsics=boness_st.data.INTRINSICS).translation[0], 3))
 """
-    location, counts, along_x = python("-c", script, cwd=tmp_path / "site").splitlines()
+    location, backend, counts, along_x = python("-c", script, cwd=tmp_path / "site").splitlines()
     assert Path(location).is_relative_to(tmp_path.resolve() / "site")
+    assert backend == expected
+    assert next(tmp_path.glob("*.whl")).name.endswith("-any.whl") == (expected == "torch")
     assert counts.split() == ["99"] * len(BUNDLED)
     assert float(along_x) == -1
 

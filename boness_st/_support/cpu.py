@@ -16,11 +16,19 @@ Layout = tuple[Sequence[int], Sequence[int]]
 ROWS = 128
 """Each new shape costs oneDNN a new kernel, so counts of rows are rounded up to this."""
 CACHED_KERNELS = 96
-"""Enough for two sizes of image. By default oneDNN and torch each keep 1,024 kernels, which over
-many sizes fragment the heap by 600 MB. Only the environment can set their limits."""
+"""Enough for two sizes of image."""
 
-for _limit in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
-    os.environ.setdefault(_limit, str(CACHED_KERNELS))
+
+def limit_kernel_caches() -> None:
+    """Keep memory level over many sizes of image, unless the user has chosen these limits.
+
+    By default oneDNN and torch each keep 1,024 kernels, which fragment the heap by 600 MB. Only the
+    environment can set that, and only before the first convolution.
+    """
+    onednn = "ONEDNN_PRIMITIVE_CACHE_CAPACITY", "DNNL_PRIMITIVE_CACHE_CAPACITY"
+    if not any(name in os.environ for name in onednn):
+        for name in (onednn[0], "LRU_CACHE_CAPACITY"):
+            os.environ.setdefault(name, str(CACHED_KERNELS))
 
 
 def applies(tensor: Tensor) -> bool:
@@ -55,13 +63,6 @@ def windows(flat: Tensor, first: Tensor, size: int, width: int) -> Tensor:
     """A view of every run of `size` pixels needs an index for each row, not for each pixel."""
     rows = first[:, None] + torch.arange(0, size * width, width, device=first.device)
     return flat.detach().unfold(0, size, 1).index_select(0, rows.flatten()).view(-1, size, size)
-
-
-def best_first(ranks: Tensor) -> Tensor:
-    """NumPy's vectorised sort is not stable, so each key is the rank's bits and then the index."""
-    bits = (0 - ranks.detach().numpy()).view(np.int32).astype(np.int64)
-    keys = np.where(bits < 0, bits ^ 0x7FFFFFFF, bits) << 32 | np.arange(bits.shape[-1])
-    return torch.from_numpy(np.sort(keys) & 0xFFFFFFFF)
 
 
 def argmax(table: Tensor) -> Tensor:

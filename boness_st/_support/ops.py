@@ -41,9 +41,7 @@ def squared_distances(points: Tensor, others: Tensor) -> Tensor:
 
 def flat_index(batch: Tensor, y: Tensor, x: Tensor, height: int, width: int) -> Tensor:
     """The places of these cells in flattened (B, height, width) maps."""
-    if torch.compiler.is_compiling():  # where the sizes are symbols, which `alpha` does not take
-        return (batch * height + y) * width + x
-    return x.add(y, alpha=width).add_(batch, alpha=height * width)
+    return (batch * height + y) * width + x
 
 
 @cpu.fast_path(cpu.peak_slots)
@@ -90,7 +88,6 @@ def windows(flat: Tensor, first: Tensor, size: int, width: int) -> Tensor:
     return flat.detach().gather(0, cells.flatten()).view(-1, size, size)
 
 
-@cpu.fast_path(cpu.best_first)
 def best_first(ranks: Tensor) -> Tensor:
     """A stable, descending argsort of float32 along the last axis."""
     return torch.sort(ranks, descending=True, stable=True).indices

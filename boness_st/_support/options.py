@@ -4,7 +4,7 @@ Python checks them here and the command line builds its flags from them, so the 
 """
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import Field, field, fields
 from difflib import get_close_matches
 from functools import cache
@@ -24,23 +24,20 @@ def option(default: T, help: str, *, minimum: float = -math.inf, maximum: float 
 
 
 @cache
-def _hints(options: type) -> dict[str, Any]:
-    return get_type_hints(options)
-
-
-def described_fields(options: Any) -> Iterator[tuple[Field[Any], Any, bool]]:
+def described_fields(options: Any) -> list[tuple[Field[Any], Any, bool]]:
     """Each `option` of a dataclass, with its type and whether it may also be None."""
-    hints = _hints(options if isinstance(options, type) else type(options))
+    hints, described = get_type_hints(options), []
     for item in fields(options):
         if "help" in item.metadata:
             kind = hints[item.name]
             optional = get_origin(kind) in (Union, UnionType) and NoneType in get_args(kind)
-            yield item, get_args(kind)[0] if optional else kind, optional
+            described.append((item, get_args(kind)[0] if optional else kind, optional))
+    return described
 
 
 def check_options(options: object) -> None:
     """Raise for a field of the wrong type or out of range. NumPy's numbers become Python's."""
-    for item, kind, optional in described_fields(options):
+    for item, kind, optional in described_fields(cast(Any, type(options))):
         name, value = item.name, getattr(options, item.name)
         if value is None and optional:
             continue

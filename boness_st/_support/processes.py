@@ -1,7 +1,6 @@
 """This process's place among those that `torchrun` started."""
 
 import os
-import sys
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -14,10 +13,9 @@ from typing import TypeVar
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from tqdm import tqdm
 
 from .devices import Device, choose_device
-from .progress import progress_bar
+from .progress import progress_bar, say
 
 Item = TypeVar("Item")
 
@@ -48,7 +46,7 @@ class Processes:
     def say(self, text: str) -> None:
         """Print once for all processes, above any progress bar."""
         if self.number == 0:
-            tqdm.write(text, sys.stderr)
+            say(text)
 
     def wait(self) -> None:
         """Return once every process has come this far."""

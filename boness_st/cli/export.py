@@ -21,6 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             "max_size",
             "tile_size",
             "precision",
+            "backend",
             "orientation",
             "max_pixels",
             "value_range",

@@ -22,7 +22,7 @@ def add_options(
 ) -> None:
     """A flag for each option of a dataclass. Only flags that are given reach the namespace."""
     group = parser.add_argument_group(title)
-    for item, kind, _ in described_fields(defaults):
+    for item, kind, _ in described_fields(defaults.__class__):
         if item.name in without:
             continue
         default = getattr(defaults, item.name)

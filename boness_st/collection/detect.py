@@ -2,7 +2,6 @@
 
 import json
 import os
-import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import asdict
@@ -12,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
-from tqdm import tqdm
 
 from .._support.files import file_signature, short
 from .._support.processes import Processes
+from .._support.progress import say
 from ..checkpoints.settings import NAMES, Settings
 from ..checkpoints.tensors import fingerprint
 from ..detect.detection import Detection
@@ -128,7 +127,7 @@ def detect_collection(
                     loaded = loading.result()
                 except UNREADABLE as error:
                     shown = name.encode(errors="replace").decode()
-                    tqdm.write(f"skipped {shown}: {error}", sys.stderr)
+                    say(f"skipped {shown}: {error}")
                     yield {"failed": 1}
                     continue
                 if loaded is None:
@@ -153,7 +152,7 @@ def _settings(
     """All that decides the features of an image."""
     settings: Settings = asdict(detector.options)
     settings |= {"top_k": top_k, "weights": fingerprint(detector.network)}
-    del settings["tile_size"], settings["max_pixels"]
+    del settings["tile_size"], settings["max_pixels"], settings["backend"]
     settings |= {"descriptor": None, "disk_max_size": None, "detection_threshold": None}
     settings |= {
         "described_at_max_size": False,

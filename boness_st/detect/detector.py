@@ -1,4 +1,4 @@
-"""The detector. `keypoints.py` has the method itself."""
+"""The detector: it checks a call, reads its images, and hands them to a back end."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -16,11 +16,13 @@ from ..image import ImageLike, Raster
 from ..image.batches import ImageAndMask, Masks, as_batch, load_batches, split_batch
 from ..image.masks import with_margin
 from ..networks import Network
-from .detection import Detection, PaddedDetection, to_detections
+from . import tiling
+from .detection import Detection, PaddedDetection
 from .method.selection import Points
+from .native import backend as native
 from .options import Options
 from .region import Region
-from .tiling import TileDescriptor, find_and_describe, find_in_tiles
+from .request import Backend, Request, TileDescriptor
 
 
 class _DefaultTopK(int):
@@ -37,6 +39,7 @@ MISPLACED_OPTIONS = {
     "descriptor": "use an Extractor, as in Extractor('disk').extract(image)",
 }
 """What to write in place of an option that belongs elsewhere."""
+MAX_TOP_K = 2**31 - 1
 MAX_SLOTS = 2**22
 """`forward` fills `top_k` slots whatever it finds, so a larger one would only use up memory."""
 
@@ -45,6 +48,25 @@ def check_fixed_shapes(options: Options) -> None:
     """Refuse what `forward` and ONNX cannot do."""
     if options.min_distance:
         raise ValueError("a graph of fixed shapes cannot keep a min_distance: use detect")
+
+
+def check_not_traced() -> None:
+    if torch.jit.is_tracing():  # type: ignore[attr-defined]
+        raise RuntimeError(
+            "torch.jit.trace would fix one image's corners in the graph: "
+            "use torch.compile, torch.export or boness_st.interop.export_onnx"
+        )
+
+
+def choose_backend(request: Request) -> Backend:
+    """The native back end where it can serve, unless the option `backend` says otherwise."""
+    wanted = request.options.backend
+    if wanted == "torch":
+        return tiling
+    obstacle = native.obstacle(request)
+    if obstacle and wanted == "native":
+        raise ValueError(f"the native back end cannot be used, as {obstacle}")
+    return tiling if obstacle else native
 
 
 class BoNeSSST(HubMixin, nn.Module):
@@ -80,11 +102,18 @@ class BoNeSSST(HubMixin, nn.Module):
         self.weights_name = name_of(weights)
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
         self.to(chosen).eval()
+        choose_backend(Request(self.network, chosen, self.options))
 
     @property
     def device(self) -> torch.device:
         """Where the detector runs. It follows `.to()`."""
         return self._anchor.device
+
+    @property
+    def backend(self) -> str:
+        """What `detect` runs on: "native", the compiled library, or "torch"."""
+        chosen = choose_backend(Request(self.network, self.device, self.options))
+        return "native" if chosen is native else "torch"
 
     def detect(
         self,
@@ -151,14 +180,14 @@ class BoNeSSST(HubMixin, nn.Module):
         min_score: float | None = None,
     ) -> list[tuple[Detection, Any]]:
         """`detect_batch`, with each image's descriptors too if there is a `descriptor`."""
+        check_not_traced()
         top_k = None if top_k is None else check_number("top_k", top_k, int, minimum=0)
-        readback, found = Readback(), []
+        top_k = top_k and min(top_k, MAX_TOP_K)
+        request = Request(self.network, self.device, options, top_k, descriptor, min_score)
+        readback = Readback()
         batches = load_batches(images_and_masks, options, options.tile_size, self.device, readback)
         with memory_remedy(f"pass a tile_size below {options.tile_size}, or a max_size"):
-            for batch in batches:
-                points = find_in_tiles(self.network, batch, options, top_k, descriptor, min_score)
-                found.append((batch.headers, points))
-        return to_detections(found, readback)
+            return choose_backend(request).detect(request, batches, readback)
 
     def run_padded(
         self,
@@ -169,6 +198,7 @@ class BoNeSSST(HubMixin, nn.Module):
     ) -> Points:
         """`forward`, with descriptors too if there is a `descriptor`."""
         check_fixed_shapes(self.options)
+        check_not_traced()
         image, mask = as_batch(image, mask)
         for name, tensor in (("images", image), ("masks", mask)):
             if tensor is not None and tensor.device != self.device:
@@ -180,6 +210,6 @@ class BoNeSSST(HubMixin, nn.Module):
         mask = None if mask is None else with_margin(mask, self.options.mask_margin)
         region = Region((image.shape[3], image.shape[2]), self.options.border, mask)
         image = image.flip(1) if self.options.bgr else image
-        return find_and_describe(
+        return tiling.find_and_describe(
             self.network, image, region, self.options, top_k, descriptor, fill=True
         ).zeroed()

@@ -37,3 +37,7 @@ class Options(ImageOptions):
     precision: Literal["float32", "bfloat16", "float16"] = option(
         "float32", "the network's arithmetic; corners are always float32"
     )
+    backend: Literal["auto", "native", "torch"] = option(
+        "auto",
+        "native is the compiled library, and refuses what only torch can do",
+    )

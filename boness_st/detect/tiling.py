@@ -1,48 +1,38 @@
-"""What goes around the method: resizing, tiles, and descriptors that share its work."""
+"""The torch back end: the method, with resizing, tiles and descriptors around it."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, Protocol
+from collections.abc import Iterable, Iterator
 
 import torch
 from torch import Tensor
 
-from .._support.devices import autocast
+from .._support.devices import Readback, autocast
 from .._support.records import replace
 from ..image.batches import Batch
 from ..networks import Network
+from .detection import Detection, to_detections
 from .keypoints import crowding_exponent, find_keypoints, second_nms_radius
 from .method import crowding
 from .method.selection import Points, merge
 from .options import Options
 from .region import Region
+from .request import Request, TileDescriptor
 from .spacing import spaced
 from .tiles import tiles
 
 
-class TileDescriptor(Protocol):
-    """A descriptor that runs a tile at a time, on the features of a detector's network."""
-
-    halo: int
-
-    @property
-    def trunk(self) -> Network:
-        """The network whose features it reads. If that is not the detector's, it runs it itself."""
-
-    def describe(self, images: Tensor, gray: Tensor, features: Any, keypoints: Tensor) -> Tensor:
-        """(B, K, D) descriptors at (B, K, 2) keypoints."""
+def detect(
+    request: Request, batches: Iterable[Batch], readback: Readback
+) -> list[tuple[Detection, Tensor | None]]:
+    """Each image's keypoints and any descriptors, after one host synchronisation."""
+    found = [(batch.headers, find_in_tiles(request, batch)) for batch in batches]
+    return to_detections(found, readback)
 
 
 @torch.inference_mode()
-def find_in_tiles(
-    network: Network,
-    batch: Batch,
-    options: Options,
-    top_k: int | None,
-    descriptor: TileDescriptor | None,
-    min_score: float | None,
-) -> Points:
+def find_in_tiles(request: Request, batch: Batch) -> Points:
     """The best points of a batch of any size, in its images' own pixels."""
+    network, _, options, top_k, descriptor, min_score = request
     budget = None if options.min_distance else top_k  # the distance is kept across tiles
     found = []
     for images, region in _regions(network, batch, options, descriptor.halo if descriptor else 0):

@@ -144,7 +144,8 @@ class Extractor(nn.Module):
         threshold = options.pop("detection_threshold", self.conf.detection_threshold)
         chosen, run = self.detector.options_with(**options), self.detector.run
         # Under a min_distance, the keypoints are known only after the last tile.
-        if not chosen.min_distance and (in_tiles := self.descriptor.for_tiles()):
+        in_tiles = self.descriptor.for_tiles(self.detector.network)
+        if in_tiles and not chosen.min_distance:
             return run(images_and_masks, top_k, chosen, in_tiles, threshold)
         results = []
         for image, mask in images_and_masks:

@@ -1,6 +1,7 @@
 """The shape and the range of values of an array or a tensor."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -66,6 +67,18 @@ def _check_shape(shape: tuple[int, ...], what: str, *, channels_first: bool) -> 
         )
 
 
+def as_array(pixels: Pixels) -> Pixels:
+    """A CPU's tensor as an array, if NumPy has its type.
+
+    On small work NumPy is faster. It also wakes none of torch's threads, which would go on spinning
+    beside those of the native back end.
+    """
+    if isinstance(pixels, Tensor) and pixels.is_cpu:
+        with suppress(TypeError):
+            return pixels.numpy(force=True)
+    return pixels
+
+
 def type_maximum(pixels: Pixels) -> float:
     """White for the pixels' type: its largest integer, or 1 for floats and booleans."""
     if isinstance(pixels, Tensor):
@@ -76,6 +89,7 @@ def type_maximum(pixels: Pixels) -> float:
 
 def extremes(pixels: Pixels) -> Tensor:
     """The smallest and the largest value, on the pixels' device."""
+    pixels = as_array(pixels)
     if not isinstance(pixels, Tensor):
         return torch.tensor(
             [float(pixels.min()), float(pixels.max())], dtype=torch.float64, device="cpu"

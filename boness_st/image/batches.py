@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -58,10 +58,13 @@ class Batch:
         return reduce(torch.logical_and, masks) if masks else None
 
     def _stacked(self, masks: dict[int, Tensor]) -> Tensor:
-        everywhere = torch.ones((), dtype=torch.bool, device=self.device).expand(self.size[::-1])
-        return _stack([send(masks.get(number, everywhere), self.device) for number in self.rasters])
+        everywhere = partial(torch.ones, self.size[::-1], dtype=torch.bool, device=self.device)
+        each = (send(masks[n], self.device) if n in masks else everywhere() for n in self.rasters)
+        return _stack(list(each))
 
     def shrunk(self, max_size: int | None) -> "Batch":
+        if max_size is None:
+            return self
         small = {n: raster.shrunk(max_size, self.device) for n, raster in self.rasters.items()}
         return replace(self, size=next(iter(small.values())).size, rasters=small, given_masks={})
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 import torch
 
-from .._support import ops
 from .._support.devices import Readback
 from . import arrays
 from .raster import Raster, to_gray
@@ -28,7 +28,7 @@ def colour(pixels: Any) -> Any:
 
 
 def with_range(raster: Raster, value_range: ValueRange | None, readback: Readback) -> Raster:
-    if value_range is None and "uint8" in str(raster.pixels.dtype):
+    if value_range is None and raster.pixels.dtype in (np.uint8, torch.uint8):
         return raster  # every value is in range
     extremes = arrays.extremes(colour(raster.pixels))
     readback.ask(extremes, arrays.check_finite)
@@ -76,6 +76,13 @@ def check_contrast(raster: Raster, name: str, readback: Readback) -> None:
             )
 
     rows, columns = (slice(None, None, side // SAMPLE_SIDE | 1) for side in raster.pixels.shape[:2])
-    sample = to_gray(raster.window(rows, columns, raster.device)).flatten()
-    few, order = len(sample) // 1000, ops.best_first(sample)
-    readback.ask(sample[torch.stack([order[i] for i in (~few, ~(50 * few), 50 * few, few)])], warn)
+    pixels = arrays.as_array(raster.pixels)[rows, columns]
+    few = pixels.shape[0] * pixels.shape[1] // 1000
+    places = few, 50 * few, ~(50 * few), ~few
+    if isinstance(pixels, np.ndarray) and pixels.shape[2] in (1, 3):
+        planes = np.array(pixels.T[:: -1 if raster.bgr else 1], np.float64, order="C")
+        planes = ((planes - raster.black) / (raster.white - raster.black)).clip(0, 1)
+        warn(*np.sort(to_gray(planes), None).take(places).tolist())
+    else:
+        sample = to_gray(raster.window(rows, columns, raster.device)).flatten().sort().values
+        readback.ask(torch.stack([sample[place] for place in places]), warn)

@@ -2,6 +2,8 @@
 
 import os
 from dataclasses import dataclass, replace
+from functools import reduce
+from operator import or_
 from typing import IO, Literal
 
 import numpy as np
@@ -87,10 +89,12 @@ def load_mask(
     checks.ask(arrays.extremes(raster.pixels), _check_mask)
     if not readback:
         checks.wait()
-    marked = torch.as_tensor(raster.pixels != 0, device=raster.device)
-    allowed = levels.colour(marked).any(-1)
-    allowed = allowed & marked[..., -1] if marked.shape[-1] in (2, 4) else allowed
-    return allowed if raster.missing is None else allowed & torch.from_numpy(~raster.missing)
+    marked = arrays.as_array(raster.pixels) != 0
+    channels = [marked[..., channel] for channel in range(marked.shape[-1])]
+    allowed = reduce(or_, channels[: 1 if len(channels) < 3 else 3])
+    allowed = allowed & channels[-1] if len(channels) in (2, 4) else allowed
+    allowed = allowed if raster.missing is None else allowed & ~raster.missing
+    return torch.as_tensor(allowed, device=raster.device)
 
 
 def _check_mask(low: float, high: float) -> None:

@@ -53,6 +53,14 @@ class Raster:
             colour = colour.mul_(alpha).add_(1 - alpha)
         return send(colour.flip(0) if self.bgr else colour, device)
 
+    def gray(self) -> np.ndarray:
+        """(H, W) float32 in [0, 1]. It is converted in stripes, to bound the memory."""
+        (width, height), step = self.size, max(1, 2**20 // self.size[0])
+        gray = np.empty((height, width), np.float32)
+        for top in range(0, height, step):
+            gray[top : top + step] = to_gray(self.window(slice(top, top + step)))
+        return gray
+
     def turned(self, turn: Orientation) -> "Raster":
         """A file's pixels in another frame, without a copy."""
         missing = None if self.missing is None else turn.pixels(self.missing)
@@ -87,12 +95,12 @@ class Raster:
         return replace(self, pixels=pixels, black=0.0, white=1.0, bgr=False, missing=None)
 
 
-def to_gray(image: Tensor) -> Tensor:
+def to_gray(image: ops.Array) -> ops.Array:
     """(..., 1 or 3, H, W) to (..., H, W). Three equal channels give exactly that channel."""
     if image.shape[-3] == 1:
         return image[..., 0, :, :]
-    red, green, blue = image.unbind(-3)
-    return (red - green).mul_(0.2125).add_((blue - green).mul_(0.0721)).add_(green)
+    red, green, blue = (image[..., channel, :, :] for channel in range(3))
+    return (red - green) * 0.2125 + (blue - green) * 0.0721 + green
 
 
 def _to_planes(pixels: Pixels, device: torch.device | str) -> Tensor:

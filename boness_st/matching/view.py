@@ -14,7 +14,6 @@ from .._support.devices import send
 from ..geometry.degeneracy import Size
 from ..geometry.lenses import Lens
 from ..image import Raster
-from ..image.raster import to_gray
 
 BLUR = 0.6
 
@@ -94,13 +93,10 @@ class View:
 
 
 def smooth_gray(raster: Raster) -> Tensor:
-    """(H, W). A large image is converted in stripes, to bound the memory."""
+    """(H, W) in [0, 1]."""
     import cv2
 
-    (width, height), step = raster.size, max(1, 2**20 // raster.size[0])
-    gray = np.empty((height, width), np.float32)
-    for top in range(0, height, step):
-        gray[top : top + step] = to_gray(raster.window(slice(top, top + step)))
+    gray = raster.gray()
     return torch.from_numpy(cv2.GaussianBlur(gray, (5, 5), BLUR, gray))
 
 

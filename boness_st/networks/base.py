@@ -104,7 +104,7 @@ class Conv(nn.Conv2d):
 
 def standardise(x: Tensor, mean: float, spread: float) -> Tensor:
     """Bring an input to about zero mean and unit spread, as layers learn best from."""
-    return torch.rsub(x, -mean / spread, alpha=-1 / spread)  # (x - mean) / spread, in one pass
+    return (x - mean) / spread
 
 
 def gray_input(gray: Tensor, padding: str) -> Tensor:

@@ -53,7 +53,7 @@ class Head(nn.Module):
             x = ops.linear(x, layer.weight, layer.bias).relu_()
         with autocast(x.device):  # half precision would make many candidates tie
             raw = ops.linear(x.float(), self.output.weight.float(), self.output.bias.float())
-        return raw.T.contiguous()  # arithmetic is several times faster on rows
+        return raw.T
 
 
 def to_covariances(raw: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch.nn.functional as F
 from torch import Tensor
 
-from .._support import ops
+from .._support import cpu, ops
 from .._support.records import replace
 from ..detect.method.candidates import Candidates
 from ..detect.method.prediction import Prediction
@@ -55,6 +55,7 @@ class RefinedNetwork(Network):
         caution: float = 0.1,
     ) -> None:
         super().__init__()
+        cpu.limit_kernel_caches()
         self.local, self.channels, self.hidden = local, channels, hidden
         self.search, self.caution, self.reach = search, caution, search + MAX_STEP
         first, width = local

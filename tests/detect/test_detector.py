@@ -1,6 +1,7 @@
 """What `detect` promises, for every set of bundled weights."""
 
 import copy
+import os
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -230,14 +231,40 @@ def state():
     return (torch.get_num_threads(), torch.is_grad_enabled(), torch.get_default_dtype(),
             dict(os.environ), torch.backends.cudnn.allow_tf32,
             torch.get_rng_state().tolist(), PIL.Image.MAX_IMAGE_PIXELS)
+for name in [name for name in os.environ if name.endswith("CACHE_CAPACITY")]:
+    del os.environ[name]
 before, socket.socket = state(), None
 import boness_st, boness_st.data
-assert len(boness_st.BoNeSSST("cpu").detect(boness_st.data.LEFT)) == 2048
+for backend in ("auto", "torch"):
+    assert len(boness_st.BoNeSSST("cpu", backend=backend).detect(boness_st.data.LEFT)) == 2048
 assert state() == before
 optional = {"kornia", "numba", "h5py", "poselib", "matplotlib", "huggingface_hub"}
 print(sorted(optional & set(sys.modules)))
 """
     assert python("-c", script).strip() == "[]"
+
+
+@pytest.mark.parametrize("chosen", [None, "DNNL_PRIMITIVE", "ONEDNN_PRIMITIVE", "LRU"])
+def test_refined_limits_the_kernel_caches_unless_the_user_has(monkeypatch, chosen):
+    given = {f"{chosen}_CACHE_CAPACITY": "7"} if chosen else {}
+    monkeypatch.setattr(os, "environ", dict(given))
+    BoNeSSST("cpu", "refined")
+    ours = {"ONEDNN_PRIMITIVE_CACHE_CAPACITY": "96", "LRU_CACHE_CAPACITY": "96"}
+    assert os.environ == (given if "DNN" in str(chosen) else ours | given)
+
+
+def test_a_huge_top_k_gives_all(each_detector, photo):
+    for options in ({}, {"min_distance": 5}):
+        expected = each_detector.detect(photo, None, **options)
+        assert_identical(each_detector.detect(photo, 10**30, **options), expected)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace")
+def test_tracing_is_refused_with_what_works(detector, photo):
+    image = torch.tensor(photo).permute(2, 0, 1)[None] / 255
+    for model in (detector, lambda x: detector.detect(x).keypoints):
+        with pytest.raises(RuntimeError, match=r"torch\.compile"):
+            torch.jit.trace(model, image)
 
 
 def test_a_missing_device_is_named():

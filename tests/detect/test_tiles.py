@@ -42,7 +42,7 @@ def test_the_far_corner_of_a_large_image_with_bounded_windows(detector, photo, m
         return result
 
     monkeypatch.setattr(Raster, "window", noting)
-    found = detector.detect(image, 100)
+    found = detector.detect(image, 100, backend="torch")
     expected = detector.detect(image[-320:, -352:], 100).keypoints + torch.tensor([3648, 2880])
     assert distances(found.keypoints, expected).values.max() < 1e-3
     assert max(sizes) < 1300**2

@@ -132,3 +132,20 @@ def test_the_odometry_example_follows_a_car(data, tmp_path):
         centre = -rotation.T @ translation / np.linalg.norm(truth[frames[1]][1])
         error = np.linalg.norm(found[frames.index(frame), :, 3] - centre)
         assert error < 0.05 * np.linalg.norm(centre)
+
+
+def test_an_opening_keeps_seeds_off_a_projectors_dots(detector, stereo):
+    """The scene moves by (6, 3) px, and the dots stay. The manual names this remedy."""
+    scene, random = stereo[0][..., 1] * np.float32(0.6), np.random.default_rng(0)
+    dots = np.zeros((400, 600), np.float32)
+    dots[random.integers(400, size=2000), random.integers(600, size=2000)] = 900
+    dots = cv2.GaussianBlur(dots, (0, 0), 0.9)
+    frames = [(x[:400, :600] + dots).clip(0, 255).astype(np.uint8) for x in (scene[3:, 6:], scene)]
+
+    def following(before, after):
+        seeds = detector.detect(before, 300, min_distance=10).keypoints.numpy()
+        moved = cv2.calcOpticalFlowPyrLK(before, after, seeds, None)[0]
+        return np.mean(np.linalg.norm(moved - seeds - [6, 3], axis=1) < 1)
+
+    opened = (cv2.morphologyEx(x, cv2.MORPH_OPEN, np.ones((5, 5), np.uint8)) for x in frames)
+    assert following(*frames) < 0.7 < 0.9 < following(*opened)

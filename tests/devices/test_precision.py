@@ -8,15 +8,12 @@ import pytest
 import torch
 
 from boness_st import BoNeSSST, Extractor
+from boness_st._support.devices import _works
 from helpers import assert_identical, distances, random_weights
 
 GPUS = [
-    pytest.param(
-        "cuda", marks=pytest.mark.skipif(not torch.cuda.is_available(), reason="needs CUDA")
-    ),
-    pytest.param(
-        "mps", marks=pytest.mark.skipif(not torch.backends.mps.is_available(), reason="needs MPS")
-    ),
+    pytest.param("cuda", marks=pytest.mark.skipif(not _works("cuda"), reason="needs CUDA")),
+    pytest.param("mps", marks=pytest.mark.skipif(not _works("mps"), reason="needs MPS")),
 ]
 
 

@@ -146,9 +146,10 @@ def test_results_keep_every_entry(tmp_path, release, shift, descriptor):
         (FOURTH, "refined", "refined"),
     ],
 )
-def test_later_weights_give_the_keypoints_that_they_gave(release, weights, key):
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_later_weights_give_the_keypoints_that_they_gave(release, weights, key, backend):
     with np.load(release / "keypoints.npz") as then:
-        found = BoNeSSST("cpu", weights).detect(
+        found = BoNeSSST("cpu", weights, backend=backend).detect(
             release / "photos/a.png", len(then[f"{key}/scores"])
         )
         for name, value in found.numpy().items():

@@ -13,13 +13,9 @@ def rand(*shape):
     return torch.rand(shape, generator=torch.Generator().manual_seed(sum(shape)))
 
 
-RANKS = torch.cat(
-    [(rand(3, 500) * 40).round() - 20, torch.tensor([[-0.0, 0.0, -torch.inf]] * 3)], 1
-)
 MAPS = rand(2, 4, 9, 12)
 CASES = {
     "windows": [(rand(30 * 40), torch.tensor([0, 7, 25 * 40 + 35]), 5, 40)],
-    "best_first": [(RANKS,), (RANKS[0],)],
     "argmax": [(rand(50, 9),)],
     "convolve": [
         (MAPS, rand(5, 4, 3, 3) - 0.6, rand(5), ((2, 2), (1, 1))),

@@ -67,7 +67,7 @@ def maxima(response: Tensor, radius: int = 2, floor: float = 0.0, border: int = 
     later = torch.maximum(run[..., radius + 1 :, :], right[..., radius:-radius, :])
     floor_x, floor_y = (_floor(size, floor, border, response) for size in (width, height))
     earlier = earlier.clamp_min_(floor_x).clamp_min_(floor_y[:, None])
-    return earlier.lt_(response).mul_(later.le_(response)).bool()  # floats compare faster
+    return (response > earlier) & (response >= later)
 
 
 def _floor(size: int, floor: float, border: int, like: Tensor) -> Tensor:
@@ -107,7 +107,7 @@ def clamped_step(around: Tensor) -> Tensor:
 
 def _newton_fraction(around: Tensor) -> tuple[Tensor, Tensor]:
     """Newton's step as (2, ...) numerators over the Hessian's (...) determinant."""
-    s = around.movedim((-2, -1), (0, 1)).flatten(0, 1).contiguous().unbind()  # nine dense rows
+    s = around.flatten(-2).unbind(-1)
     dx, dy = (s[5] - s[3]).mul_(0.5), (s[7] - s[1]).mul_(0.5)
     dxx, dyy = (s[5] - s[4]).add_(s[3] - s[4]), (s[7] - s[4]).add_(s[1] - s[4])
     dxy = (s[8] - s[6]).sub_(s[2] - s[0]).mul_(0.25)

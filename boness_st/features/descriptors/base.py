@@ -4,7 +4,7 @@ from typing import Generic, TypeVar
 
 from torch import Tensor, nn
 
-from ...detect.tiling import TileDescriptor
+from ...detect.request import TileDescriptor
 from ...image import Raster
 from ...networks import Network
 
@@ -34,6 +34,6 @@ class Descriptor(nn.Module, Generic[Prepared]):
     def share(self, network: Network) -> None:
         """Reuse the features of a detector's network, if they are of any use."""
 
-    def for_tiles(self) -> TileDescriptor | None:
-        """The form that describes each tile as it is detected, if there is one."""
+    def for_tiles(self, network: Network) -> TileDescriptor | None:
+        """The form that describes each tile as `network` detects in it, if that saves work."""
         return None

@@ -24,8 +24,8 @@ class CompactDescriptor(Descriptor[Raster]):
     def share(self, network: Network) -> None:
         self.network.share_trunk(network)
 
-    def for_tiles(self) -> CompactNetwork:
-        return self.network
+    def for_tiles(self, network: Network) -> CompactNetwork | None:
+        return self.network if self.network.trunk is network else None
 
     def prepare(self, raster: Raster) -> Raster:
         return raster
