@@ -144,6 +144,7 @@ def checks(device: torch.device, timed: dict[str, Job]) -> Iterator[tuple[str, C
     for name, options in OPTIONS.items():
         yield name, partial(check_detect, device, "default", **options)
     yield "compact", partial(check_descriptors, device, "compact", "refined")
+    yield "invariant", partial(check_descriptors, device, "invariant", "default")
     yield "match", partial(check_pose, device)
     yield "training", partial(check_training, device)
     ways = {"forward": lambda model: model, "torch.compile": partial(torch.compile, fullgraph=True)}
@@ -158,6 +159,7 @@ def jobs(device: torch.device) -> dict[str, Job]:
         "detect": partial(detector.detect, IMAGES[0]),
         f"detect_batch of {BATCH}": partial(detector.detect_batch, IMAGES[:1] * BATCH),
         "extract": partial(extractor.extract, IMAGES[0]),
+        "extract, invariant": partial(Extractor("invariant", device=device).extract, IMAGES[0]),
         "match": partial(match, *IMAGES, device=device),
     }
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from ..networks import CompactNetwork
+from ..networks import Network
 from .tensors import fingerprint
 from .weights import ALL_BUNDLED, load_any
 
@@ -45,6 +45,6 @@ def bundled_names() -> dict[str, str]:
     for name in ALL_BUNDLED:
         network = load_any(name)[0]
         names[fingerprint(network)] = name
-        if isinstance(network, CompactNetwork):  # as its descriptor holds it
+        if not isinstance(network, Network):  # as its descriptor holds it
             names[fingerprint(nn.ModuleDict({"network": network}))] = name
     return names

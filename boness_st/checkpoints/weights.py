@@ -4,13 +4,15 @@ import json
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from ..networks import TRAINABLE, CompactNetwork, Network, PaperNetwork, Trainable
+from ..networks import TRAINABLE, Network, PaperNetwork, Trainable
 from .tensors import Weights, check_format, read_tensors, with_prefix, write_tensors
+
+Kind = TypeVar("Kind", bound=Trainable)
 
 FORMAT = "boness-st-weights"
 VERSION = 1
@@ -19,7 +21,7 @@ BUNDLED = ("default", "paper", "refined")
 BUNDLED_DESCRIPTOR = "compact"
 EARLIER_DEFAULTS = ("default-0.2", "default-0.3")
 """Bundled too, so that users of those releases can keep their keypoints."""
-ALL_BUNDLED = (*BUNDLED, BUNDLED_DESCRIPTOR, *EARLIER_DEFAULTS)
+ALL_BUNDLED = (*BUNDLED, BUNDLED_DESCRIPTOR, "invariant", *EARLIER_DEFAULTS)
 MATCH_WEIGHTS = "refined"
 """With the bundled descriptor, these are the default wherever images are matched."""
 AUTHORS_PREFIXES = ("ness_detector.neur_beta_eme_model.", "unet.")
@@ -58,18 +60,20 @@ def name_of(weights: Weights | torch.nn.Module) -> str:
 def load_network(weights: Weights) -> tuple[Network, dict[str, Any]]:
     """A detector's network, and what its file says of its training."""
     network, training = load_any(weights)
-    if isinstance(network, CompactNetwork):
+    if not isinstance(network, Network):
         raise ValueError(
-            f"{weights} is a descriptor, not a detector: choose the descriptor compact, and pass "
-            "a file of it as descriptor_weights= (--descriptor-weights)"
+            f"{weights} is a descriptor, not a detector: choose the descriptor {network.name}, "
+            "and pass a file of it as descriptor_weights= (--descriptor-weights)"
         )
     return network, training
 
 
-def load_compact(weights: Weights) -> CompactNetwork:
+def load_descriptor_network(kind: type[Kind], weights: Weights) -> Kind:
     network = load_any(weights)[0]
-    if not isinstance(network, CompactNetwork):
+    if isinstance(network, Network):
         raise ValueError(f"{weights} is a detector, not a descriptor: pass it as weights=")
+    if not isinstance(network, kind):
+        raise ValueError(f"{weights} is for the descriptor {network.name}, not for {kind.name}")
     return network
 
 

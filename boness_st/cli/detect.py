@@ -9,7 +9,6 @@ from .._support.processes import joined_processes
 from ..collection import detect_collection, name_images
 from ..detect.detection import Detection
 from ..detect.detector import BoNeSSST
-from ..features import Extractor
 from ..image import Raster, load_image
 from ..pictures.draw import check_picture_path, draw_keypoints, save_picture
 from .flags import check_not_an_input
@@ -81,7 +80,7 @@ def run(arguments: argparse.Namespace) -> int:
         use_matching_defaults(arguments)
     with joined_processes(arguments.device) as processes:
         model = make_model(arguments, processes.device)
-        detector = model.detector if isinstance(model, Extractor) else model
+        detector = model.detector
         alone = single and not (arguments.output or arguments.images[0].is_dir())
         shown, path = arguments.picture or alone, next(iter(images.values()))
         if shown and not arguments.output:

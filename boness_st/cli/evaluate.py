@@ -8,6 +8,7 @@ from typing import Any
 from .._support.atomic import write_atomically
 from .._support.devices import Device
 from .._support.extras import require
+from ..checkpoints.weights import load_any
 from ..detect.detector import TOP_K, BoNeSSST
 from ..evaluate import (
     PEERS,
@@ -19,10 +20,11 @@ from ..evaluate import (
     table,
     to_json,
 )
+from ..features import Extractor
 from ..matching import MatchOptions
 from ..matching.options import PLAIN
 from .flags import add_device, add_options, check_not_an_input, given_options
-from .models import add_descriptor, named_weights
+from .models import BASELINES, add_descriptor, named_weights
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         default=["shi-tomasi", "default"],
         metavar="NAME[=FILE]",
-        help=f"our weights by name or path; synthetic; a baseline ({', '.join(PEERS)}), "
+        help=f"our weights by name or path; invariant; synthetic; a baseline ({', '.join(PEERS)}), "
         "with its weights after = if offline; or LABEL=WEIGHTS. The first is the reference "
         "(default: shi-tomasi default)",
     )
@@ -91,13 +93,17 @@ def parse_detectors(specifications: list[str], device: Device) -> dict[str, Any]
         name, _, weights = (text, "", "") if Path(text).exists() else text.partition("=")
         if name in detectors:
             raise ValueError(f"two detectors are called {name}: write LABEL=WEIGHTS")
-        is_peer = name in PEERS
-        detectors[name] = (
-            peer(name, weights or None, device)
-            if is_peer
-            else BoNeSSST(device, named_weights(weights or name))
-        )
+        if name in PEERS:
+            detectors[name] = peer(name, weights or None, device)
+        elif _is_invariant(weights or name):
+            detectors[name] = Extractor("invariant", weights or name, device=device)
+        else:
+            detectors[name] = BoNeSSST(device, named_weights(weights or name))
     return detectors
+
+
+def _is_invariant(weights: str) -> bool:
+    return weights not in BASELINES and load_any(weights)[0].name == "invariant"
 
 
 def run(arguments: argparse.Namespace) -> None:

@@ -2,7 +2,6 @@
 
 import argparse
 from collections.abc import Collection
-from dataclasses import asdict
 
 from .._support.devices import Device
 from ..checkpoints.weights import BUNDLED, BUNDLED_DESCRIPTOR, MATCH_WEIGHTS
@@ -10,8 +9,9 @@ from ..detect.detector import TOP_K, BoNeSSST
 from ..detect.options import Options
 from ..features import Extractor
 from ..features.descriptors import DESCRIPTORS
+from ..features.extractor import as_extractor
 from ..networks import Network, ResponseRanking
-from .flags import add_device, add_options, with_flags
+from .flags import add_device, add_options, given_options
 
 BASELINES = ("shi-tomasi", "synthetic")
 
@@ -63,7 +63,7 @@ def add_descriptor(
     parser.add_argument(
         "--descriptor-weights",
         metavar="FILE",
-        help="the descriptor's weights (default: bundled for compact, else downloaded by kornia)",
+        help="the descriptor's weights (default: bundled for ours, else downloaded by kornia)",
     )
 
 
@@ -85,14 +85,14 @@ def named_weights(weights: str) -> str | Network:
 
 
 def make_detector(arguments: argparse.Namespace, device: Device = None) -> BoNeSSST:
-    options = asdict(with_flags(Options(), arguments))
+    options = given_options(Options, arguments)
     return BoNeSSST(device or arguments.device, named_weights(arguments.weights), **options)
 
 
-def make_model(arguments: argparse.Namespace, device: Device = None) -> BoNeSSST | Extractor:
-    """An extractor if a descriptor was asked for, else a detector."""
+def make_model(arguments: argparse.Namespace, device: Device = None) -> Extractor:
+    """With a descriptor only if one was asked for."""
     described = arguments.descriptor or arguments.descriptor_weights
-    return (make_extractor if described else make_detector)(arguments, device)
+    return as_extractor((make_extractor if described else make_detector)(arguments, device))
 
 
 def make_extractor(arguments: argparse.Namespace, device: Device = None) -> Extractor:
@@ -102,5 +102,5 @@ def make_extractor(arguments: argparse.Namespace, device: Device = None) -> Extr
         device=device or arguments.device,
         weights=named_weights(arguments.weights),
         top_k=arguments.top_k,
-        **asdict(with_flags(Options(), arguments)),
+        **given_options(Options, arguments),
     )

@@ -20,7 +20,7 @@ from ..checkpoints.tensors import fingerprint
 from ..detect.detection import Detection
 from ..detect.detector import TOP_K, BoNeSSST
 from ..features import Extractor
-from ..features.extractor import budget
+from ..features.extractor import as_extractor, budget
 from ..image import Raster
 from ..image.folders import no_images, walk_images
 from . import rotations
@@ -40,6 +40,8 @@ ADDED_SETTINGS = {
     "keep_corners": False,
     "described_at_max_size": False,
     "detection_threshold": None,
+    "levels": 1,
+    "oriented": False,
 }
 """Settings that files of earlier releases lack, as they were then."""
 
@@ -98,12 +100,12 @@ def detect_collection(
         find_rotations: describe images that overlap the same way up, whatever their rotation.
         show: called with each new image and its keypoints.
     """
-    device = (model.detector if isinstance(model, Extractor) else model).device
-    processes = ranks or Processes(0, 1, device)
+    model = as_extractor(model)
+    processes = ranks or Processes(0, 1, model.detector.device)
     named = images if isinstance(images, Mapping) else name_images(images)
     paths = {name: Path(path) for name, path in named.items()}
     top_k, mask = budget(model, top_k), Path(mask) if mask else None
-    if find_rotations and not isinstance(model, Extractor):
+    if find_rotations and not model.describes:
         raise ValueError("--find-rotations is for describing images: add --descriptor compact")
     if find_rotations and output and Path(output).suffix.lower() == ".csv":
         raise ValueError("a .csv file has no place for rotations: write .h5 or .npz")
@@ -113,12 +115,11 @@ def detect_collection(
         new_features(target)  # a wrong suffix or a missing extra should stop us before any work
         stack.enter_context(exclusive(target, processes))
         model = model if overwrite else legacy_model(model, target)
-        detector = model.detector if isinstance(model, Extractor) else model
-        settings = _settings(model, detector, top_k, mask) | {"find_rotations": find_rotations}
+        settings = _settings(model, top_k, mask) | {"find_rotations": find_rotations}
         journal = Journal(target, (FORMAT, VERSION), settings, ADDED_SETTINGS)
         run = Run.resume(journal, processes, overwrite=overwrite)
         in_file = {} if overwrite else _in_file(journal)
-        inputs = Inputs(paths, mask, detector.options, journal.sources() | in_file, overwrite)
+        inputs = Inputs(paths, mask, model.detector.options, journal.sources() | in_file, overwrite)
         angles = rotations.planned_angles(run, inputs, in_file) if find_rotations else {}
 
         def detect(names: Iterator[str]) -> Iterator[dict[str, int]]:
@@ -138,7 +139,10 @@ def detect_collection(
                 if show:
                     show(raster, found)
                 if output:
-                    journal.add(name, source, found.to_stored().numpy() | described)
+                    arrays = found.to_stored().numpy() | described
+                    if not model.detector.options.gives_frames:
+                        del arrays["scales"], arrays["angles"]
+                    journal.add(name, source, arrays)
                 yield {"detected": 1, "keypoints": len(found)}
 
         counts = run.work(detect, list(paths), Summary._fields, "features", unit="image")
@@ -146,10 +150,9 @@ def detect_collection(
     return Summary(**counts)
 
 
-def _settings(
-    model: BoNeSSST | Extractor, detector: BoNeSSST, top_k: int | None, mask: Path | None
-) -> Settings:
+def _settings(model: Extractor, top_k: int | None, mask: Path | None) -> Settings:
     """All that decides the features of an image."""
+    detector = model.detector
     settings: Settings = asdict(detector.options)
     settings |= {"top_k": top_k, "weights": fingerprint(detector.network)}
     del settings["tile_size"], settings["max_pixels"], settings["backend"]
@@ -158,7 +161,7 @@ def _settings(
         "described_at_max_size": False,
         NAMES: {settings["weights"]: detector.weights_name},
     }
-    if isinstance(model, Extractor):
+    if model.describes:
         settings |= {
             "descriptor": fingerprint(model.descriptor),
             "disk_max_size": model.descriptor.max_size,
@@ -200,15 +203,13 @@ def _write(journal: Journal, in_file: dict[str, str]) -> Iterable[str]:
 
 
 def _features(
-    model: BoNeSSST | Extractor,
+    model: Extractor,
     raster: Raster,
     top_k: int | None,
     mask: Tensor | None,
     angle: float | None,
 ) -> tuple[Detection, Arrays]:
-    if isinstance(model, BoNeSSST):
-        return model.detect(raster, top_k, mask), {}
     if angle is not None:
         return rotations.extract_rotated(model, raster, mask, angle, top_k)
     found, descriptors = model.detect_and_describe(raster, mask=mask, top_k=top_k)
-    return found, {"descriptors": np.asarray(descriptors.cpu())}
+    return found, {"descriptors": np.asarray(descriptors.cpu())} if model.describes else {}

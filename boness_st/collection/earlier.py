@@ -15,9 +15,9 @@ from .formats import FORMAT, VERSION, open_features
 from .journal import Journal
 
 
-def legacy_model(model: BoNeSSST | Extractor, output: Path) -> BoNeSSST | Extractor:
+def legacy_model(model: Extractor, output: Path) -> Extractor:
     """The model; or, if that has `default`, a copy with the earlier `default` of the output."""
-    detector = model.detector if isinstance(model, Extractor) else model
+    detector = model.detector
     if detector.weights_name != "default":
         return model
     begun_with = _settings(output).get("weights")
@@ -32,8 +32,6 @@ def legacy_model(model: BoNeSSST | Extractor, output: Path) -> BoNeSSST | Extrac
         stacklevel=3,
     )
     earlier = BoNeSSST(detector.device, name, **asdict(detector.options))
-    if isinstance(model, BoNeSSST):
-        return earlier
     extractor = copy.deepcopy(model)
     extractor.detector = earlier
     return extractor

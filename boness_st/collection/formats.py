@@ -23,8 +23,9 @@ from ..checkpoints.settings import Settings
 from ..checkpoints.tensors import check_format
 
 FORMAT = "boness-st-features"
-VERSION = 3
-"""Version 2 adds the arrays of `--find-rotations`. In 3, signatures cover whole files and masks."""
+VERSION = 4
+"""Version 2 adds the arrays of `--find-rotations`. In 3, signatures cover whole files and masks.
+4 adds `scales` and `angles`, under `levels` or `oriented`."""
 RECORD = "boness_st"
 
 Arrays = dict[str, np.ndarray]
@@ -173,7 +174,8 @@ class CsvFile(FeatureFile):
             return
         self.sizes = self._take_record(self.beside.read_text("utf-8"))["sizes"]
         rows = csv.reader(stack.enter_context(self.path.open(newline="", encoding="utf-8")))
-        self.empty = np.empty((0, len(next(rows)) - 1), np.float32)
+        header = next(rows)
+        self.empty, self.has_frames = np.empty((0, len(header) - 1), np.float32), "scale" in header
         self.tables = {
             cell: np.array([row[1:] for row in group], np.float32)
             for cell, group in groupby(rows, lambda r: r[0])
@@ -187,19 +189,23 @@ class CsvFile(FeatureFile):
             "covariances": table[:, [5, 6, 6, 7]].reshape(-1, 2, 2),
         }
         arrays["image_size"] = np.array(self.sizes[name])
-        return arrays | ({"descriptors": table[:, 8:]} if table.shape[1] > 8 else {})
+        rest = table[:, 8:]
+        if self.has_frames:
+            arrays["scales"], arrays["angles"], rest = rest[:, 0], rest[:, 1], rest[:, 2:]
+        return arrays | ({"descriptors": rest} if rest.shape[1] else {})
 
     def write(self, draft: Path, new: Entries, settings: Settings, sources: dict[str, str]) -> None:
         with draft.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
             for number, (name, arrays) in enumerate(self._all(new)):
                 descriptors = arrays.get("descriptors", arrays["keypoints"][:, :0])
+                frames = [title for title in ("scale", "angle") if f"{title}s" in arrays]
                 if number == 0:
-                    writer.writerow(
-                        [*self.COLUMNS, *(f"d{i}" for i in range(descriptors.shape[1]))]
-                    )
+                    numbered = (f"d{i}" for i in range(descriptors.shape[1]))
+                    writer.writerow([*self.COLUMNS, *frames, *numbered])
                 columns = [arrays[key] for key in ("keypoints", "scores", "errors", "responses")]
-                columns += [arrays["covariances"].reshape(-1, 4)[:, [0, 1, 3]], descriptors]
+                columns += [arrays["covariances"].reshape(-1, 4)[:, [0, 1, 3]]]
+                columns += [*(arrays[f"{title}s"] for title in frames), descriptors]
                 writer.writerows(
                     [_as_text(name), *row] for row in np.column_stack(columns).astype(str)
                 )

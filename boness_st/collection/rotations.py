@@ -20,6 +20,7 @@ from ..detect.detection import Detection
 from ..features import Extractor
 from ..geometry.projective import transfer
 from ..image import Raster
+from ..image.orientation import wrapped
 from ..matching import MatchOptions
 from ..matching.api import small_extractor
 from ..matching.pipeline import first_pass
@@ -212,6 +213,7 @@ def extract_rotated(
         found,
         keypoints=torch.from_numpy(transfer(copy.to_image, found.keypoints.numpy())).float(),
         covariances=torch.from_numpy(linear @ found.covariances.numpy() @ linear.T).float(),
+        angles=wrapped(found.angles - math.radians(angle) * found.oriented),
         image_size=raster.size,
         exif_orientation=raster.exif_orientation,
         upright=raster.upright,

@@ -1,7 +1,7 @@
 """What the detector returns."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +12,10 @@ from .._support.devices import Readback
 from ..image.batches import Header
 from ..image.orientation import TO_UPRIGHT, Orientation
 from .method.selection import Points
+from .options import Options
 
-FIELDS = ("keypoints", "scores", "errors", "responses", "covariances")
+FIELDS = ("keypoints", "scores", "errors", "responses", "covariances", "scales", "angles")
+NOT_GIVEN: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +25,8 @@ class Detection:
     keypoints: Tensor
     """(N, 2) as (x, y), with the centre of the top-left pixel at (0, 0)."""
     scores: Tensor
-    """(N,) in (0, 1], descending: the stability score exp(-errors), except for `refined`."""
+    """(N,) in (0, 1], descending: the stability score exp(-errors), except for `refined`, and
+    with `levels`."""
     errors: Tensor
     """(N,) the predicted β-EME, in pixels."""
     responses: Tensor
@@ -36,6 +39,29 @@ class Detection:
     """The file's EXIF tag; 1 for anything that is not a file."""
     upright: bool = True
     """False if the keypoints are in the file's stored frame."""
+    scales: Tensor = field(default=NOT_GIVEN, kw_only=True)
+    """(N,) pixels of the image to one of the keypoint's level. Without `levels`, ones."""
+    angles: Tensor = field(default=NOT_GIVEN, kw_only=True)
+    """(N,) radians in [0, 2π), from the x axis towards y. Unless `oriented`, zeros."""
+    oriented: bool = field(default=False, kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name, value in (("scales", 1), ("angles", 0)):
+            given = getattr(self, name)
+            if given is None or len(given) != len(self):  # as after `replace` of the other fields
+                filled = torch.full_like(torch.as_tensor(self.scores), value)
+                object.__setattr__(self, name, filled)
+
+    @classmethod
+    def of(cls, fields: dict[str, Any], header: Header, options: Options) -> "Detection":
+        size, tag, upright = header
+        return cls(
+            **fields,
+            image_size=size,
+            exif_orientation=tag,
+            upright=upright,
+            oriented=options.oriented,
+        )
 
     def __len__(self) -> int:
         return len(self.keypoints)
@@ -75,6 +101,7 @@ class Detection:
             self,
             keypoints=change.points(self.keypoints, self.image_size),
             covariances=change.covariances(self.covariances),
+            angles=change.angles(self.angles) if self.oriented else self.angles,
             image_size=change.size(self.image_size),
             upright=not self.upright,
         )
@@ -100,7 +127,7 @@ class PaddedDetection(NamedTuple):
 
 
 def to_detections(
-    batches: Sequence[tuple[dict[int, Header], Points]], readback: Readback
+    batches: Sequence[tuple[dict[int, Header], Points]], options: Options, readback: Readback
 ) -> list[tuple[Detection, Tensor | None]]:
     """Each image's valid points and their descriptors, after one host synchronisation."""
     counts: list[list[int]] = [[] for _ in batches]
@@ -111,7 +138,10 @@ def to_detections(
     for valid, (headers, points) in zip(counts, batches, strict=True):
         fields = (_split(getattr(points, name), valid) for name in (*FIELDS, "descriptors"))
         for (number, header), *tensors, descriptors in zip(headers.items(), *fields, strict=True):
-            found[number] = Detection(*tensors, *header), descriptors
+            found[number] = (
+                Detection.of(dict(zip(FIELDS, tensors, strict=True)), header, options),
+                descriptors,
+            )
     return [found[number] for number in sorted(found)]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -11,16 +12,19 @@ from .._support.devices import Device, Readback, choose_device, memory_remedy
 from .._support.options import check_names, check_number, field_names
 from ..checkpoints.hub import HubMixin
 from ..checkpoints.tensors import Weights
-from ..checkpoints.weights import load_network, name_of
+from ..checkpoints.weights import load_descriptor_network, load_network, name_of
 from ..image import ImageLike, Raster
 from ..image.batches import ImageAndMask, Masks, as_batch, load_batches, split_batch
 from ..image.masks import with_margin
+from ..image.raster import to_gray
 from ..networks import Network
+from ..networks.invariant import InvariantNetwork
 from . import tiling
 from .detection import Detection, PaddedDetection
-from .method.selection import Points
+from .method.selection import Points, merge
 from .native import backend as native
 from .options import Options
+from .pyramid import has_next_level, two_thirds
 from .region import Region
 from .request import Backend, Request, TileDescriptor
 
@@ -58,6 +62,13 @@ def check_not_traced() -> None:
         )
 
 
+@cache
+def bundled_invariant(device: torch.device) -> InvariantNetwork:
+    """Its compass gives the angles for any detector, and is no part of a detector's state."""
+    with torch.inference_mode(False):
+        return load_descriptor_network(InvariantNetwork, "invariant").to(device)
+
+
 def choose_backend(request: Request) -> Backend:
     """The native back end where it can serve, unless the option `backend` says otherwise."""
     wanted = request.options.backend
@@ -80,6 +91,8 @@ class BoNeSSST(HubMixin, nn.Module):
     """
 
     _anchor: Tensor
+    _orients: InvariantNetwork | None = None
+    """Gives the angles in place of the bundled network. Its `Extractor` owns it."""
 
     def __init__(
         self,
@@ -102,7 +115,7 @@ class BoNeSSST(HubMixin, nn.Module):
         self.weights_name = name_of(weights)
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
         self.to(chosen).eval()
-        choose_backend(Request(self.network, chosen, self.options))
+        choose_backend(self._request(self.options))
 
     @property
     def device(self) -> torch.device:
@@ -112,7 +125,7 @@ class BoNeSSST(HubMixin, nn.Module):
     @property
     def backend(self) -> str:
         """What `detect` runs on: "native", the compiled library, or "torch"."""
-        chosen = choose_backend(Request(self.network, self.device, self.options))
+        chosen = choose_backend(self._request(self.options))
         return "native" if chosen is native else "torch"
 
     def detect(
@@ -161,6 +174,8 @@ class BoNeSSST(HubMixin, nn.Module):
             image: (B, 1 or 3, H, W) floats in [0, 1]. Values are not checked, and nothing is tiled.
             mask: (B, H, W) or (B, 1, H, W). Zero excludes.
         """
+        if self.options.gives_frames:
+            raise ValueError("forward gives no scales or angles: use detect for levels or oriented")
         return PaddedDetection.of(self.run_padded(image, top_k, mask))
 
     def options_with(self, max_size: int | None = None, **options: Any) -> Options:
@@ -183,11 +198,22 @@ class BoNeSSST(HubMixin, nn.Module):
         check_not_traced()
         top_k = None if top_k is None else check_number("top_k", top_k, int, minimum=0)
         top_k = top_k and min(top_k, MAX_TOP_K)
-        request = Request(self.network, self.device, options, top_k, descriptor, min_score)
-        readback = Readback()
+        request, readback = self._request(options, top_k, descriptor, min_score), Readback()
         batches = load_batches(images_and_masks, options, options.tile_size, self.device, readback)
         with memory_remedy(f"pass a tile_size below {options.tile_size}, or a max_size"):
             return choose_backend(request).detect(request, batches, readback)
+
+    def _request(
+        self,
+        options: Options,
+        top_k: int | None = None,
+        descriptor: TileDescriptor | None = None,
+        min_score: float | None = None,
+    ) -> Request:
+        invariant = descriptor if isinstance(descriptor, InvariantNetwork) else None
+        if options.oriented and not invariant:
+            invariant = self._orients or bundled_invariant(self.device)
+        return Request(self.network, self.device, options, top_k, descriptor, min_score, invariant)
 
     def run_padded(
         self,
@@ -210,6 +236,9 @@ class BoNeSSST(HubMixin, nn.Module):
         mask = None if mask is None else with_margin(mask, self.options.mask_margin)
         region = Region((image.shape[3], image.shape[2]), self.options.border, mask)
         image = image.flip(1) if self.options.bgr else image
-        return tiling.find_and_describe(
-            self.network, image, region, self.options, top_k, descriptor, fill=True
-        ).zeroed()
+        request = self._request(self.options, top_k, descriptor)
+        found = [tiling.find_in_region(request, image, region, fill=True)]
+        while len(found) < self.options.levels and has_next_level(image.shape[2:]):
+            image, region = two_thirds(to_gray(image))[:, None], region._replace(level=len(found))
+            found.append(tiling.find_in_region(request, image, region, fill=True))
+        return merge(found, top_k).zeroed()

@@ -14,6 +14,10 @@ class Options(ImageOptions):
     max_size: int | None = option(
         None, "shrink the longer side to this before detecting", minimum=1
     )
+    levels: int = option(
+        1, "detect on this many sizes of the image, each 1.5 times smaller", minimum=1
+    )
+    oriented: bool = option(False, "give each keypoint an angle, which turns with the image")
     nms_radius: int = option(
         2, "corners are the response's maxima within this many pixels", minimum=1, maximum=64
     )
@@ -41,3 +45,8 @@ class Options(ImageOptions):
         "auto",
         "native is the compiled library, and refuses what only torch can do",
     )
+
+    @property
+    def gives_frames(self) -> bool:
+        """Whether keypoints get scales or angles."""
+        return self.levels > 1 or self.oriented

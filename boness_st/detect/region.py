@@ -10,18 +10,29 @@ from .._support.devices import send
 from .._support.ops import resize_points
 from .._support.records import replace
 from .method.selection import MIN_SCORE, Points
+from .pyramid import FACTOR
 from .tiles import Tile
 
 
 class Region(NamedTuple):
-    """Whole images, or one `tile` of them; at their own size, or shrunk by `scale`."""
+    """Whole images, or one `tile` of them; shrunk by `zoom`, and then to a `level`."""
 
     size: tuple[int, int]  # (width, height) of the images as given
     border: float
     masks: Tensor | None  # (B, H, W) booleans, of that size
-    scale: tuple[float, float] | None = None
+    zoom: tuple[float, float] = (1, 1)
+    level: int = 0
     tile: Tile | None = None
     reach: int = 0  # a corner this far outside the tile can still affect one inside
+
+    @property
+    def scale(self) -> tuple[float, float]:
+        """The width and the height of its pixels, in the images as given."""
+        return self.zoom[0] * FACTOR**self.level, self.zoom[1] * FACTOR**self.level
+
+    @property
+    def pixel(self) -> float:
+        return math.sqrt(self.scale[0] * self.scale[1])
 
     def searched(self, images: Tensor) -> Tensor | None:
         """(H, W) booleans: where to propose corners. None is everywhere."""
@@ -42,26 +53,26 @@ class Region(NamedTuple):
         return keep
 
     def to_image(self, points: Points, *, rescore: bool) -> Points:
-        """In pixels of the images as given. With `rescore`, the scores stay exp(-errors)."""
+        """In pixels of the images as given. With `rescore`, scores follow the errors' zoom."""
         points = replace(points, keypoints=self._in_image(points.keypoints))
         if self.tile is not None:
             left, top = self.tile.origin
             points = replace(points, x=points.x + left, y=points.y + top)
-        if self.scale is None:
+        if self.scale == (1, 1):
             return points
         factors = _pair(self.scale, points.ranks)
-        errors = points.errors * math.sqrt(self.scale[0] * self.scale[1])
+        zoomed = points.scores ** math.sqrt(self.zoom[0] * self.zoom[1])
         return replace(
             points,
-            errors=errors,
-            scores=torch.exp(-errors).clamp_min(MIN_SCORE) if rescore else points.scores,
+            errors=points.errors * self.pixel,
+            scores=zoomed.clamp_min(MIN_SCORE) if rescore else points.scores,
             covariances=points.covariances * factors * factors[:, None],
         )
 
     def _in_image(self, keypoints: Tensor) -> Tensor:
         if self.tile is not None:
             keypoints = keypoints + _pair(self.tile.origin, keypoints)
-        if self.scale is not None:
+        if self.scale != (1, 1):
             keypoints = resize_points(keypoints, _pair(self.scale, keypoints))
         return keypoints
 

@@ -7,23 +7,27 @@ import torch
 from torch import Tensor
 
 from .._support.devices import Readback
+from ..image import Raster
 from ..image.batches import Batch
 from ..networks import Network
+from ..networks.invariant import InvariantNetwork
 from .detection import Detection
 from .options import Options
 
 
 class TileDescriptor(Protocol):
-    """A descriptor that runs a tile at a time, on the features of a detector's network."""
+    """A descriptor's network that runs on each tile as it is detected in, and shares that work."""
 
     halo: int
 
     @property
-    def trunk(self) -> Network:
+    def trunk(self) -> Network | None:
         """The network whose features it reads. If that is not the detector's, it runs it itself."""
 
-    def describe(self, images: Tensor, gray: Tensor, features: Any, keypoints: Tensor) -> Tensor:
-        """(B, K, D) descriptors at (B, K, 2) keypoints."""
+    def describe(
+        self, images: Tensor, gray: Tensor, features: Any, keypoints: Tensor, frames: Tensor | None
+    ) -> Tensor:
+        """(B, K, D) descriptors at (B, K, 2) keypoints, in (B, K, 2, 2) frames or upright."""
 
 
 class Request(NamedTuple):
@@ -35,6 +39,7 @@ class Request(NamedTuple):
     top_k: int | None = None
     descriptor: TileDescriptor | None = None
     min_score: float | None = None
+    invariant: InvariantNetwork | None = None  # if it is the descriptor, or must give the angles
 
 
 class Backend(Protocol):
@@ -44,3 +49,8 @@ class Backend(Protocol):
         self, request: Request, batches: Iterable[Batch], readback: Readback
     ) -> list[tuple[Detection, Tensor | None]]:
         """Each image's keypoints and any descriptors, in the order in which they were given."""
+
+    def describe(
+        self, request: Request, raster: Raster, keypoints: Tensor, scales: Tensor, angles: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
+        """The angles of given keypoints, with those that are NaN found; and any descriptors."""

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._support.devices import send
+from ..image import Raster
 from ..networks import STRIDE
 
 
@@ -45,6 +47,26 @@ def tiles(size: tuple[int, int], tile_size: int, halo: int) -> list[Tile]:
     """Tiles that own each pixel once, and read `halo` pixels around it."""
     spans = (_spans(length, tile_size, _round_up(halo)) for length in size)
     return [Tile(*both) for both in product(*spans)]
+
+
+def tiles_with_keypoints(
+    raster: Raster, keypoints: Tensor, tile_size: int, halo: int
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """For each tile that owns some of (N, 2) keypoints: which they are, the tile as (1, C, h, w),
+    and those keypoints in it as (1, M, 2).
+    """
+    last, device = torch.tensor(raster.size, device="cpu") - 1, keypoints.device
+    x, y = torch.minimum(keypoints.cpu().clamp_min(0), last).T
+    for tile in tiles(raster.size, tile_size, halo):
+        left, top = tile.origin
+        inside = send(tile.owns(x - left, y - top).nonzero()[:, 0], device)
+        if len(inside):
+            points = keypoints[inside] - send(torch.tensor(tile.origin, device="cpu"), device)
+            yield (
+                inside,
+                raster.window(tile.rows.read, tile.columns.read, device)[None],
+                points[None],
+            )
 
 
 def _spans(length: int, tile_size: int, halo: int) -> Iterator[Span]:

@@ -20,11 +20,12 @@ from ..features.descriptors import Descriptor
 from ..features.descriptors.aliked import AlikedDescriptor, best_maxima
 from ..features.descriptors.disk import DiskDescriptor
 from ..features.descriptors.pretrained import load_into, with_weights
+from ..features.extractor import as_extractor
 from ..image import Raster
 from ..image.raster import to_gray
 from ..networks import ResponseRanking
 
-PEERS = ("shi-tomasi", "sift", "disk", "aliked", "keynet", "xfeat")
+PEERS = ("shi-tomasi", "sift", "disk", "aliked", "keynet", "xfeat", "orb")
 
 
 @dataclass
@@ -67,10 +68,9 @@ def as_method(detector: Method | BoNeSSST | Extractor | Callable[[Tensor, int], 
     """A callable takes a (3, H, W) image in [0, 1] and `top_k`, and gives (N, 2), best first."""
     if isinstance(detector, Method):
         return detector
-    if isinstance(detector, BoNeSSST):
-        detector = Extractor.around(detector)
-    if isinstance(detector, Extractor):
-        return _ours(detector)
+    if isinstance(detector, BoNeSSST | Extractor):
+        model = as_extractor(detector)
+        return _ours(model if model.describes else Extractor.around(model.detector))
     if not callable(detector):
         raise TypeError(f"a detector is a BoNeSSST, a peer(...) or a callable, not {detector!r}")
     return Method(lambda image, top_k: detector(image.rgb.clone(), top_k))
@@ -95,6 +95,8 @@ def peer(name: str, weights: Weights | None = None, device: Device = None) -> Me
         return as_method(BoNeSSST(device, ResponseRanking()))
     if name == "sift":
         return Method(_sift_keypoints, f"sift {cv2.__version__}", _sift_features)
+    if name == "orb":
+        return Method(_orb_keypoints, f"orb {cv2.__version__}", _orb_features)
     make = {"disk": _disk, "aliked": _aliked, "keynet": _keynet, "xfeat": _xfeat}[name]
     module, detect, extract = make(weights, f"{name}=FILE")
     module.to(choose_device(device))
@@ -124,6 +126,22 @@ def _sift_features(image: LoadedImage, top_k: int) -> tuple[np.ndarray, np.ndarr
     order = np.argsort([-point.response for point in found], kind="stable")
     roots = np.sqrt(descriptors / descriptors.sum(1, keepdims=True).clip(1e-9))
     return np.array([point.pt for point in found])[order], roots[order]
+
+
+def _orb_features(image: LoadedImage, top_k: int) -> tuple[np.ndarray, np.ndarray]:
+    """Its bits become ±1, whose Euclidean distance is the root of the Hamming distance."""
+    gray, rows = _sift(image)[1], None
+    if min(gray.shape) > 1:
+        found, rows = cv2.ORB.create(top_k).detectAndCompute(gray, None)
+    if rows is None:
+        return np.zeros((0, 2)), np.zeros((0, 256))
+    order = np.argsort([-point.response for point in found], kind="stable")
+    bits = np.unpackbits(rows.astype(np.uint8), 1)
+    return np.array([point.pt for point in found])[order], bits[order] * 2.0 - 1
+
+
+def _orb_keypoints(image: LoadedImage, top_k: int) -> np.ndarray:
+    return _orb_features(image, top_k)[0]
 
 
 def _in_two_steps(

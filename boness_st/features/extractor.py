@@ -1,7 +1,7 @@
 """Keypoints with descriptors, in LightGlue's dictionary."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,8 +10,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from .._support.devices import Device, autocast, memory_remedy, send
-from .._support.ops import as_rows, resize_points
+from .._support.devices import Device, send
+from .._support.ops import as_rows
 from .._support.options import check_names, check_number, field_names
 from ..checkpoints.tensors import Weights
 from ..checkpoints.weights import name_of
@@ -20,10 +20,10 @@ from ..detect.detector import MAX_SLOTS, MISPLACED_OPTIONS, TOP_K, BoNeSSST
 from ..detect.options import Options
 from ..image import ImageLike, Raster, load_image
 from ..image.batches import ImageAndMask, Masks, split_batch
-from ..networks import Network
+from ..networks import Network, ResponseRanking
 from .descriptors import load_descriptor
-from .descriptors.base import MAX_SIZE
-from .descriptors.sampling import zoom_to
+from .descriptors.base import MAX_SIZE, NoDescriptor
+from .given import describe_given
 
 Features = dict[str, Tensor]
 
@@ -35,10 +35,11 @@ class Extractor(nn.Module):
     """Our keypoints with a descriptor.
 
     Args:
-        descriptor: `compact`, which is ours and bundled; `disk`, `aliked`, `hardnet` or `tfeat`;
-            or a module from (B, 1, 32, 32) to (B, D).
-        descriptor_weights: for `compact`, a folder from training. For the others, safetensors or
-            the upstream checkpoint; None lets kornia download them.
+        descriptor: `compact` or `invariant`, which are ours and bundled; `disk`, `aliked`,
+            `hardnet` or `tfeat`; or a module from (B, 1, 32, 32) to (B, D). `invariant` sets
+            `levels=4` and `oriented=True`, unless told otherwise.
+        descriptor_weights: for ours, a folder from training. For the others, safetensors or the
+            upstream checkpoint; None lets kornia download them.
         disk_max_size: DISK and ALIKED describe a larger image at this longer side, to bound memory.
         device, weights, options: as for `BoNeSSST`. As for LightGlue's extractors, `options` may
             also be `max_num_keypoints`, `detection_threshold`, `remove_borders` and `resize`.
@@ -63,10 +64,14 @@ class Extractor(nn.Module):
         )
         if disk_max_size is not None:
             disk_max_size = check_number("disk_max_size", disk_max_size, int, minimum=32)
-        self.detector = BoNeSSST(device, weights, **options)
-        self.descriptor = load_descriptor(descriptor, descriptor_weights, disk_max_size)
+        detector = BoNeSSST(device, weights, **options)
+        described_by = load_descriptor(descriptor, descriptor_weights, disk_max_size)
+        self.detector, self.descriptor = detector, described_by
         self.descriptor_name = name_of(descriptor_weights or descriptor)
-        self.descriptor.share(self.detector.network)
+        detector.options = self._checked(
+            replace(detector.options, **described_by.defaults | options)
+        )
+        described_by.share(detector)
         self.to(self.detector.device).eval()
 
     @property
@@ -77,11 +82,17 @@ class Extractor(nn.Module):
     def top_k(self, value: int | None) -> None:
         self.conf.max_num_keypoints = value
 
+    @property
+    def describes(self) -> bool:
+        """False for what `as_extractor` makes of a detector."""
+        return type(self.descriptor) is not NoDescriptor
+
     @classmethod
     def around(cls, detector: BoNeSSST) -> "Extractor":
-        """`compact`, at the keypoints of an existing detector."""
+        """A bundled descriptor that can follow an existing detector, at its keypoints."""
+        name = "invariant" if detector.options.gives_frames else "compact"
         options = asdict(detector.options)
-        return cls("compact", device=detector.device, weights=detector.network, **options)
+        return cls(name, device=detector.device, weights=detector.network, **options)
 
     def detect_and_describe(
         self, image: ImageLike | Raster, *, mask: ImageLike | None = None, **options: Any
@@ -93,7 +104,8 @@ class Extractor(nn.Module):
         self, image: ImageLike | Raster, *, mask: ImageLike | None = None, **options: Any
     ) -> Features:
         """`keypoints` (1, N, 2), `keypoint_scores` (1, N), `descriptors` (1, N, D) of unit length,
-        and `image_size` (1, 2) as (W, H). Patch descriptors add `scales` and `oris`, (1, N).
+        and `image_size` (1, 2) as (W, H). Patch descriptors and `invariant` add `scales` and
+        `oris`, (1, N).
         """
         return self._features(*self.detect_and_describe(image, mask=mask, **options))
 
@@ -142,37 +154,55 @@ class Extractor(nn.Module):
         options = _canonical("extract()", options)
         top_k = options.pop("top_k", self.top_k)
         threshold = options.pop("detection_threshold", self.conf.detection_threshold)
-        chosen, run = self.detector.options_with(**options), self.detector.run
-        # Under a min_distance, the keypoints are known only after the last tile.
-        in_tiles = self.descriptor.for_tiles(self.detector.network)
-        if in_tiles and not chosen.min_distance:
+        chosen, run = self._checked(self.detector.options_with(**options)), self.detector.run
+        if in_tiles := self.descriptor.for_tiles(self.detector.network, chosen):
             return run(images_and_masks, top_k, chosen, in_tiles, threshold)
+        if not self.describes:
+            detected = run(images_and_masks, top_k, chosen, min_score=threshold)
+            return [(found, found.keypoints[:, :0]) for found, _ in detected]
         results = []
         for image, mask in images_and_masks:
             raster = load_image(image, chosen)
             found = run([(raster, mask)], top_k, chosen, min_score=threshold)[0][0]
-            results.append((found, self.describe(raster, found.keypoints, chosen)))
+            results.append((found, self.describe(raster, found, chosen)))
         return results
 
-    @torch.no_grad()
+    def _checked(self, options: Options) -> Options:
+        if options.gives_frames and not self.descriptor.follows_frames:
+            raise ValueError(
+                f"the descriptor {self.descriptor_name} is upright and has one scale, so it cannot "
+                f"follow {'oriented' if options.oriented else 'levels'}: use invariant or hardnet"
+            )
+        return options
+
     def describe(
         self,
         image: ImageLike | Raster,
-        keypoints: Tensor | ArrayLike,
+        keypoints: Detection | Tensor | ArrayLike,
         options: Options | None = None,
+        *,
+        scales: Tensor | ArrayLike | None = None,
+        angles: Tensor | ArrayLike | None = None,
     ) -> Tensor:
         """(N, D) descriptors at any (N, 2) keypoints; or (1, N, D) at `extract`'s (1, N, 2).
 
         Under `max_size`, the descriptor sees the image at the size of detection.
+
+        Args:
+            keypoints: or a `Detection`, which brings its own scales and angles.
+            scales, angles: (N,) as in a `Detection`. Without them scales are 1. Angles that are
+                missing or NaN are found under `oriented`, and else are 0.
         """
-        options, device = options or self.detector.options, self.detector.device
-        given = as_rows(keypoints, "keypoints", 2).to(device)
-        raster = load_image(image, options)
-        small, points = raster.shrunk(options.max_size, device), given.flatten(0, -2).float()
-        if small.size != raster.size:
-            points = resize_points(points, zoom_to(small, raster, device))
-        with autocast(device), memory_remedy("lower disk_max_size or top_k"):
-            described = self.descriptor.describe(self.descriptor.prepare(small), points)
+        if isinstance(keypoints, Detection):
+            scales = keypoints.scales if scales is None else scales
+            angles = keypoints.angles if angles is None and keypoints.oriented else angles
+            keypoints = keypoints.keypoints
+        given = as_rows(keypoints, "keypoints", 2).to(self.detector.device)
+        options = self._checked(options or self.detector.options)
+        raster, points = load_image(image, options), given.flatten(0, -2).float()
+        _, described = describe_given(
+            self.detector, self.descriptor, raster, options, points, scales, angles
+        )
         return described[None] if given.ndim == 3 else described
 
     def _features(self, found: Detection, descriptors: Tensor) -> Features:
@@ -185,8 +215,8 @@ class Extractor(nn.Module):
             ),
         }
         if self.descriptor.keypoint_size:
-            features["scales"] = torch.full_like(found.scores, self.descriptor.keypoint_size)
-            features["oris"] = torch.zeros_like(found.scores)
+            features["scales"] = found.scales * self.descriptor.keypoint_size
+            features["oris"] = found.angles
         return {name: value[None] for name, value in features.items()}
 
 
@@ -201,10 +231,19 @@ def _padded(features: Features, top_k: int) -> Features:
     }
 
 
-def budget(model: BoNeSSST | Extractor, top_k: int | None) -> int | None:
+def as_extractor(model: BoNeSSST | Extractor) -> Extractor:
+    """The one kind of model that callers deal with. A detector's has descriptors of length 0."""
+    if isinstance(model, Extractor):
+        return model
+    extractor = Extractor(NoDescriptor(), device=model.device, weights=ResponseRanking())
+    extractor.detector = model
+    return extractor
+
+
+def budget(extractor: Extractor, top_k: int | None) -> int | None:
     """`top_k` if the caller gave one; else the extractor's."""
-    if top_k is TOP_K and isinstance(model, Extractor):
-        return model.top_k
+    if top_k is TOP_K:
+        return extractor.top_k
     return None if top_k is None else check_number("top_k", top_k, int, minimum=0)
 
 

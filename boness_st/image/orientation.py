@@ -1,5 +1,6 @@
 """The eight EXIF orientations, for pixels and for points."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -34,11 +35,22 @@ class Orientation(NamedTuple):
         y = height - 1 - y if self.mirror_y else y
         return torch.stack([x, y], -1)
 
+    def angles(self, angles: Tensor) -> Tensor:
+        """Map directions, in radians from the x axis towards y."""
+        angles = math.pi / 2 - angles if self.swap else angles
+        angles = math.pi - angles if self.mirror_x else angles
+        return wrapped(-angles if self.mirror_y else angles)
+
     def covariances(self, covariances: Tensor) -> Tensor:
         """Map (N, 2, 2) covariances."""
         sign = -1 if self.mirror_x != self.mirror_y else 1
         swapped = covariances.flip(-1, -2) if self.swap else covariances
         return swapped * swapped.new_tensor([[1, sign], [sign, 1]])
+
+
+def wrapped(angles: Tensor) -> Tensor:
+    """In [0, 2π). A remainder alone may round up to 2π."""
+    return angles % (2 * math.pi) % (2 * math.pi)
 
 
 TO_UPRIGHT = {

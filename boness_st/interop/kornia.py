@@ -6,14 +6,19 @@ import torch
 from torch import Tensor, nn
 
 from .._support.options import check_number
+from ..detect.detection import Detection
 from ..detect.detector import TOP_K, BoNeSSST
+from ..networks.invariant import rotations
 
 SCALE = 16.0
 """A frame's scale is a radius: this one samples a 32 px patch one to one."""
 
 
-def to_lafs(keypoints: Tensor, scale: float = SCALE) -> Tensor:
-    """(..., 2) keypoints to upright (..., 2, 3) frames."""
+def to_lafs(keypoints: Tensor | Detection, scale: float = SCALE) -> Tensor:
+    """(..., 2) keypoints to upright (..., 2, 3) frames; a `Detection` to its own frames."""
+    if isinstance(keypoints, Detection):
+        shapes = rotations(keypoints.angles) * (scale * keypoints.scales)[:, None, None]
+        return torch.cat([shapes, keypoints.keypoints[..., None]], -1)
     shape = scale * torch.eye(2, dtype=keypoints.dtype, device=keypoints.device)
     return torch.cat([shape.expand(*keypoints.shape, 2), keypoints[..., None]], -1)
 
@@ -35,7 +40,7 @@ class KorniaDetector(nn.Module):
         scores = lafs.new_zeros(len(img), self.top_k)
         masks = None if mask is None else mask.expand(len(img), 1, -1, -1)
         for index, found in enumerate(self.detector.detect_batch(img, self.top_k, masks)):
-            lafs[index, : len(found)] = to_lafs(found.keypoints, self.scale)
+            lafs[index, : len(found)] = to_lafs(found, self.scale)
             scores[index, : len(found)] = found.scores
         return lafs, scores
 

@@ -14,20 +14,22 @@ from .._support.options import check_number
 from ..detect.detector import MAX_SLOTS, TOP_K, BoNeSSST, check_fixed_shapes
 from ..features import Extractor
 from ..features.descriptors import CompactDescriptor
-from ..features.extractor import budget
+from ..features.extractor import as_extractor, budget
 
 OUTPUTS = ("keypoints", "scores", "errors", "valid")
 MIN_TORCH = "2.13"
 
 
 class _Exported(nn.Module):
-    def __init__(self, model: BoNeSSST | Extractor, top_k: int) -> None:
+    def __init__(self, model: Extractor, top_k: int) -> None:
         super().__init__()
-        self.top_k, self.descriptor, self.outputs = top_k, None, list(OUTPUTS)
-        self.detector = model if isinstance(model, BoNeSSST) else model.detector
+        self.top_k, self.detector, self.outputs = top_k, model.detector, list(OUTPUTS)
         check_fixed_shapes(self.detector.options)
+        if self.detector.options.gives_frames:
+            raise ValueError("an export gives no scales or angles: leave out levels and oriented")
         self.detector.options = replace(self.detector.options, precision="float32")
-        if isinstance(model, Extractor):
+        self.descriptor = None
+        if model.describes:
             if not isinstance(model.descriptor, CompactDescriptor):
                 raise ValueError("of the descriptors, only compact can be exported")
             self.descriptor = model.descriptor.network
@@ -47,13 +49,12 @@ def export_onnx(
 
     For an `Extractor` with `compact`, it also gives `descriptors` (B, K, 128).
     """
-    top_k = check_number(
-        "top_k", budget(detector, top_k) or top_k, int, minimum=1, maximum=MAX_SLOTS
-    )
+    model = as_extractor(detector)
+    top_k = check_number("top_k", budget(model, top_k) or top_k, int, minimum=1, maximum=MAX_SLOTS)
     require("onnxscript", "onnx")
     if torch.__version__ < MIN_TORCH:
         raise ImportError(f"exporting needs torch {MIN_TORCH} or newer, not {torch.__version__}")
-    exported = _Exported(copy.deepcopy(detector).cpu().float(), top_k).eval()
+    exported = _Exported(copy.deepcopy(model).cpu().float(), top_k).eval()
     free = torch.export.Dim.DYNAMIC
     with atomic_path(path) as draft:
         program: Any = torch.onnx.export(

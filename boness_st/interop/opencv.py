@@ -7,10 +7,13 @@ import cv2
 import numpy as np
 import torch
 
+from .._support.options import check_number
 from ..detect.detection import Detection
 from ..detect.detector import TOP_K, BoNeSSST
 from ..features import Extractor
-from ..features.extractor import budget
+from ..features.extractor import as_extractor, budget
+from ..features.given import describe_given
+from ..image import load_image
 from ..image.batches import split_batch
 
 SIZE = 32 / 6
@@ -20,15 +23,20 @@ KeyPoints = tuple[cv2.KeyPoint, ...]
 
 
 def to_cv_keypoints(found: Detection, size: float = SIZE) -> KeyPoints:
-    """Upright keypoints, with the score as their response."""
-    points = zip(found.keypoints.tolist(), found.scores.tolist(), strict=True)
-    return tuple(cv2.KeyPoint(x, y, size, 0, score) for (x, y), score in points)
+    """Keypoints with the score as their response. `size` is that of a keypoint of scale 1."""
+    columns = *found.keypoints.T, found.scales * size, _degrees(found.angles), found.scores
+    return tuple(map(cv2.KeyPoint, *(column.tolist() for column in columns)))
+
+
+def _degrees(angles: torch.Tensor) -> torch.Tensor:
+    return angles.rad2deg() % 360
 
 
 class OpenCVDetector:
     """Stands in for a `cv2.Feature2D`. Images are grey, BGR or BGRA; in a mask, non-zero allows.
 
-    It describes with `compact`, unless `detector` is an `Extractor` with another descriptor.
+    `create` gives features for any rotation and scale. The constructor describes with `compact`,
+    unless `detector` is an `Extractor` with another descriptor, or has `levels` or `oriented`.
     Unless `top_k` is given, an `Extractor` keeps its own.
     """
 
@@ -38,15 +46,22 @@ class OpenCVDetector:
         top_k: int | None = TOP_K,
         size: float = SIZE,
     ) -> None:
-        model = detector or BoNeSSST()
-        self.top_k, self.size, self._threshold = budget(model, top_k), size, None
-        if isinstance(model, Extractor):
-            self.extractor, self._threshold = model, model.conf.detection_threshold
-        self.detector = model.detector if isinstance(model, Extractor) else model
+        self._model = as_extractor(detector or BoNeSSST())
+        self.top_k, self.size = budget(self._model, top_k), size
+        self.detector = self._model.detector
+
+    @classmethod
+    def create(cls, nfeatures: int = 2048, **options: Any) -> "OpenCVDetector":
+        """In place of `cv2.SIFT.create` or `cv2.ORB.create`. As for SIFT, 0 features means all.
+
+        `options` are those of `Extractor`. The descriptors are floats, so match them by `NORM_L2`.
+        """
+        top_k = check_number("nfeatures", nfeatures, int, minimum=0) or None
+        return cls(Extractor("invariant", top_k=top_k, **options))
 
     @cached_property
     def extractor(self) -> Extractor:
-        return Extractor.around(self.detector)
+        return self._model if self._model.describes else Extractor.around(self.detector)
 
     def detect(self, image: Any, mask: Any = None) -> Any:
         """The keypoints of an image; of a list of images, those of each."""
@@ -54,22 +69,41 @@ class OpenCVDetector:
         images, masks = (image, mask) if several else ([image], [mask])
         options = self.detector.options_with(bgr=True)
         results = self.detector.run(
-            split_batch(images, masks), self.top_k, options, min_score=self._threshold
+            split_batch(images, masks),
+            self.top_k,
+            options,
+            min_score=self._model.conf.detection_threshold,
         )
         keypoints = tuple(to_cv_keypoints(found, self.size) for found, _ in results)
         return keypoints if several else keypoints[0]
 
     def compute(self, image: Any, keypoints: Any, descriptors: object = None) -> tuple[Any, Any]:
-        """The keypoints and their (N, D) descriptors. Sizes and angles are not read.
+        """The keypoints and their (N, D) descriptors.
 
-        `descriptors` is OpenCV's optional output buffer; like OpenCV, we may return another.
+        Under `levels` it reads their sizes. Under `oriented` it reads their angles, and gives one
+        to each keypoint that has OpenCV's -1. `descriptors` is OpenCV's optional output buffer;
+        like OpenCV, we may return another.
         """
         if isinstance(image, list | tuple):
             each = [self.compute(*both) for both in zip(image, keypoints, strict=True)]
             return tuple(points for points, _ in each), tuple(rows for _, rows in each)
-        points = torch.tensor([point.pt for point in keypoints]).reshape(-1, 2)
-        options = self.detector.options_with(bgr=True)
-        return tuple(keypoints), self.extractor.describe(image, points, options).cpu().numpy()
+        keypoints, options = tuple(keypoints), self.detector.options_with(bgr=True)
+        table = np.array([(*k.pt, k.size, k.angle) for k in keypoints], np.float32).reshape(-1, 4)
+        scales = (table[:, 2] / self.size).clip(1) if options.levels > 1 else None
+        given = np.radians(np.where(table[:, 3] == -1, np.nan, table[:, 3]))
+        points = torch.from_numpy(table[:, :2]).to(self.detector.device)
+        models, raster = (self.detector, self.extractor.descriptor), load_image(image, options)
+        angles, described = describe_given(
+            *models, raster, options, points, scales, given if options.oriented else None
+        )
+        if options.oriented:
+            keypoints = tuple(
+                cv2.KeyPoint(k.pt[0], k.pt[1], k.size, angle, k.response, k.octave, k.class_id)
+                if k.angle == -1
+                else k
+                for k, angle in zip(keypoints, _degrees(angles).tolist(), strict=True)
+            )
+        return keypoints, described.cpu().numpy()
 
     def detectAndCompute(
         self,

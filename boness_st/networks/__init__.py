@@ -1,4 +1,4 @@
-"""Networks that predict a corner's error, all behind `Network`; and a descriptor."""
+"""Networks that predict a corner's error, all behind `Network`; and two descriptors."""
 
 from .._support.devices import autocast
 from ..detect.method.candidates import Candidates
@@ -6,6 +6,7 @@ from ..detect.method.prediction import Prediction
 from .base import STRIDE, Network
 from .baseline import ResponseRanking
 from .compact import CompactNetwork
+from .invariant import InvariantNetwork
 from .lean import LeanNetwork
 from .light import LightNetwork
 from .paper import PaperNetwork
@@ -17,8 +18,12 @@ NETWORKS: dict[str, type[Network]] = {
     for kind in (RedetectionNetwork, LeanNetwork, LightNetwork, PaperNetwork, RefinedNetwork)
 }
 
-Trainable = Network | CompactNetwork
-TRAINABLE: dict[str, type[Trainable]] = {**NETWORKS, CompactNetwork.name: CompactNetwork}
+Trainable = Network | CompactNetwork | InvariantNetwork
+TRAINABLE: dict[str, type[Trainable]] = {
+    **NETWORKS,
+    CompactNetwork.name: CompactNetwork,
+    InvariantNetwork.name: InvariantNetwork,
+}
 
 __all__ = [
     "NETWORKS",

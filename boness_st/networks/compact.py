@@ -84,9 +84,16 @@ class CompactNetwork(nn.Module):
             self.trunk = cast(RefinedNetwork, network)
 
     def describe(
-        self, images: Tensor, gray: Tensor, features: TrunkMaps | None, keypoints: Tensor
+        self,
+        images: Tensor,
+        gray: Tensor,
+        features: TrunkMaps | None,
+        keypoints: Tensor,
+        frames: Tensor | None = None,
     ) -> Tensor:
         """(B, K, 2) keypoints to (B, K, LENGTH). `features` are the trunk's, if it has run."""
+        if frames is not None:
+            raise ValueError("compact describes upright, so it cannot follow oriented")
         hidden = self._hidden(images, gray, features or self.trunk.features(gray), keypoints)
         with autocast(images.device):
             axes = self.projection.float()

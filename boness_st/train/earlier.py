@@ -28,12 +28,18 @@ def legacy_fallback(
     default, values = PRESETS["default"], {name: flattened(recipe)[name] for name in chosen}
     is_default = recipe == with_values(default, values) and values.get("network") != default.network
     given = load_any(inputs.weights)[0].name if inputs.weights else None
+    if is_default and "invariant" in (given, values.get("network")):
+        return with_values(PRESETS["invariant"], values), inputs
     if is_default and (reason := _need_for_legacy(values, inputs, [given, saved.get("network")])):
         if given == default.network and inputs.weights != "default":
             raise ValueError(f"{reason}, and the recipe {LEGACY} cannot train {inputs.weights}")
         _say(f"{reason}, so this run uses the recipe {LEGACY}")
         recipe = with_values(PRESETS[LEGACY], values)
-    if inputs.weights == "default" and recipe.network not in (default.network, "compact"):
+    if inputs.weights == "default" and recipe.network not in (
+        default.network,
+        "compact",
+        "invariant",
+    ):
         _say(f"this recipe cannot train the weights default, so it starts from {LEGACY}")
         inputs = replace(inputs, weights=LEGACY)
     return recipe, inputs

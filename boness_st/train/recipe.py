@@ -6,14 +6,14 @@ from typing import Any, Literal
 from .._support.options import check_options, option
 from .labels.beta_eme import NOISE, SALIENT, LabelOptions
 
+NetworkName = Literal["redetection", "lean", "light", "paper", "refined", "compact", "invariant"]
+
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
     """The defaults are the paper's training, as published."""
 
-    network: Literal["redetection", "lean", "light", "paper", "refined", "compact"] = option(
-        "paper", "refined and compact are distilled from teachers"
-    )
+    network: NetworkName = option("paper", "refined and compact are distilled from teachers")
     steps: int = option(61_600, "optimiser steps", minimum=1)
     batch_size: int = option(6, "crops or pairs of views in a step, for each process", minimum=1)
     crop: int = option(560, "the side of a crop, in pixels", minimum=32)
@@ -130,6 +130,15 @@ PRESETS = {
         learning_rate=3e-3,
         schedule="linear",
         copies=2,
+    ),
+    "invariant": Recipe(
+        network="invariant",
+        steps=4000,
+        batch_size=4,
+        crop=64,
+        optimizer="muon",
+        learning_rate=4e-3,
+        schedule="linear",
     ),
     "ness": replace(_PAPER, noise=0.0, labels=_NESS_LABELS),
 }

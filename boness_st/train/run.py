@@ -29,6 +29,7 @@ from .state import CHECKPOINT, Checkpoint, State
 from .tasks.base import Data, Inputs, Task
 from .tasks.compact import CompactTask
 from .tasks.default import DefaultTask
+from .tasks.invariant import InvariantTask
 from .tasks.legacy import LegacyTask, departs_from_paper
 from .tasks.paper import PaperTask
 from .tasks.refined import RefinedTask
@@ -39,6 +40,7 @@ TASKS: dict[str, type[Task]] = {
     "redetection": DefaultTask,
     "refined": RefinedTask,
     "compact": CompactTask,
+    "invariant": InvariantTask,
 }
 """By network. The others learn the paper's labels."""
 
@@ -83,6 +85,8 @@ def train(
 
 def choose_task(recipe: Recipe, inputs: Inputs, given: Trainable | None) -> Task:
     """The one place that asks what is trained. `given` is the network of `inputs.weights`."""
+    if given and recipe.network == "invariant" != given.name:
+        raise ValueError(f"the preset invariant cannot start from {inputs.weights}")
     if given and recipe.network != "compact":
         recipe = replace(recipe, network=given.name)  # type: ignore[arg-type]
     on_labels = LegacyTask if inputs.scenes or departs_from_paper(recipe) else PaperTask

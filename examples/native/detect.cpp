@@ -3,6 +3,9 @@
 //   cmake -S examples/native -B build && cmake --build build
 //   build/detect image.ppm weights/default.safetensors
 //
+// With weights/invariant.safetensors as well, it finds features for any rotation and scale, and
+// adds each one's scale, angle and descriptor.
+//
 // To need no other library, it reads binary PGM and PPM. With OpenCV, a cv::Mat becomes
 //   boness_image image = boness_bytes(mat.data, mat.cols, mat.rows, mat.channels());
 //   image.row_stride = mat.step, image.bgr = true;
@@ -41,7 +44,7 @@ static int fail(const char *message) {
 }
 
 int main(int count, char **arguments) {
-  if (count != 3) return fail("give an image and the weights");
+  if (count != 3 && count != 4) return fail("give an image, and one or two files of weights");
   std::vector<uint8_t> pixels;
   boness_image image;
   if (!read_image(arguments[1], pixels, image)) return fail("the image is no 8-bit PGM or PPM");
@@ -51,12 +54,20 @@ int main(int count, char **arguments) {
   boness_detector *detector = owner.get();
   boness_options options = boness_defaults();
   options.threads = std::max(1u, std::thread::hardware_concurrency());
+  if (count == 4) options.levels = 4, options.oriented = options.described = true;
+  for (int i = 2; i < count; i++)
+    if (boness_load(detector, arguments[i])) return fail(boness_error(detector));
   boness_features found;
-  if (boness_load(detector, arguments[2]) || boness_detect(detector, &image, &options, &found))
-    return fail(boness_error(detector));
+  if (boness_detect(detector, &image, &options, &found)) return fail(boness_error(detector));
 
   for (int i = 0; i < found.count; i++) {
     const boness_keypoint &point = found.keypoints[i];
-    std::printf("%.4f %.4f %.4f\n", point.x, point.y, point.error);
+    std::printf("%.4f %.4f %.4f", point.x, point.y, point.error);
+    if (found.descriptors) {
+      std::printf(" %.4f %.4f", point.scale, point.angle);
+      for (int k = 0; k < BONESS_DESCRIPTOR_LENGTH; k++)
+        std::printf(" %.5f", found.descriptors[i * BONESS_DESCRIPTOR_LENGTH + k]);
+    }
+    std::puts("");
   }
 }

@@ -11,10 +11,11 @@ import torch
 from boness_st import Extractor, LowContrastWarning, match
 from boness_st._support import processes
 from boness_st.collection.rotations import extract_rotated
-from boness_st.image import load_image
+from boness_st.image import ImageOptions, load_image
 from boness_st.matching import mutual_matches
 from boness_st.networks import NETWORKS, CompactNetwork
 from boness_st.train import PRESETS, train
+from boness_st.train.data.relit_views import RelitViews
 from boness_st.train.data.view_pairs import ViewPairs
 from boness_st.train.data.warps import DescriptorBatch
 from boness_st.train.optimizers import Optimizers
@@ -78,7 +79,7 @@ def test_eight_images_take_at_most_twice_the_calls_of_one(each_detector, photo, 
     counts = []
     for batch in (images[:1], images):
         gpu.calls = 0
-        chosen.detect_batch(batch)
+        chosen.detect_batch(batch, backend="torch")
         counts.append(gpu.calls)
     assert counts[1] <= 2 * counts[0]
 
@@ -226,3 +227,25 @@ def test_a_training_step(preset, gray, gpu):
     before = next(network.parameters()).detach().cpu()
     Optimizers(network, recipe).step()
     assert not torch.equal(next(network.parameters()).detach().cpu(), before)
+
+
+@pytest.mark.parametrize("descriptor", ["invariant", Thumbnail()])
+def test_levels_and_angles(photo, gpu, descriptor):
+    extractor = Extractor(descriptor, device="cpu", top_k=100, levels=3, oriented=True)
+    there, (expected, theirs) = moved(extractor), extractor.detect_and_describe(photo)
+    gpu.tf32 = True
+    found, ours = there.detect_and_describe(photo)
+    assert gpu.waits == 1 or descriptor != "invariant"
+    misses, nearest = distances(found.keypoints.cpu(), expected.keypoints)
+    assert misses.quantile(0.9) < 0.02
+    for described in (ours, there.describe(photo, found)):
+        assert (described.cpu() * theirs[nearest]).sum(1).quantile(0.1) > 0.99
+
+
+def test_a_training_step_of_invariant(photos, gpu):
+    task = choose_task(PRESETS["invariant"], Inputs(), None)
+    network = moved(task.first_network(None))
+    batch = RelitViews([photos / "a.png"], replace(task.recipe, batch_size=1), ImageOptions())[0]
+    task.loss(network, batch.to(DEVICE), torch.Generator()).total.backward()
+    assert network.compass.first.weight.grad.any()
+    assert network.gray[3].weight.grad.any()

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from boness_st import BoNeSSST, Extractor
-from boness_st.checkpoints.weights import BUNDLED, load_compact, save_network
+from boness_st.checkpoints.weights import BUNDLED, load_any, save_network
 from boness_st.matching import mutual_matches
 from boness_st.networks import RefinedNetwork
 from boness_st.networks.compact import _cells
@@ -98,7 +98,7 @@ def test_cells_are_read_bilinearly():
 
 
 def test_a_detectors_file_and_a_descriptors_are_told_apart(tmp_path):
-    save_network(load_compact("compact"), tmp_path / "model.safetensors", {})
+    save_network(load_any("compact")[0], tmp_path / "model.safetensors", {})
     with pytest.raises(ValueError, match="descriptor_weights="):
         BoNeSSST("cpu", tmp_path)
     with pytest.raises(ValueError, match="is a detector"):

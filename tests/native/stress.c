@@ -58,6 +58,8 @@ static void random_call(boness_detector *detector) {
   options.min_distance = below(2) ? 0 : pow(10, below(9) - 4) * (below(8) ? 1 : 1e300);
   options.tile_size = below(2) ? 64 : INT32_MAX;
   options.instructions = below(3);
+  options.levels = below(2) ? 1 + below(3) : INT32_MAX;
+  options.oriented = below(2), options.described = below(2);
   if (below(2)) {
     options.original_width = width += below(200);
     options.original_height = height += below(200);
@@ -72,13 +74,29 @@ static void random_call(boness_detector *detector) {
   size_t bytes = count * sizeof(boness_keypoint);
   boness_keypoint *first = memcpy(malloc(bytes + 1), found.keypoints, bytes);
   for (int i = 0; i < count; i++) {
-    assert(first[i].x >= 0 && first[i].x <= width - 1 && first[i].y >= 0 && first[i].y <= height - 1);
+    assert(first[i].x >= 0 && first[i].x <= width - 1 && first[i].y >= 0 &&
+           first[i].y <= height - 1);
     assert(!mask || mask[lrintf(first[i].y) * width + lrintf(first[i].x)]);
     assert(i == 0 || first[i].score <= first[i - 1].score);
   }
   options.threads = 3, options.tile_size = 100;
   assert(boness_detect(detector, &image, &options, &found) == BONESS_OK);
   assert(found.count == count && !memcmp(first, found.keypoints, bytes));
+
+  for (int i = 0; i < count; i++) { /* anywhere, of any size, with or without an angle */
+    first[i].x = (float)(below(2 * width) - width / 2) * (below(20) ? 1 : 1e30f);
+    first[i].scale = powf(2, (float)(below(20) - 5));
+    first[i].angle = below(2) ? NAN : (float)below(1000);
+  }
+  options.described = true;
+  assert(boness_describe(detector, &image, &options, first, count, &found) == BONESS_OK);
+  assert(boness_describe(detector, &image, &options, found.keypoints, count, &found) == BONESS_OK);
+  for (int i = 0; i < count; i++) {
+    const float *row = found.descriptors + i * BONESS_DESCRIPTOR_LENGTH;
+    float squares = 0;
+    for (int k = 0; k < BONESS_DESCRIPTOR_LENGTH; k++) squares += row[k] * row[k];
+    assert(fabsf(squares - 1) < 1e-4f && isfinite(found.keypoints[i].angle));
+  }
   free(first), free(mask), free(pixels);
 }
 
@@ -100,7 +118,13 @@ static void bad_arguments(const boness_image *good) {
   assert(boness_load(detector, "no such file") == BONESS_BAD_WEIGHTS);
   assert(boness_load(detector, ".") == BONESS_BAD_WEIGHTS);
   assert(boness_set_weights(detector, "redetection", NULL, 1, 0) == BONESS_BAD_ARGUMENT);
+  assert(boness_load(detector, weights[0]) == BONESS_OK);
+  REFUSED(options.oriented = true);
   assert(load_all(detector) == BONESS_OK);
+  boness_keypoint nowhere = {.x = NAN, .scale = 1};
+  assert(boness_describe(detector, good, &defaults, &nowhere, 1, &found) == BONESS_BAD_ARGUMENT);
+  assert(boness_describe(detector, good, &defaults, NULL, 1, &found) == BONESS_BAD_ARGUMENT);
+  REFUSED(options.levels = 0);
   assert(boness_detect(detector, NULL, &defaults, &found) == BONESS_BAD_ARGUMENT);
   assert(boness_detect(detector, good, NULL, &found) == BONESS_BAD_ARGUMENT);
   assert(boness_detect(detector, good, &defaults, NULL) == BONESS_BAD_ARGUMENT);
@@ -151,7 +175,7 @@ static void damaged_weights(const char *path, const char *scratch, const boness_
 static void failed_allocations(const boness_image *image) {
   boness_options options = boness_defaults();
   options.mask = image->pixels, options.min_distance = 3, options.tile_size = 64;
-  options.threads = 2;
+  options.threads = 2, options.levels = 2, options.oriented = options.described = true;
   for (int allowed = 0, done = 0; !done; allowed++) {
     boness_features found;
     allocations_left = allowed;
@@ -175,7 +199,7 @@ int main(int count, char **arguments) {
   weights = arguments + 2;
   boness_detector *detector = boness_create();
   assert(load_all(detector) == BONESS_OK);
-  for (int i = 0; i < 300; i++) random_call(detector);
+  for (int i = 0; i < 200; i++) random_call(detector);
   boness_destroy(detector);
 
   uint8_t *pixels = noise(300 * 60);

@@ -39,9 +39,10 @@ def assert_agree(found, expected):
         misses, nearest = distances(found.keypoints, expected.keypoints)
         assert misses.max() < 0.01
         torch.testing.assert_close(found.scores, expected.scores, rtol=5e-3, atol=1e-6)
-        for name in ("errors", "responses", "covariances"):
+        for name in ("errors", "responses", "covariances", "scales"):
             ours, theirs = getattr(found, name), getattr(expected, name)[nearest]
             torch.testing.assert_close(ours, theirs, rtol=2e-3, atol=1e-3 * float(theirs.max()))
+        assert (torch.cos(found.angles - expected.angles[nearest]) < 0.9999).sum() <= 1
 
 
 @pytest.mark.usefixtures("_each_instruction_set")
@@ -71,6 +72,8 @@ OPTIONS = {
     "mask_margin": st.floats(0, 3),
     "max_size": st.integers(20, 300),
     "tile_size": st.integers(64, 100),
+    "levels": st.integers(2, 5),
+    "oriented": st.booleans(),
     "bgr": st.booleans(),
     "value_range": st.just("auto"),
 }
@@ -108,6 +111,29 @@ def test_any_widths_of_the_architecture(photo, sizes):
     network = RedetectionNetwork(*sizes, crowding=0.3)
     network.head.output.weight.data *= 30
     assert_agree(*both(BoNeSSST("cpu", network), photo, None))
+
+
+@pytest.mark.usefixtures("_each_instruction_set")
+@pytest.mark.parametrize("options", [{}, {"oriented": False}, {"max_size": 500, "tile_size": 64}])
+def test_descriptors_are_torchs(stereo, options):
+    native, plain = (
+        Extractor("invariant", device="cpu", backend=name, **options)
+        for name in ("native", "torch")
+    )
+    image = stereo[0][150:300]
+    (found, ours), (expected, theirs) = (
+        each.detect_and_describe(image) for each in (native, plain)
+    )
+    misses, nearest = distances(found.keypoints, expected.keypoints)
+    assert ((ours * theirs[nearest]).sum(1) > 0.999)[misses < 0.01].sum() >= 0.99 * len(expected)
+
+    random = np.random.default_rng(0)
+    points, scales = random.uniform(-20, [760, 170], (300, 2)), 2 ** random.uniform(-1, 5, 300)
+    angles = np.where(random.random(300) < 0.5, np.nan, random.uniform(-7, 7, 300))
+    ours, theirs = (
+        x.describe(image, points, scales=scales, angles=angles) for x in (native, plain)
+    )
+    assert ((ours * theirs).sum(1) > 0.999).float().mean() >= 0.99
 
 
 def test_threads_tiles_and_masks_change_no_bit(detector, stereo):

@@ -9,13 +9,14 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from boness_st import BoNeSSST
+from boness_st import BoNeSSST, Extractor
 from boness_st.checkpoints.weights import find_weights
 from boness_st.detect.native import build
 from helpers import distances, needs_native
 
 ROOT = Path(__file__).parents[2]
 DEFAULT = find_weights("default")
+INVARIANT = find_weights("invariant")
 SMALL = ROOT / "tests/released/0.4.0/run/model.safetensors"
 
 pytestmark = [needs_native, pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX")]
@@ -42,16 +43,27 @@ def assert_prints_pythons_keypoints(program, weights, image, folder):
     np.testing.assert_allclose(rows[:, 2], expected.errors[nearest], rtol=1e-3)
 
 
+def assert_prints_pythons_features(program, image, folder):
+    Image.fromarray(image).save(folder / "image.pnm")
+    rows = np.loadtxt(output(*program, folder / "image.pnm", DEFAULT, INVARIANT).splitlines())
+    extractor = Extractor("invariant", device="cpu", backend="torch")
+    expected, descriptors = extractor.detect_and_describe(image)
+    misses, nearest = distances(rows[:, :2], expected.keypoints)
+    assert (misses < 1e-3).float().mean() > 0.995
+    assert np.mean((rows[:, 5:] * descriptors[nearest].numpy()).sum(1) > 0.999) > 0.99
+
+
 @needs("cmake", "c++")
 def test_the_example_builds_with_cmake_and_prints_pythons_keypoints(tmp_path, photo, gray):
     output("cmake", "-S", ROOT / "examples/native", "-B", tmp_path, "-DCMAKE_C_FLAGS=-Werror")
     output("cmake", "--build", tmp_path)
     for weights, image in ((DEFAULT, photo), (SMALL, gray)):
         assert_prints_pythons_keypoints([tmp_path / "detect"], weights, image, tmp_path)
+    assert_prints_pythons_features([tmp_path / "detect"], photo, tmp_path)
     command = [tmp_path / "detect", tmp_path / "image.pnm", find_weights("refined")]
     refused = subprocess.run(command, capture_output=True, text=True, check=False)
     assert (refused.returncode, refused.stdout) == (1, "")
-    assert "only the network" in refused.stderr
+    assert "only the networks" in refused.stderr
 
 
 @needs("aarch64-linux-gnu-gcc", "aarch64-linux-gnu-g++", "qemu-aarch64")
@@ -59,7 +71,7 @@ def test_it_cross_compiles_for_arm(tmp_path, photo):
     objects = build.compile_objects(tmp_path, ["aarch64-linux-gnu-gcc", "-Werror"])
     source, program = ROOT / "examples/native/detect.cpp", tmp_path / "detect"
     output("aarch64-linux-gnu-g++", "-static", f"-I{build.FOLDER}", source, *objects, "-o", program)
-    assert_prints_pythons_keypoints(["qemu-aarch64", program], DEFAULT, photo, tmp_path)
+    assert_prints_pythons_features(["qemu-aarch64", program], photo, tmp_path)
 
 
 @needs("c++")
@@ -68,7 +80,7 @@ def test_vectors_of_avx512s_width_work_on_any_processor(tmp_path, photo):
     objects = build.compile_objects(tmp_path, build.find_compiler(), flags)
     source, program = ROOT / "examples/native/detect.cpp", tmp_path / "detect"
     output("c++", f"-I{build.FOLDER}", source, *objects, "-pthread", "-o", program)
-    assert_prints_pythons_keypoints([program], DEFAULT, photo, tmp_path)
+    assert_prints_pythons_features([program], photo, tmp_path)
 
 
 def test_the_sanitizers_find_nothing(tmp_path):
@@ -77,7 +89,7 @@ def test_the_sanitizers_find_nothing(tmp_path):
     objects = build.compile_objects(tmp_path, compiler, ["-O1"])
     source, program = Path(__file__).with_name("stress.c"), tmp_path / "stress"
     output(*compiler, f"-I{build.FOLDER}", source, *objects, "-lm", "-pthread", "-o", program)
-    assert output(program, tmp_path / "damaged", DEFAULT) == "passed\n"
+    assert output(program, tmp_path / "damaged", DEFAULT, INVARIANT) == "passed\n"
 
 
 def test_a_changed_source_changes_the_librarys_name(tmp_path, monkeypatch):

@@ -31,6 +31,7 @@ each_release, since_0_2, since_0_3 = (
     pytest.mark.parametrize("release", [RELEASED, SECOND, THIRD, FOURTH][n:], ids=lambda p: p.name)
     for n in range(3)
 )
+RELEASED_FIELDS = "keypoints", "scores", "errors", "responses", "covariances", "image_size"
 
 
 def pinned(release):
@@ -62,8 +63,8 @@ def test_flags_stay(release):
 def test_weights_give_the_keypoints_that_they_gave(weights):
     found = BoNeSSST("cpu", RELEASED / weights).detect(RELEASED / "photos/a.png", 12)
     with np.load(RELEASED / "keypoints.npz") as then:
-        for key, value in found.numpy().items():
-            np.testing.assert_allclose(value, then[f"{weights}/{key}"], atol=1e-3)
+        for key in RELEASED_FIELDS:
+            np.testing.assert_allclose(found.numpy()[key], then[f"{weights}/{key}"], atol=1e-3)
 
 
 def test_a_training_checkpoint_resumes(tmp_path):
@@ -152,8 +153,8 @@ def test_later_weights_give_the_keypoints_that_they_gave(release, weights, key, 
         found = BoNeSSST("cpu", weights, backend=backend).detect(
             release / "photos/a.png", len(then[f"{key}/scores"])
         )
-        for name, value in found.numpy().items():
-            np.testing.assert_allclose(value, then[f"{key}/{name}"], atol=1e-3)
+        for name in RELEASED_FIELDS:
+            np.testing.assert_allclose(found.numpy()[name], then[f"{key}/{name}"], atol=1e-3)
 
 
 @pytest.mark.parametrize(("folder", "weights"), [("run", None), ("adapted", "default")])

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ...features.descriptors.base import KEYPOINT_SIZE
 from ..formats import RECORD
 from ..match_files import Finished, Has, PairMatches, Readers, Record, Sizes, not_ours
 from . import schema
@@ -171,9 +172,7 @@ class ColmapDatabase:
             for name, *ids in database.execute("SELECT name, image_id, camera_id FROM images")
         }
         for name, read in readers.items():
-            insert(
-                database, "keypoints", image_id=images[name][0], **_matrix(_keypoints(read(name)))
-            )
+            insert(database, "keypoints", image_id=images[name][0], **_matrix(_frames(read(name))))
 
         @lru_cache(CACHED_IMAGES)
         def image(name: str) -> Image:
@@ -212,3 +211,12 @@ def _matrix(values: np.ndarray) -> dict[str, object]:
 
 def _keypoints(features: dict[str, np.ndarray]) -> np.ndarray:
     return features["keypoints"].astype(np.float32) + TO_COLMAP
+
+
+def _frames(features: dict[str, np.ndarray]) -> np.ndarray:
+    """With any scales and angles as COLMAP's affine shape, whose scale is that of SIFT's blur."""
+    if "angles" not in features:
+        return _keypoints(features)
+    x_axis = KEYPOINT_SIZE * features["scales"] * np.exp(1j * features["angles"])
+    shape = x_axis.real, -x_axis.imag, x_axis.imag, x_axis.real
+    return np.column_stack([_keypoints(features), *shape]).astype(np.float32)

@@ -31,6 +31,8 @@ class Points(NamedTuple):
     ranks: Tensor
     x: Tensor  # the candidate's pixel, whose place in reading order breaks ties
     y: Tensor
+    scales: Tensor | None = None
+    angles: Tensor | None = None
     descriptors: Tensor | None = None
 
     def valid(self) -> Tensor:  # torch 2.6 cannot compile a named tuple's property

@@ -28,8 +28,8 @@ static void release(Buffer *buffer) {
 
 static boness_status finish(boness_detector *detector) {
   boness_stop_team(&detector->team);
-  for (int i = 0; i < BUFFERS; i++)
-    if (i != KEYPOINTS && detector->buffers[i].bytes > KEPT_BYTES) release(&detector->buffers[i]);
+  for (int i = 0; i < KEYPOINTS; i++)
+    if (detector->buffers[i].bytes > KEPT_BYTES) release(&detector->buffers[i]);
   return detector->status;
 }
 
@@ -79,6 +79,9 @@ static void check_options(boness_detector *d, const boness_options *o, const bon
   require(d, o->border >= 0, "border must be at least 0");
   require(d, o->min_distance >= 0, "min_distance must be at least 0");
   require(d, o->min_score >= 0, "min_score must be at least 0");
+  require(d, o->levels >= 1, "levels must be at least 1");
+  require(d, d->invariant.count || !(o->oriented || o->described),
+          "angles and descriptors need the weights invariant to be loaded");
   require(d, o->tile_size >= 64, "tile_size must be at least 64");
   require(d, o->threads >= 1, "threads must be at least 1");
   require(d, (unsigned)o->instructions <= BONESS_AVX512, "instructions is no boness_instructions");
@@ -126,6 +129,23 @@ boness_status boness_detect(boness_detector *detector, const boness_image *image
   });
 }
 
+boness_status boness_describe(boness_detector *detector, const boness_image *image,
+                              const boness_options *options, const boness_keypoint *keypoints,
+                              int count, boness_features *found) {
+  if (found) *found = (boness_features){0};
+  GUARDED(detector, {
+    require(detector, found, "the result is NULL");
+    require(detector, count == 0 || (count > 0 && keypoints), "the keypoints are missing");
+    for (int i = 0; i < count; i++) {
+      const boness_keypoint *each = &keypoints[i];
+      require(detector,
+              isfinite(each->x + each->y + each->scale) && each->scale > 0 && !isinf(each->angle),
+              "keypoints must be finite, and their scales positive");
+    }
+    *found = begin(detector, image, options)->describe(detector, image, options, keypoints, count);
+  });
+}
+
 boness_status boness_load(boness_detector *detector, const char *path) {
   GUARDED(detector, {
     require(detector, path, "the path is NULL");
@@ -148,7 +168,10 @@ boness_detector *boness_create(void) { return calloc(1, sizeof(boness_detector))
 void boness_destroy(boness_detector *detector) {
   if (!detector) return;
   for (int i = 0; i < BUFFERS; i++) release(&detector->buffers[i]);
-  for (int i = 0; i < LAYERS; i++) release(&detector->network.layers[i].memory);
+  for (int i = 0; i < LAYERS; i++) {
+    release(&detector->network.layers[i].memory);
+    release(&detector->invariant.layers[i].memory);
+  }
   free(detector);
 }
 
@@ -178,6 +201,7 @@ boness_options boness_defaults(void) {
       .nms_radius = 2,
       .min_response = 3e-5f,
       .crowding = -1,
+      .levels = 1,
       .tile_size = 1024,
       .threads = 1,
       .instructions = BONESS_AVX512,

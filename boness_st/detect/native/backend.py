@@ -1,7 +1,8 @@
 """Detect in the compiled library: one call for each image, of any size."""
 
 import ctypes
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from ctypes import byref
 from functools import lru_cache
 from typing import Any
@@ -13,18 +14,22 @@ from torch import Tensor, nn
 from ..._support.devices import Readback
 from ...image import Raster
 from ...image.arrays import as_array
-from ...image.batches import Batch, Header
+from ...image.batches import Batch
 from ...networks.base import Conv
 from ...networks.head import Head
+from ...networks.invariant import LENGTH, Compass, InvariantNetwork
 from ...networks.redetection import RedetectionNetwork
-from ..detection import Detection
+from ..detection import FIELDS, Detection
 from ..request import Request
 from . import library
 
 INT_MAX = 2**31 - 1
 MAX_HIDDEN = 16
-MODULES = {RedetectionNetwork, Conv, Head, nn.ModuleList, nn.Linear}
+MODULES = {RedetectionNetwork, InvariantNetwork, Compass, Conv, Head, nn.ModuleList, nn.Linear}
 """The C computes what exactly these do."""
+SHAPES = {"keypoints": (2,), "covariances": (2, 2)}
+KEYPOINT = np.dtype([(name, np.float32, SHAPES.get(name, ())) for name in FIELDS])
+"""`boness_keypoint`, whose fields are in the order of `Detection`'s."""
 
 instructions = len(library.INSTRUCTIONS) - 1
 """The widest instruction set that calls may use. Tests and benchmarks lower it."""
@@ -32,20 +37,25 @@ instructions = len(library.INSTRUCTIONS) - 1
 
 def obstacle(request: Request) -> str | None:
     """Why the library cannot serve a request, if it cannot."""
-    network = request.network
+    network, networks = request.network, _networks(request)
     if request.device.type != "cpu":
         return f"it runs on a CPU, not on {request.device}"
     if type(network) is not RedetectionNetwork or len(network.hidden) > MAX_HIDDEN:
         return "it runs only the network of the weights default"
-    if request.options.precision != "float32" or network.stem.weight.dtype != torch.float32:
-        return "it computes only in float32"
-    if request.descriptor is not None:
+    if request.descriptor not in (None, request.invariant):
         return "this descriptor reads the maps of a network in torch"
-    if not all(map(_is_plain, network.modules())):
+    types = {next(each.parameters()).dtype for each in networks}
+    if request.options.precision != "float32" or types != {torch.float32}:
+        return "it computes only in float32"
+    if not all(_is_plain(module) for each in networks for module in each.modules()):
         return "the network has hooks or replaced layers, which only torch runs"
     if not library.load():
         return "it was not built: install boness-st again, with GCC or Clang on the path"
     return None
+
+
+def _networks(request: Request) -> list[nn.Module]:
+    return [request.network, request.invariant] if request.invariant else [request.network]
 
 
 def _is_plain(module: nn.Module) -> bool:
@@ -58,55 +68,83 @@ def detect(
 ) -> list[tuple[Detection, Tensor | None]]:
     """Each image's keypoints, in the order in which the images were given."""
     options, found = request.options, {}
-    with library.borrowed() as detector:
-        _set_weights(detector, request.network)
+    with _loaded(request) as detector:
         for batch in batches:
             readback.wait()  # for the checks of images that came from a GPU
             masks = batch.masks(options.mask_margin, options.max_size)
-            rasters = batch.shrunk(options.max_size).rasters.values()
-            for index, ((number, header), raster) in enumerate(
-                zip(batch.headers.items(), rasters, strict=True)
-            ):
+            rasters = batch.shrunk(options.max_size).rasters
+            for index, (number, header) in enumerate(batch.headers.items()):
                 mask = None if masks is None else masks[index].contiguous()
-                found[number] = _detect(detector, request, raster, mask, header)
+                given = _as_image(rasters[number]), _as_options(request, header[0], mask)
+                table, descriptors = _result(detector, "detect", *map(byref, given))
+                fields = {name: torch.from_numpy(table[name].copy()) for name in FIELDS}
+                found[number] = Detection.of(fields, header, options), descriptors
     return [found[number] for number in sorted(found)]
 
 
-def _detect(
-    detector: library.Detector,
-    request: Request,
-    raster: Raster,
-    mask: Tensor | None,
-    header: Header,
-) -> tuple[Detection, Tensor | None]:
-    chosen, features = request.options, library.Features()
-    options = library.Options(
+def describe(
+    request: Request, raster: Raster, keypoints: Tensor, scales: Tensor, angles: Tensor
+) -> tuple[Tensor, Tensor | None]:
+    """The angles of given keypoints, with those that are NaN found; and any descriptors."""
+    table = np.zeros(len(keypoints), KEYPOINT)
+    for name, values in (("keypoints", keypoints), ("scales", scales), ("angles", angles)):
+        table[name] = values.numpy()
+    given = _as_image(raster.shrunk(request.options.max_size)), _as_options(request, raster.size)
+    with _loaded(request) as detector:
+        arguments = *map(byref, given), ctypes.c_void_p(table.ctypes.data), len(table)
+        table, descriptors = _result(detector, "describe", *arguments)
+    return torch.from_numpy(table["angles"].copy()), descriptors
+
+
+@contextmanager
+def _loaded(request: Request) -> Iterator[library.Detector]:
+    with library.borrowed() as detector:
+        for network in _networks(request):
+            _set_weights(detector, network)
+        yield detector
+
+
+def _as_options(
+    request: Request, size: tuple[int, int], mask: Tensor | None = None
+) -> library.Options:
+    options = request.options
+    return library.Options(
         top_k=-1 if request.top_k is None else request.top_k,
         mask=None if mask is None else mask.data_ptr(),
-        nms_radius=chosen.nms_radius,
-        keep_corners=chosen.keep_corners,
-        min_response=chosen.min_response,
-        crowding=-1 if chosen.crowding is None else chosen.crowding,
-        border=chosen.border,
-        min_distance=chosen.min_distance,
+        nms_radius=options.nms_radius,
+        keep_corners=options.keep_corners,
+        min_response=options.min_response,
+        crowding=-1 if options.crowding is None else options.crowding,
+        border=options.border,
+        min_distance=options.min_distance,
         min_score=request.min_score or 0,
-        original_width=header[0][0],
-        original_height=header[0][1],
-        tile_size=min(chosen.tile_size, INT_MAX),
+        levels=min(options.levels, INT_MAX),
+        oriented=options.oriented,
+        described=request.descriptor is not None,
+        original_width=size[0],
+        original_height=size[1],
+        tile_size=min(options.tile_size, INT_MAX),
         threads=torch.get_num_threads(),
         instructions=instructions,
     )
-    detector.call("detect", byref(_as_image(raster)), byref(options), byref(features))
-    table = _copy(features.keypoints, features.count, 9)
-    columns = table[:, :2], *table.T[2:5], table[:, 5:].reshape(-1, 2, 2)
-    fields: list[Any] = [*(torch.from_numpy(column.copy()) for column in columns), *header]
-    return Detection(*fields), None
 
 
-def _copy(address: int, rows: int, columns: int) -> np.ndarray:
-    table = np.empty((rows, columns), np.float32)
-    ctypes.memmove(table.ctypes.data, address, table.nbytes)
-    return table
+def _result(
+    detector: library.Detector, function: str, *arguments: object
+) -> tuple[np.ndarray, Tensor | None]:
+    """Call a function, and copy its keypoints and descriptors out of the detector's buffers."""
+    found = library.Features()
+    detector.call(function, *arguments, byref(found))
+    table = _filled(np.empty(found.count, KEYPOINT), found.keypoints)
+    if not found.descriptors:
+        return table, None
+    descriptors = _filled(np.empty((found.count, LENGTH), np.float32), found.descriptors)
+    return table, torch.from_numpy(descriptors)
+
+
+def _filled(array: np.ndarray, address: int) -> np.ndarray:
+    ctypes.memmove(array.ctypes.data, address, array.nbytes)
+    return array
 
 
 def _as_image(raster: Raster) -> library.Image:

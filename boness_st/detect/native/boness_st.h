@@ -33,6 +33,8 @@ extern "C" {
 /* Holds the weights, the buffers and the last result. */
 typedef struct boness_detector boness_detector;
 
+enum { BONESS_DESCRIPTOR_LENGTH = 64 };
+
 typedef enum { BONESS_OK, BONESS_BAD_ARGUMENT, BONESS_BAD_WEIGHTS, BONESS_NO_MEMORY } boness_status;
 typedef enum { BONESS_UINT8, BONESS_UINT16, BONESS_FLOAT32 } boness_type;
 
@@ -60,6 +62,9 @@ typedef struct {
   float border;
   double min_distance;
   float min_score; /* only keypoints with a higher score */
+  int levels;      /* each is 1.5 times smaller than the last */
+  bool oriented;   /* find each keypoint's angle. This needs `invariant.safetensors` too */
+  bool described;  /* and so does this. It is best with four levels, and oriented */
   /* If the image is a shrunk copy: the size of the original, which the result, the mask and all
      lengths then refer to. Else zero. */
   int original_width, original_height;
@@ -74,12 +79,15 @@ typedef struct {
   float error; /* the expected measurement error, in pixels */
   float response;
   float covariance[2][2];
+  float scale; /* pixels of the image to one of the keypoint's level; 1 without levels */
+  float angle; /* radians in [0, 2 pi), from the x axis towards y; 0 unless oriented */
 } boness_keypoint;
 
 /* The arrays belong to the detector, and last until its next call. */
 typedef struct {
   int count;
   const boness_keypoint *keypoints;
+  const float *descriptors; /* if described: a row of unit length for each keypoint */
 } boness_features;
 
 /* Contiguous float32 values under their name in torch's `state_dict`. */
@@ -93,7 +101,8 @@ typedef struct {
 BONESS_API boness_detector *boness_create(void);
 BONESS_API void boness_destroy(boness_detector *detector);
 
-/* Reads `default.safetensors`, or the `model.safetensors` of a run that retrained it. */
+/* Reads `default.safetensors` or `invariant.safetensors`, or the `model.safetensors` of a run that
+   retrained one of them. A detector holds one of each kind. */
 BONESS_API boness_status boness_load(boness_detector *detector, const char *path);
 /* Copies the weights from memory instead. `network` is the name that their file would give. */
 BONESS_API boness_status boness_set_weights(boness_detector *detector, const char *network,
@@ -103,6 +112,13 @@ BONESS_API boness_status boness_set_weights(boness_detector *detector, const cha
 /* Finds the most stable keypoints, best first. After an error, `found` is empty. */
 BONESS_API boness_status boness_detect(boness_detector *detector, const boness_image *image,
                                        const boness_options *options, boness_features *found);
+
+/* Does what `oriented` and `described` ask for, at keypoints of your own, of which it reads `x`,
+   `y`, `scale` and `angle`. Only an angle that is NaN is replaced. They may be the last result. */
+BONESS_API boness_status boness_describe(boness_detector *detector, const boness_image *image,
+                                         const boness_options *options,
+                                         const boness_keypoint *keypoints, int count,
+                                         boness_features *found);
 
 /* The cause of the last call's error. */
 BONESS_API const char *boness_error(const boness_detector *detector);

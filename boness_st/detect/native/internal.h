@@ -40,6 +40,10 @@ typedef struct {
 /* The layers of `RedetectionNetwork`. */
 enum { STEM, TO_MIDDLE, TO_COARSE, COARSE, LIFT, MERGE, HEAD, LAYERS = HEAD + MAX_HIDDEN + 1 };
 
+/* The layers of `InvariantNetwork`, and its sizes. */
+enum { OCTAVES = 6, BINS = 16, COMPASS_WIDTH = 16, JOINED = 4 * 64 + 2 * 32, HIDDEN_WIDTH = 192 };
+enum { COMPASS_FIRST, COMPASS_SECOND, COMPASS_LAST, GRIDS, HIDDEN = GRIDS + OCTAVES, OUTPUT };
+
 typedef struct {
   Layer layers[LAYERS];
   int count; /* 0 until weights are loaded */
@@ -51,6 +55,7 @@ typedef struct {
 enum {
   FILE_BYTES,
   FILE_TENSORS,
+  LEVELS,
   GRAY,
   RESPONSE,
   COLUMNS,
@@ -65,13 +70,14 @@ enum {
   POINTS,
   SORTED_POINTS,
   SORT_KEYS,
-  KEYPOINTS,
-  MAPS, /* one for each layer of the U-Net */
-  BUFFERS = MAPS + HEAD
+  MAPS,                    /* one for each layer of the U-Net, or for each octave */
+  KEYPOINTS = MAPS + HEAD, /* from here on, they hold the result */
+  DESCRIPTORS,
+  BUFFERS
 };
 
 struct boness_detector {
-  Network network;
+  Network network, invariant;
   Buffer buffers[BUFFERS];
   Team team;
   jmp_buf on_error;
@@ -98,6 +104,8 @@ void boness_read_weights(boness_detector *detector, const char *path);
 /* `pipeline.c`, which is compiled once for each instruction set. Its arguments are valid. */
 typedef struct {
   boness_features (*detect)(boness_detector *, const boness_image *, const boness_options *);
+  boness_features (*describe)(boness_detector *, const boness_image *, const boness_options *,
+                              const boness_keypoint *, int count);
 } Pipeline;
 
 extern const Pipeline boness_baseline, boness_avx2, boness_avx512;

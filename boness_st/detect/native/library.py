@@ -35,13 +35,15 @@ class Options(ctypes.Structure):
         *((name, c_float) for name in ("min_response", "crowding", "border")),
         ("min_distance", c_double),
         ("min_score", c_float),
+        ("levels", c_int),
+        *((name, c_bool) for name in ("oriented", "described")),
         *((name, c_int) for name in ("original_width", "original_height", "tile_size")),
         *((name, c_int) for name in ("threads", "instructions")),
     )
 
 
 class Features(ctypes.Structure):
-    _fields_ = (("count", c_int), ("keypoints", c_void_p))
+    _fields_ = (("count", c_int), ("keypoints", c_void_p), ("descriptors", c_void_p))
 
 
 class NamedTensor(ctypes.Structure):

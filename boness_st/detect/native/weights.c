@@ -98,11 +98,39 @@ static void pack_detector(Source *source, Network *network, float crowding) {
   network->count = count;
 }
 
+static void pack_invariant(Source *source, Network *network) {
+  static const struct {
+    const char *name;
+    int inputs, outputs;
+  } shapes[] = {
+      [COMPASS_FIRST] = {"compass.first", 4 * BINS, COMPASS_WIDTH},
+      [COMPASS_SECOND] = {"compass.second", 3 * COMPASS_WIDTH, COMPASS_WIDTH},
+      [COMPASS_LAST] = {"compass.last", COMPASS_WIDTH, 1},
+      [GRIDS] = {"gray.0", 176, 64},
+      {"gray.1", 176, 64},
+      {"gray.2", 176, 64},
+      {"gray.3", 176, 64},
+      {"gradient.0", 36, 32},
+      {"gradient.1", 36, 32},
+      [HIDDEN] = {"hidden", JOINED + OCTAVES, HIDDEN_WIDTH},
+      [OUTPUT] = {"output", HIDDEN_WIDTH, BONESS_DESCRIPTOR_LENGTH},
+  };
+  network->count = 0;
+  for (int i = 0; i <= OUTPUT; i++) {
+    int outputs = pack(source, &network->layers[i], shapes[i].name, shapes[i].inputs, 1);
+    expect(source, outputs == shapes[i].outputs);
+  }
+  expect(source, source->used == source->count);
+  network->count = OUTPUT + 1;
+}
+
 void boness_pack_weights(boness_detector *detector, const char *network,
                          const boness_tensor *tensors, int count, float crowding) {
   Source source = {detector, tensors, count, 0};
   if (!strcmp(network, "redetection"))
     pack_detector(&source, &detector->network, crowding);
+  else if (!strcmp(network, "invariant"))
+    pack_invariant(&source, &detector->invariant);
   else
-    boness_fail(detector, BONESS_BAD_WEIGHTS, "only the network of default runs without torch");
+    boness_fail(detector, BONESS_BAD_WEIGHTS, "only the networks default and invariant run in C");
 }

@@ -1,28 +1,40 @@
 """Descriptors, a file for each kind, behind the interface `Descriptor`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import nn
 
 from ...checkpoints.tensors import Weights
-from ...checkpoints.weights import load_compact
 from ...networks import CompactNetwork
-from . import patches
+from ...networks.invariant import InvariantNetwork
 from .aliked import AlikedDescriptor
 from .base import MAX_SIZE, Descriptor
 from .compact import CompactDescriptor
 from .disk import DiskDescriptor
+from .invariant import InvariantDescriptor
 from .patches import PatchDescriptor
 from .pretrained import load_into
 
 __all__ = ["DESCRIPTORS", "CompactDescriptor", "Descriptor", "PatchDescriptor", "load_descriptor"]
 
-DENSE: dict[str, Callable[[Weights | None, int | None], Descriptor[Any]]] = {
+DESCRIPTORS: dict[str, Callable[[Weights | None, int | None], Descriptor[Any]]] = {
+    "compact": CompactDescriptor.load,
+    "invariant": InvariantDescriptor.load,
     "aliked": AlikedDescriptor,
     "disk": DiskDescriptor,
+    "hardnet": partial(PatchDescriptor.load, "HardNet"),
+    "tfeat": partial(PatchDescriptor.load, "TFeat"),
 }
-DESCRIPTORS = ("compact", *DENSE, *patches.NAMED)
+"""Each is made from its weights, and the longest side at which a dense one may describe."""
+AROUND: dict[type, Callable[[Any], Descriptor[Any]]] = {
+    CompactNetwork: CompactDescriptor,
+    InvariantNetwork: InvariantDescriptor,
+    Descriptor: lambda descriptor: descriptor,
+    nn.Module: PatchDescriptor,
+}
+"""The descriptor for a module, by its class."""
 
 
 def load_descriptor(
@@ -31,19 +43,13 @@ def load_descriptor(
     """The descriptor of that name, or one that runs a patch module."""
     if isinstance(descriptor, nn.Module):
         module = descriptor if weights is None else load_into(descriptor, weights)
-        if isinstance(module, CompactNetwork):
-            return CompactDescriptor(module)
-        return PatchDescriptor(module)
-    if descriptor not in DESCRIPTORS:
+        return next(AROUND[kind] for kind in type(module).__mro__ if kind in AROUND)(module)
+    if not isinstance(descriptor, str) or descriptor not in DESCRIPTORS:
         raise ValueError(
             f"descriptor must be one of {', '.join(DESCRIPTORS)} or a module that takes "
             f"(B, 1, 32, 32) patches, not {descriptor!r}"
         )
-    if descriptor == "compact":
-        return CompactDescriptor(load_compact(weights or descriptor))
     try:
-        if descriptor in DENSE:
-            return DENSE[descriptor](weights, disk_max_size)
-        return PatchDescriptor(patches.named_module(descriptor, weights))
+        return DESCRIPTORS[descriptor](weights, disk_max_size)
     except ImportError as error:
         raise ImportError(f"{error}. The descriptor 'compact' needs no extra") from error

@@ -1,45 +1,37 @@
-"""The bundled descriptor, on any image and at any keypoints."""
+"""The bundled descriptor for upright images, at any keypoints."""
 
-import torch
 from torch import Tensor
 
-from ..._support.devices import send
-from ...detect.tiles import tiles
-from ...image import Raster
-from ...image.raster import to_gray
+from ...checkpoints.tensors import Weights
+from ...checkpoints.weights import load_descriptor_network
+from ...detect.detector import BoNeSSST
+from ...detect.options import Options
+from ...detect.tiles import tiles_with_keypoints
+from ...image.raster import Raster, to_gray
 from ...networks import Network
 from ...networks.compact import LENGTH, CompactNetwork
 from .base import Descriptor
 
-TILE_SIZE = 1024
-
 
 class CompactDescriptor(Descriptor[Raster]):
-    """Describes keypoints that are given. `Extractor` describes its own as it finds them."""
-
     def __init__(self, network: CompactNetwork) -> None:
         super().__init__()
         self.network = network
 
-    def share(self, network: Network) -> None:
-        self.network.share_trunk(network)
+    @classmethod
+    def load(cls, weights: Weights | None, max_size: int | None) -> "CompactDescriptor":
+        return cls(load_descriptor_network(CompactNetwork, weights or CompactNetwork.name))
 
-    def for_tiles(self, network: Network) -> CompactNetwork | None:
-        return self.network if self.network.trunk is network else None
+    def share(self, detector: BoNeSSST) -> None:
+        self.network.share_trunk(detector.network)
 
-    def prepare(self, raster: Raster) -> Raster:
-        return raster
+    def for_tiles(self, network: Network, options: Options) -> CompactNetwork | None:
+        # Under a min_distance, the keypoints are known only after the last tile.
+        return self.network if self.network.trunk is network and not options.min_distance else None
 
     def describe(self, raster: Raster, keypoints: Tensor) -> Tensor:
-        descriptors, device = keypoints.new_zeros(len(keypoints), LENGTH), keypoints.device
-        last = torch.tensor(raster.size, device="cpu") - 1
-        x, y = torch.minimum(keypoints.cpu().clamp_min(0), last).T
-        for tile in tiles(raster.size, TILE_SIZE, self.network.halo):
-            left, top = tile.origin
-            inside = send(tile.owns(x - left, y - top).nonzero()[:, 0], device)
-            if len(inside):
-                image = raster.window(tile.rows.read, tile.columns.read, device)[None]
-                points = keypoints[inside] - send(torch.tensor([left, top], device="cpu"), device)
-                described = self.network.describe(image, to_gray(image), None, points[None])
-                descriptors[inside] = described[0]
+        descriptors, network = keypoints.new_zeros(len(keypoints), LENGTH), self.network
+        parts = tiles_with_keypoints(raster, keypoints, Options.tile_size, network.halo)
+        for inside, image, points in parts:
+            descriptors[inside] = network.describe(image, to_gray(image), None, points)[0]
         return descriptors

@@ -1,4 +1,4 @@
-"""Descriptors of upright 32x32 patches: HardNet, TFeat, or any module that takes them."""
+"""Descriptors of 32x32 patches: HardNet, TFeat, or any module that takes them."""
 
 from functools import partial
 from itertools import pairwise
@@ -11,14 +11,13 @@ from ..._support.extras import require
 from ...checkpoints.tensors import Weights, read_tensors
 from ...image import Raster
 from ...image.raster import to_gray
-from .base import Descriptor
+from .base import KEYPOINT_SIZE, Descriptor
 from .pretrained import AS_DESCRIPTOR, with_weights
 from .sampling import square
 
 SIZE = 32
 CHUNK = 256
 BLOCK = 1024
-NAMED = {"hardnet": "HardNet", "tfeat": "TFeat"}
 
 
 class HardNetPS(nn.Module):
@@ -42,16 +41,16 @@ class HardNetPS(nn.Module):
 
 def named_module(name: str, weights: Weights | None) -> nn.Module:
     """kornia's HardNet or TFeat; or HardNetPS, for a file of its weights."""
-    if name == "hardnet" and weights and "features.0.bias" in read_tensors(weights)[0]:
+    if name == "HardNet" and weights and "features.0.bias" in read_tensors(weights)[0]:
         return with_weights(HardNetPS, HardNetPS, weights, AS_DESCRIPTOR)
-    kind = getattr(require("kornia.feature", "descriptors"), NAMED[name])
+    kind = getattr(require("kornia.feature", "descriptors"), name)
     return with_weights(
         partial(kind, pretrained=False), partial(kind, pretrained=True), weights, AS_DESCRIPTOR
     )
 
 
-def cut_patches(raster: Raster, keypoints: Tensor) -> Tensor:
-    """(N, 1, 32, 32) grey patches centred on the keypoints, one to one. Edge pixels are repeated.
+def cut_patches(raster: Raster, keypoints: Tensor, frames: Tensor | None = None) -> Tensor:
+    """(N, 1, 32, 32) grey patches: one to one, or through frames. Edge pixels are repeated.
 
     Keypoints are taken a block of the image at a time, so a huge image is never float as a whole.
     """
@@ -63,7 +62,10 @@ def cut_patches(raster: Raster, keypoints: Tensor) -> Tensor:
         rows, columns = (slice(start, start + BLOCK + 2 * SIZE) for start in (top, left))
         gray = to_gray(raster.window(rows, columns, keypoints.device))
         here = (blocks == block).all(1).nonzero()[:, 0].to(keypoints.device)
-        grid = (keypoints[here] - keypoints.new_tensor([left, top]))[:, None, None] + offsets
+        centres = (keypoints[here] - keypoints.new_tensor([left, top]))[:, None, None]
+        grid = centres + offsets
+        if frames is not None:  # by elements, as a matrix product might round to TF32
+            grid = centres + (frames[here, None, None] * offsets[:, :, None]).sum(-1)
         grid = 2 * grid.flatten(0, 1) / (grid.new_tensor(gray.shape[::-1]) - 1).clamp_min(1) - 1
         sampled = F.grid_sample(gray[None, None], grid[None].clamp_(-1, 1), align_corners=True)
         patches[here] = sampled.view(-1, 1, SIZE, SIZE)
@@ -73,22 +75,30 @@ def cut_patches(raster: Raster, keypoints: Tensor) -> Tensor:
 class PatchDescriptor(Descriptor[Raster]):
     """Runs a module from (B, 1, 32, 32) to (B, D) at keypoints."""
 
-    keypoint_size = SIZE / 2 / 6  # as for SIFT, a sixth of the patch's radius
+    keypoint_size = KEYPOINT_SIZE
+    follows_frames = True
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
         self.module = module.eval()
 
+    @classmethod
+    def load(cls, name: str, weights: Weights | None, max_size: int | None) -> "PatchDescriptor":
+        return cls(named_module(name, weights))
+
     def train(self, mode: bool = True) -> "PatchDescriptor":
         return self  # describing must not move a batch norm's statistics, nor drop anything out
 
-    def prepare(self, raster: Raster) -> Raster:
-        return raster
-
     def describe(self, raster: Raster, keypoints: Tensor) -> Tensor:
-        count = len(keypoints)
+        return self._run(cut_patches(raster, keypoints))
+
+    def describe_frames(self, raster: Raster, keypoints: Tensor, frames: Tensor) -> Tensor:
+        return self._run(cut_patches(raster, keypoints, frames))
+
+    def _run(self, patches: Tensor) -> Tensor:
+        count = len(patches)
         # Without keypoints, a blank patch tells the descriptors' length.
-        patches = cut_patches(raster, keypoints) if count else keypoints.new_zeros(1, 1, SIZE, SIZE)
+        patches = patches if count else patches.new_zeros(1, 1, SIZE, SIZE)
         patches = patches.to(next(self.parameters(), patches).dtype)
         parts = [self.module(part).reshape(len(part), -1) for part in patches.split(CHUNK)]
         return F.normalize(torch.cat(parts)[:count].float())

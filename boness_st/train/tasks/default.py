@@ -10,7 +10,7 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from ...checkpoints.weights import BUNDLED_DESCRIPTOR, load_compact
+from ...checkpoints.weights import BUNDLED_DESCRIPTOR, load_descriptor_network
 from ...detect.method.candidates import Candidates, propose
 from ...detect.method.selection import survivors
 from ...networks import CompactNetwork, Network, Prediction, Trainable
@@ -70,7 +70,7 @@ class DefaultTask(Task):
     @cached_property
     def descriptor(self) -> CompactNetwork:
         """Tells which corners can be told apart. Detection does without it."""
-        return load_compact(BUNDLED_DESCRIPTOR)
+        return load_descriptor_network(CompactNetwork, BUNDLED_DESCRIPTOR)
 
     def first_network(self, given: Trainable | None) -> Trainable:
         network = super().first_network(given)

@@ -11,8 +11,8 @@ static const float ROUNDING_SHARE = 1e-6f, ROUNDING_FLOOR = 1e-12f;
 typedef struct {
   int x, y; /* its pixel in the tile */
   float response;
-  float dx, dy; /* from the pixel to the keypoint */
-  float error;  /* infinite if the candidate is dropped */
+  float dx, dy;        /* from the pixel to the keypoint */
+  float error;         /* infinite if the candidate is dropped */
   float covariance[3]; /* as the head gives it */
   bool wanted;         /* whether it may become a keypoint, or only affects others */
 } Candidate;
@@ -78,11 +78,12 @@ static void response_task(const void *argument, int band, int thread) {
 /* Which of LANES pixels are maxima. Of equal neighbours, the first in reading order wins. */
 INLINE unsigned maxima_at(const float *at, ptrdiff_t row, int radius, float floor) {
   Vector earlier = broadcast(floor), later = earlier;
-  UNROLLED_FOR (int y = 0; y <= 2; y++) UNROLLED_FOR (int x = -2; x <= 2; x++) {
-    if ((y == 0 && x <= 0) || MAX(y, abs(x)) > radius) continue;
-    earlier = larger(earlier, load(at - y * row - x));
-    later = larger(later, load(at + y * row + x));
-  }
+  UNROLLED_FOR (int y = 0; y <= 2; y++)
+    UNROLLED_FOR (int x = -2; x <= 2; x++) {
+      if ((y == 0 && x <= 0) || MAX(y, abs(x)) > radius) continue;
+      earlier = larger(earlier, load(at - y * row - x));
+      later = larger(later, load(at + y * row + x));
+    }
   return bits((load(at) > earlier) & (load(at) >= later));
 }
 
@@ -137,7 +138,7 @@ static Candidates propose(const Call *call, const Tile *tile, const Map *gray, M
       .scratch = scratch(call, response_scratch(gray)),
       .radius = call->options->nms_radius,
       .floor = MAX(call->options->min_response, ROUNDING_FLOOR),
-      .columns = ARRAY(call->detector, COLUMNS, int, (uint64_t)height * (width / 2 + 1)),
+      .columns = ARRAY(call->detector, COLUMNS, int, (uint64_t)height *(width / 2 + 1)),
   };
   in_parallel(call, response_task, &job, height, BAND);
   in_parallel(call, maxima_task, &job, height, BAND);

@@ -45,7 +45,8 @@ static void gather(const HeadJob *job, Candidate *candidate, float *to) {
   float gain = 1 / (*centre + MIN_RESPONSE);
   for (int i = 0; i < RESPONSE_PATCH; i++, to += RESPONSE_PATCH)
     for (int j = 0; j < RESPONSE_PATCH; j += LANES) {
-      Vector relative = load(centre + (i - RESPONSE_PATCH / 2) * row + j - RESPONSE_PATCH / 2) * gain;
+      Vector relative =
+          load(centre + (i - RESPONSE_PATCH / 2) * row + j - RESPONSE_PATCH / 2) * gain;
       store(to + j, 3 * smaller(relative, broadcast(MAX_RELATIVE_RESPONSE)) - 1);
     }
   copy_floats(to + SCALARS, cell(&job->context.fine, x / 4, y / 4), fine);

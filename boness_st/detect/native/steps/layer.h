@@ -83,12 +83,17 @@ typedef struct {
 
 INLINE float *row_at(Rows rows, int index) { return rows.first + index * rows.step; }
 
-static void linear(const Layer *layer, Rows inputs, Rows outputs, int count, float floor) {
+INLINE Places in_rows(Rows inputs, Rows outputs, int count) {
   Places places;
   for (places.count = 0; places.count < count; places.count++) {
     places.inputs[places.count] = row_at(inputs, places.count);
     places.outputs[places.count] = row_at(outputs, places.count);
   }
+  return places;
+}
+
+static void linear(const Layer *layer, Rows inputs, Rows outputs, int count, float floor) {
+  Places places = in_rows(inputs, outputs, count);
   apply(layer, &places, NULL, floor);
 }
 

@@ -3,7 +3,7 @@
 #include "suppression.h"
 
 INLINE int nearest_pixel(float at, int length) {
-  return (int)MIN(llrintf(MAX(at, 0)), length - 1);
+  return (int)MIN(lrintf(CLAMP(at, 0, 1 << 30)), length - 1);
 }
 
 INLINE bool any(const uint8_t *bytes, int count) {
@@ -81,8 +81,8 @@ static void wanted_task(const void *argument, int index, int thread) {
    Leaving out the others changes no result. */
 static Candidates relevant(const Call *call, const Tile *tile, Candidates candidates) {
   const boness_image *image = &tile->level->image;
-  bool whole = tile->x.stop - tile->x.start == image->width &&
-               tile->y.stop - tile->y.start == image->height;
+  bool whole =
+      tile->x.stop - tile->x.start == image->width && tile->y.stop - tile->y.start == image->height;
   if (whole && !call->options->mask) return candidates;
   in_parallel(call, wanted_task, &(RegionJob){call, tile, candidates}, candidates.count,
               CANDIDATES_A_TASK);

@@ -4,10 +4,10 @@
 
 /* A keypoint before it is chosen. */
 typedef struct {
-  float error; /* in pixels of its level */
+  float cost;             /* its error in pixels of its level, times the penalty of that level */
   int level, row, column; /* its candidate's pixel, which breaks ties */
-  float x, y; /* in the original image */
-  float response, covariance[3];
+  float x, y;             /* in the original image */
+  float error, response, covariance[3];
 } Point;
 
 typedef struct {
@@ -41,7 +41,7 @@ static Points best(const Call *call, Points points, int most) {
   uint64_t *keys = ARRAY(detector, SORT_KEYS, uint64_t, (uint64_t)2 * points.count);
   for (int i = 0; i < points.count; i++) {
     uint32_t bits; /* positive floats sort as their bits do */
-    memcpy(&bits, &points.items[i].error, sizeof bits);
+    memcpy(&bits, &points.items[i].cost, sizeof bits);
     keys[i] = (uint64_t)bits << 32 | (uint32_t)i;
   }
   keys = sort_keys(keys, keys + points.count, points.count);
@@ -59,7 +59,7 @@ static Points best(const Call *call, Points points, int most) {
 
 static bool has_neighbour(const Grid *kept, const Point *points, const Point *own, int x, int y,
                           double distance) {
-  FOR_EACH_IN(i, kept, x - 1, y - 1, x + 1, y + 1) {
+  FOR_EACH_IN (i, kept, x - 1, y - 1, x + 1, y + 1) {
     double dx = (double)points[i].x - own->x, dy = (double)points[i].y - own->y;
     if (dx * dx + dy * dy < distance * distance) return true;
   }
@@ -70,8 +70,8 @@ static bool has_neighbour(const Grid *kept, const Point *points, const Point *ow
 static Points spaced(const Call *call, Points points, double distance, int most) {
   /* A cell is as wide as the distance, or wider if there would be more cells than points. */
   double side = MAX(distance, sqrt((double)call->width * call->height / (points.count + 1)));
-  Grid kept = new_grid(call, (int)(call->width / side) + 2, (int)(call->height / side) + 2,
-                       points.count);
+  Grid kept =
+      new_grid(call, (int)(call->width / side) + 2, (int)(call->height / side) + 2, points.count);
   int count = 0;
   for (int i = 0; i < points.count && count != most; i++) {
     Point each = points.items[i];

@@ -5,7 +5,7 @@
 
 enum {
   CELL = 4,
-  WINDOW = 11, /* a candidate is compared with the best in each cell of a window of this side */
+  WINDOW = 11,  /* a candidate is compared with the best in each cell of a window of this side */
   MAX_MOVE = 2, /* REACH, rounded */
   CANDIDATES_A_TASK = 256,
 };
@@ -38,7 +38,8 @@ typedef struct {
 } Suppression;
 
 INLINE int landing(int pixel, float step, const Span *span) {
-  int whole = (step > 0.5f) + (step >= 1.5f) - (step < -0.5f) - (step <= -1.5f); /* as torch rounds */
+  int whole =
+      (step > 0.5f) + (step >= 1.5f) - (step < -0.5f) - (step <= -1.5f); /* as torch rounds */
   return CLAMP(pixel + whole, 0, span->length - 1);
 }
 
@@ -46,7 +47,7 @@ static bool is_suppressed(const Suppression *job, int index) {
   const Candidate *own = &job->candidates.items[index];
   int x = landing(own->x, own->dx, &job->tile->x), y = landing(own->y, own->dy, &job->tile->y);
   int r = job->radius;
-  FOR_EACH_IN(i, &job->landed, (x - r) / CELL, (y - r) / CELL, (x + r) / CELL, (y + r) / CELL) {
+  FOR_EACH_IN (i, &job->landed, (x - r) / CELL, (y - r) / CELL, (x + r) / CELL, (y + r) / CELL) {
     const Candidate *other = &job->candidates.items[i];
     if ((i < index ? other->error <= own->error : other->error < own->error) &&
         abs(landing(other->x, other->dx, &job->tile->x) - x) <= r &&
@@ -68,7 +69,8 @@ static void landing_task(const void *argument, int index, int thread) {
 static void suppress_landed(const Call *call, const Tile *tile, Candidates candidates) {
   Suppression job = {candidates, tile, .radius = landing_radius(call)};
   if (!job.radius) return;
-  job.landed = new_grid(call, tile->x.length / CELL + 1, tile->y.length / CELL + 1, candidates.count);
+  job.landed =
+      new_grid(call, tile->x.length / CELL + 1, tile->y.length / CELL + 1, candidates.count);
   job.suppressed = ARRAY(call->detector, MARKS, uint8_t, candidates.count);
   for (int i = 0; i < candidates.count; i++) {
     const Candidate *each = &candidates.items[i];

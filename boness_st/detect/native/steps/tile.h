@@ -17,6 +17,7 @@ typedef struct {
 typedef struct {
   boness_image image;
   float scale_x, scale_y;
+  int index; /* in the pyramid */
 } Level;
 
 /* One axis of a tile: the pixels that it reads, and those whose keypoints it owns. */
@@ -45,7 +46,7 @@ INLINE float *cell(const Map *map, int x, int y) {
 static Map new_map(const Call *call, int buffer, int width, int height, int depth, int border) {
   ptrdiff_t left = ROUND_UP((ptrdiff_t)border * depth, PANEL);
   ptrdiff_t row = left + ROUND_UP((ptrdiff_t)(width + border) * depth, PANEL) + PANEL;
-  float *floats = ARRAY(call->detector, buffer, float, (uint64_t)row * (height + 2 * border));
+  float *floats = ARRAY(call->detector, buffer, float, (uint64_t)row *(height + 2 * border));
   return (Map){floats + border * row + left, width, height, depth, row};
 }
 
@@ -74,7 +75,14 @@ static Span span(int start, int stop, int length, int halo) {
 INLINE bool owns(const Span *span, int at) { return at >= span->start && at < span->stop; }
 
 /* A coordinate of a level in the original image, with pixel centres at 0. */
-INLINE float enlarged(float at, float scale) { return scale == 1 ? at : (at + 0.5f) * scale - 0.5f; }
+INLINE float enlarged(float at, float scale) {
+  return scale == 1 ? at : (at + 0.5f) * scale - 0.5f;
+}
+
+INLINE float reduced(float at, float scale) { return scale == 1 ? at : (at + 0.5f) / scale - 0.5f; }
+
+/* The side of a level's pixels, in the original image. */
+INLINE float pixel_size(const Level *level) { return sqrtf(level->scale_x * level->scale_y); }
 
 static void in_parallel(const Call *call, Task *task, const void *job, int items, int each) {
   boness_run_tasks(&call->detector->team, task, job, DIVIDE_UP(items, each));
