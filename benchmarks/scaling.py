@@ -33,6 +33,8 @@ def measure(weights: str, width: int, height: int) -> dict[str, float]:
 
     if weights == "compact":  # with refined's keypoints
         detect = Extractor(weights, device="cpu", weights="refined").extract
+    elif weights == "invariant":
+        detect = Extractor(weights, device="cpu").extract
     else:
         detect = BoNeSSST("cpu", weights).detect
     photograph = np.asarray(Image.open(data.LEFT).convert("L"))[:480, :640]
@@ -55,14 +57,14 @@ def measure(weights: str, width: int, height: int) -> dict[str, float]:
 def large_images() -> dict[str, str]:
     """The `scaling` table and the `cold_start`, for the page on speed."""
     rows, starts = ["| weights | megapixels | seconds | peak, MiB |", "|---|--:|--:|--:|"], []
-    for weights in ("default", "compact"):
+    for weights in ("default", "invariant", "compact"):
         for width, height in SIZES:
             command = [sys.executable, __file__, weights, str(width), str(height)]
             found = json.loads(subprocess.check_output(command))
             cells = f"{width * height / 1e6:.0f} | {found['seconds']:.2f} | {found['peak']:.0f}"
             rows.append(f"| {weights} | {cells} |")
         starts.append(f"{found['ours']:.1f} s with `{weights}`")
-    cold_start = f"{' and '.join(starts)}, after {found['torch']:.1f} s to import torch"
+    cold_start = f"{', '.join(starts)}, after {found['torch']:.1f} s to import torch"
     return {"scaling": "\n".join(rows), "cold_start": cold_start}
 
 

@@ -15,7 +15,7 @@ import cv2
 import numpy as np
 import torch
 from scaling import large_images, memory_growth
-from timing import Job, milliseconds, photograph, table, time_ratio
+from timing import Job, milliseconds, photograph, table
 
 import boness_st
 from boness_st import BoNeSSST, Extractor, data, match
@@ -64,7 +64,7 @@ def detectors(image: np.ndarray, weights: Path) -> dict[str, Job]:
     """No descriptor is computed. Ours start from the uint8 array, and so do the slow baselines."""
     tensor, gray = as_tensor(image), cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
     jobs: dict[str, Job] = {name: partial(BoNeSSST(CPU, name).detect, image) for name in OURS}
-    jobs["default, bfloat16"] = partial(BoNeSSST(CPU, precision="bfloat16").detect, image)
+    jobs["default, in torch"] = partial(BoNeSSST(CPU, backend="torch").detect, image)
     jobs["shi-tomasi"] = partial(cv2.goodFeaturesToTrack, gray, TOP_K, 1e-4, 3)
     jobs["sift"] = partial(cv2.SIFT.create(TOP_K).detect, gray)
     xfeat = kornias("xfeat", weights)
@@ -98,6 +98,7 @@ def ways_to_run(image: np.ndarray) -> dict[str, Job]:
     )
     return {
         "detect": partial(detector.detect, image, TOP_K),
+        "detect, in torch": partial(detector.detect, image, TOP_K, backend="torch"),
         "detect, ONNX Runtime": partial(session.run, None, {"image": as_tensor(image).numpy()}),
         "detect, torch.compile": compiled(detector, image),
         "extract": partial(extractor.extract, image),
@@ -110,8 +111,9 @@ def features(image: np.ndarray, weights: Path) -> dict[str, Job]:
     tensor, gray = as_tensor(image), cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
     ours = Extractor("compact", device=CPU, weights="refined")
     jobs: dict[str, Job] = {
-        "ours": partial(ours.extract, image),
-        "ours, bfloat16": partial(ours.extract, image, precision="bfloat16"),
+        "compact": partial(ours.extract, image),
+        "compact, bfloat16": partial(ours.extract, image, precision="bfloat16"),
+        "invariant": partial(Extractor("invariant", device=CPU).extract, image),
         "sift": partial(cv2.SIFT.create(TOP_K).detectAndCompute, gray, None),
         "xfeat": partial(kornias("xfeat", weights).detectAndCompute, tensor),
     }
@@ -154,22 +156,31 @@ def large_pairs() -> dict[str, Job]:
     return jobs
 
 
-def on_one_thread(image: np.ndarray) -> dict[str, float]:
+def tracker_jobs(detector: BoNeSSST) -> dict[str, Job]:
     """As a tracker calls them: on a grey frame, for a few keypoints that lie apart."""
-    gray, detector = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY), BoNeSSST(CPU)
+    gray = cv2.cvtColor(photograph(640, 480), cv2.COLOR_RGB2GRAY)
     detect = partial(detector.detect, gray, 500, min_distance=10)
-    jobs = {
+    window, gaps = np.zeros_like(gray), np.ones_like(gray)
+    window[164:316, 219:421] = 1
+    for point in detector.detect(gray, None, min_distance=20).keypoints.int().tolist():
+        if gaps.mean() > 0.1:
+            cv2.circle(gaps, point, 20, 0, cv2.FILLED)
+    return {
         "default": detect,
-        "default, bfloat16": partial(detect, precision="bfloat16"),
+        "default, a tenth in one window": partial(detect, mask=window),
+        "default, a tenth between tracks": partial(detect, mask=gaps),
         "goodFeaturesToTrack": partial(cv2.goodFeaturesToTrack, gray, 500, 0.01, 10),
     }
+
+
+def on_threads(count: int, job: Callable[[], Any]) -> Any:
     threads = torch.get_num_threads(), cv2.getNumThreads()
-    torch.set_num_threads(1)
-    cv2.setNumThreads(1)
-    times = milliseconds(jobs, 15)
+    torch.set_num_threads(count)
+    cv2.setNumThreads(count)
+    result = job()
     torch.set_num_threads(threads[0])
     cv2.setNumThreads(threads[1])
-    return times
+    return result
 
 
 def worthwhile(times: dict[str, float]) -> dict[str, float]:
@@ -184,15 +195,22 @@ def compare_with(release: ModuleType) -> None:
 
     def calls(package: ModuleType) -> dict[str, Job]:
         extractor = package.Extractor("compact", device=CPU, weights="refined")
+        detector = package.BoNeSSST(CPU)
         return {
-            "detect": partial(package.BoNeSSST(CPU).detect, a),
+            "detect": partial(detector.detect, a),
+            "detect, 1600x1200": partial(detector.detect, photograph(1600, 1200)),
+            "detect, for a tracker": tracker_jobs(detector)["default"],
             "extract": partial(extractor.extract, a),
             "match": partial(package.match, a, b, device=CPU),
         }
 
-    theirs = calls(release)
-    for name, job in calls(boness_st).items():
-        print(f"{name}: {time_ratio(job, theirs[name], 30):.2f} of {release.__version__}'s time")
+    ours, theirs = calls(boness_st), calls(release)
+    for threads in (1, 2):
+        jobs = {(name, side is ours): side[name] for name in ours for side in (ours, theirs)}
+        times = on_threads(threads, partial(milliseconds, jobs, 8))
+        for name in ours:
+            gain = times[name, False] / times[name, True]
+            print(f"{name}, {threads} threads: {gain:.2f} times as fast as {release.__version__}")
 
 
 def labels_a_second() -> float:
@@ -210,7 +228,7 @@ def main() -> None:
     arguments = parser.parse_args()
     weights = arguments.data / "weights"
     parts = {}
-    for jobs, unit in ((detectors, "default"), (features, "ours")):
+    for jobs, unit in ((detectors, "default"), (features, "compact")):
         times = {
             f"ms at {width}x{height}": worthwhile(
                 milliseconds(jobs(photograph(width, height), weights), rounds)
@@ -224,9 +242,13 @@ def main() -> None:
         "poses": (milliseconds(poses(weights, unrelated), 10), "match"),
         "large_pairs": (milliseconds(large_pairs()), "1600x1200"),
         "ways": (milliseconds(ways_to_run(photograph(640, 480)), 5), "detect"),
-        "tracking": (worthwhile(on_one_thread(photograph(640, 480))), "goodFeaturesToTrack"),
     }
     parts |= {name: table("", {"ms": times}, unit) for name, (times, unit) in others.items()}
+    tracking = {
+        f"ms on {title}": on_threads(count, partial(milliseconds, tracker_jobs(BoNeSSST(CPU)), 8))
+        for count, title in ((1, "one thread"), (2, "two"))
+    }
+    parts["tracking"] = table("", tracking, "default")
     parts["memory"] = memory_growth()
     machine = f"{torch.get_num_threads()} cores of an {arguments.processor}"
     parts |= {"labels": f"{labels_a_second():,.0f}", "machine": machine, **large_images()}

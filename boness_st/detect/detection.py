@@ -25,8 +25,8 @@ class Detection:
     keypoints: Tensor
     """(N, 2) as (x, y), with the centre of the top-left pixel at (0, 0)."""
     scores: Tensor
-    """(N,) in (0, 1], descending: the stability score exp(-errors), except for `refined`, and
-    with `levels`."""
+    """(N,) in (0, 1], descending: the stability score exp(-errors), except for `refined`. With
+    `levels`, the errors in it are in each level's own pixels."""
     errors: Tensor
     """(N,) the predicted β-EME, in pixels."""
     responses: Tensor
