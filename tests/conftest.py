@@ -14,7 +14,7 @@ from PIL import Image
 from boness_st import BoNeSSST, Extractor
 from boness_st.checkpoints.weights import BUNDLED
 
-os.environ["HF_HUB_OFFLINE"] = "1"
+os.environ["HF_HUB_OFFLINE"] = os.environ["OPENVINO_TELEMETRY_OPTOUT"] = "1"
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers have a core each
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)

@@ -14,6 +14,9 @@ from . import cpu
 
 Array = TypeVar("Array", Tensor, ndarray)
 
+MAX_TOP_K = 3840
+"""The largest K of a TopK in TensorRT."""
+
 
 def as_rows(values: object, name: str, width: int | None = None) -> Tensor:
     """A user's (N, C) or (1, N, C) tensor, array or list as a tensor."""
@@ -51,7 +54,8 @@ def peak_slots(peaks: Tensor, heights: Tensor, slots: int) -> tuple[Tensor, Tens
     If there are more peaks than `slots`, the highest take them.
     """
     if torch.onnx.is_in_onnx_export():
-        return counted_slots(peaks)
+        has_fixed_size = not isinstance(peaks.shape[1], torch.SymInt)
+        return grouped_slots(peaks, heights, slots) if has_fixed_size else counted_slots(peaks)
     index = torch.where(peaks, heights, 0.0).topk(slots, sorted=False).indices
     index = index.gather(1, lexsort(index // 4096, index % 4096))
     return index, peaks.gather(1, index)
@@ -66,10 +70,23 @@ def lexsort(major: Tensor, minor: Tensor) -> Tensor:
     return order.gather(-1, best_first(-major.gather(-1, order).float()))
 
 
+def grouped_slots(peaks: Tensor, heights: Tensor, slots: int) -> tuple[Tensor, Tensor]:
+    """`peak_slots` within TensorRT's limit on TopK, and not in rising order.
+
+    Each group takes every n-th pixel, so each has about as many peaks. An odd n spreads a periodic
+    pattern over all groups.
+    """
+    groups = math.ceil(slots / MAX_TOP_K) | 1
+    heights = F.pad(torch.where(peaks, heights, 0.0), (0, -peaks.shape[1] % groups))
+    best, places = heights.unflatten(1, (-1, groups)).mT.topk(math.ceil(slots / groups))
+    index = places * groups + torch.arange(groups, device=peaks.device)[:, None]
+    return torch.where(best > 0, index, 0).flatten(1), (best > 0).flatten(1)
+
+
 def counted_slots(peaks: Tensor) -> tuple[Tensor, Tensor]:
     """`peak_slots` with just the slots that are needed, as ONNX lets shapes depend on values."""
     batches, pixels = peaks.shape
-    places = peaks.flatten().nonzero()[:, 0]
+    places = peaks.flatten().float().nonzero()[:, 0]  # TensorRT's takes only floats
     starts = torch.arange(batches, device=peaks.device)[:, None] * pixels
     first, last = ((places < end).sum(1, keepdim=True) for end in (starts, starts + pixels))
     needed: Any = (last - first).max().item()
@@ -88,9 +105,11 @@ def windows(flat: Tensor, first: Tensor, size: int, width: int) -> Tensor:
     return flat.detach().gather(0, cells.flatten()).view(-1, size, size)
 
 
-def best_first(ranks: Tensor) -> Tensor:
-    """A stable, descending argsort of float32 along the last axis."""
-    return torch.sort(ranks, descending=True, stable=True).indices
+def best_first(ranks: Tensor, count: int | None = None) -> Tensor:
+    """The first `count` of a stable, descending argsort along the last axis."""
+    if count and torch.onnx.is_in_onnx_export():  # whose TopK is stable, unlike torch's
+        return ranks.topk(count).indices
+    return torch.sort(ranks, descending=True, stable=True).indices[..., :count]
 
 
 @cpu.fast_path(cpu.argmax)

@@ -2,6 +2,7 @@
 
 import argparse
 import logging
+import re
 import warnings
 from pathlib import Path
 
@@ -13,11 +14,15 @@ from .models import add_descriptor, add_detector, make_model
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--output", "-o", type=Path, required=True, help="the .onnx file to write")
-    add_descriptor(parser, default=None, text="also export a descriptor; only compact can be")
+    add_descriptor(parser, default=None, text="also export a descriptor; compact or invariant")
+    parser.add_argument("--gray", action="store_true", help="the image has one channel")
+    parser.add_argument("--mask", action="store_true", help="add the input mask; zero excludes")
+    parser.add_argument(
+        "--size", type=_size, metavar="WxH", help="fix the size, as in 640x480; --levels needs it"
+    )
     add_detector(
         parser,
         without=[
-            "mask_margin",
             "max_size",
             "tile_size",
             "precision",
@@ -29,12 +34,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _size(text: str) -> tuple[int, int]:
+    if not (found := re.fullmatch(r"([0-9]+)[xX×]([0-9]+)", text)):
+        raise argparse.ArgumentTypeError(
+            f"give the width and the height, as in 640x480, not {text!r}"
+        )
+    return int(found[1]), int(found[2])
+
+
 def run(arguments: argparse.Namespace) -> None:
-    """Export the whole detector to ONNX, with the compact descriptor if wanted."""
+    """Export the whole detector to ONNX, with one of our descriptors if wanted."""
     if arguments.top_k is None or arguments.weights == "synthetic":
         raise ValueError("a graph has fixed shapes: it needs a number for --top-k, and a network")
-    if (arguments.descriptor or arguments.descriptor_weights) and arguments.descriptor != "compact":
-        raise ValueError("of the descriptors, only compact can be exported: --descriptor compact")
+    described = arguments.descriptor or arguments.descriptor_weights
+    if described and arguments.descriptor not in ("compact", "invariant"):
+        raise ValueError("of the descriptors, only compact and invariant can be exported")
     if arguments.device and choose_device(arguments.device).type != "cpu":
         warnings.warn("--device has no effect: the exported file runs on any device", stacklevel=2)
     inputs = filter(None, (arguments.weights, arguments.descriptor_weights))
@@ -42,5 +56,9 @@ def run(arguments: argparse.Namespace) -> None:
     # What the exporter says of torch's own internals is of no use to our users.
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     warnings.simplefilter("ignore", FutureWarning)
-    export_onnx(make_model(arguments, "cpu"), arguments.output, arguments.top_k)
-    print(f"{arguments.output}: image (B, 3, H, W) to the best {arguments.top_k} keypoints")
+    inputs_of = {name: getattr(arguments, name) for name in ("gray", "mask", "size")}
+    export_onnx(make_model(arguments, "cpu"), arguments.output, arguments.top_k, **inputs_of)
+    batch, width, height = (1, *arguments.size) if arguments.size else "BWH"
+    image = f"image ({batch}, {1 if arguments.gray else 3}, {height}, {width})"
+    mask = f" and mask ({batch}, 1, {height}, {width})" * arguments.mask
+    print(f"{arguments.output}: {image}{mask} to the best {arguments.top_k} keypoints")

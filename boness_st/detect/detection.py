@@ -26,7 +26,7 @@ class Detection:
     """(N, 2) as (x, y), with the centre of the top-left pixel at (0, 0)."""
     scores: Tensor
     """(N,) in (0, 1], descending: the stability score exp(-errors), except for `refined`. With
-    `levels`, the errors in it are in each level's own pixels."""
+    `levels`, the errors in it are in each level's own pixels, and 5% more for each level down."""
     errors: Tensor
     """(N,) the predicted β-EME, in pixels."""
     responses: Tensor

@@ -21,7 +21,7 @@ from ..networks import Network
 from ..networks.invariant import InvariantNetwork
 from . import tiling
 from .detection import Detection, PaddedDetection
-from .method.selection import Points, merge
+from .method.selection import Points, best, joined
 from .native import backend as native
 from .options import Options
 from .pyramid import has_next_level, two_thirds
@@ -241,4 +241,4 @@ class BoNeSSST(HubMixin, nn.Module):
         while len(found) < self.options.levels and has_next_level(image.shape[2:]):
             image, region = two_thirds(to_gray(image))[:, None], region._replace(level=len(found))
             found.append(tiling.find_in_region(request, image, region, fill=True))
-        return merge(found, top_k).zeroed()
+        return (best(joined(found), top_k) if found[1:] else found[0]).zeroed()

@@ -1,8 +1,4 @@
-"""The levels of an image, each two thirds as large as the last.
-
-The levels compete for `top_k` by their ranks, each in its own pixels. That gives a level of a
-photograph about the share of its area, with no quota.
-"""
+"""The levels of an image, each two thirds as large as the last."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -19,6 +15,9 @@ from ..image.raster import ALL, Raster, to_gray
 
 FACTOR = 1.5
 MIN_SIDE = 16
+PENALTY = 1.05
+"""The levels compete for `top_k` by their errors, each in its own pixels and times this factor for
+each step down. That gives a level of a photograph about the share of its area, with no quota."""
 MAX_RESIDUAL = 1.25
 """Beyond the last level, a descriptor's samples spread by at most this."""
 STRIPE_PIXELS = 2**20

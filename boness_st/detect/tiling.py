@@ -15,8 +15,8 @@ from ..networks.invariant import HALO, LENGTH, octaves, rotations
 from .detection import Detection, to_detections
 from .keypoints import crowding_exponent, find_keypoints, second_nms_radius
 from .method import crowding
-from .method.selection import Points, merge
-from .pyramid import on_levels, pyramid
+from .method.selection import MIN_SCORE, Points, merge
+from .pyramid import PENALTY, on_levels, pyramid
 from .region import Region
 from .request import Request
 from .spacing import spaced
@@ -63,7 +63,9 @@ def find_in_region(
             described = descriptor.describe(images, corners.gray, shared, points.keypoints, frames)
             points = replace(points, descriptors=described)
     if options.levels > 1:
-        points = replace(points, scales=torch.full_like(points.ranks, region.pixel))
+        ranks, valid = points.scores.log() * PENALTY**region.level, points.valid()
+        scores, scales = ranks.exp().clamp_min(MIN_SCORE), torch.full_like(ranks, region.pixel)
+        points = replace(points, ranks=ranks, scores=scores, scales=scales).only(valid)
     if min_score is not None:  # before a resize is undone, which changes the scores
         points = points.only(points.scores > min_score)
     return region.to_image(points, rescore=network.ranks_by_error)

@@ -112,7 +112,8 @@ def as_batch(image: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor | None]
     if not isinstance(mask, Tensor):
         raise TypeError("the masks must be a tensor; detect takes anything else")
     mask = mask[:, 0] if mask.ndim == 4 and mask.shape[1] == 1 else mask
-    if mask.ndim != 3 or mask.shape[1:] != image.shape[2:] or len(mask) not in (1, len(image)):
+    # `len` would fix the size of the batch in an exported graph.
+    if mask.shape[1:] != image.shape[2:] or mask.shape[0] not in (image.shape[0], 1):
         raise ValueError(f"masks of {tuple(mask.shape)} do not fit images of {tuple(image.shape)}")
     return image.float(), (mask != 0).expand(image.shape[0], -1, -1)
 

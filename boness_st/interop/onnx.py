@@ -1,4 +1,4 @@
-"""ONNX: the whole detector as one graph, with the compact descriptor if wanted."""
+"""ONNX: the whole detector as one graph, with one of our descriptors if wanted."""
 
 import copy
 import os
@@ -13,70 +13,104 @@ from .._support.extras import require
 from .._support.options import check_number
 from ..detect.detector import MAX_SLOTS, TOP_K, BoNeSSST, check_fixed_shapes
 from ..features import Extractor
-from ..features.descriptors import CompactDescriptor
 from ..features.extractor import as_extractor, budget
 
-OUTPUTS = ("keypoints", "scores", "errors", "valid")
 MIN_TORCH = "2.13"
 
 
 class _Exported(nn.Module):
     def __init__(self, model: Extractor, top_k: int) -> None:
         super().__init__()
-        self.top_k, self.detector, self.outputs = top_k, model.detector, list(OUTPUTS)
-        check_fixed_shapes(self.detector.options)
-        if self.detector.options.gives_frames:
-            raise ValueError("an export gives no scales or angles: leave out levels and oriented")
-        self.detector.options = replace(self.detector.options, precision="float32")
-        self.descriptor = None
-        if model.describes:
-            if not isinstance(model.descriptor, CompactDescriptor):
-                raise ValueError("of the descriptors, only compact can be exported")
-            self.descriptor = model.descriptor.network
-            self.outputs.append("descriptors")
+        self.top_k, self.detector = top_k, model.detector
+        self.descriptor = model.descriptor.exported()
+        options = self.detector.options = replace(self.detector.options, precision="float32")
+        check_fixed_shapes(options)
+        self.outputs = ["keypoints", "scores", "errors", "valid"]
+        self.outputs += ["descriptors"] * model.describes
+        self.outputs += ["scales"] * (options.levels > 1) + ["angles"] * options.oriented
+        if options.oriented:  # as a submodule, so that its weights are part of the graph
+            self.invariant = self.detector._request(options, top_k, self.descriptor).invariant
+            vars(self.detector)["_orients"] = self.invariant
 
-    def forward(self, image: Tensor) -> tuple[Tensor, ...]:
-        found = self.detector.run_padded(image, self.top_k, None, self.descriptor)
-        outputs = found.keypoints, found.scores, found.errors, found.valid()
-        return outputs if found.descriptors is None else (*outputs, found.descriptors)
+    def forward(self, image: Tensor, mask: Tensor | None = None) -> tuple[Tensor, ...]:
+        found = self.detector.run_padded(image, self.top_k, mask, self.descriptor)
+        return tuple(found.valid() if x == "valid" else getattr(found, x) for x in self.outputs)
 
 
 def export_onnx(
-    detector: BoNeSSST | Extractor, path: str | os.PathLike[str], top_k: int = TOP_K
+    detector: BoNeSSST | Extractor,
+    path: str | os.PathLike[str],
+    top_k: int = TOP_K,
+    *,
+    gray: bool = False,
+    mask: bool = False,
+    size: tuple[int, int] | None = None,
 ) -> None:
     """Write one file that takes `image` (B, 3, H, W) in [0, 1], with B, H and W free, and gives
     `keypoints` (B, K, 2), and `scores`, `errors` and `valid` (B, K).
 
-    For an `Extractor` with `compact`, it also gives `descriptors` (B, K, 128).
+    An `Extractor` with `compact` or `invariant` adds `descriptors` (B, K, D). `levels` adds
+    `scales`, and `oriented` adds `angles`, both (B, K).
+
+    Args:
+        gray: the image has one channel.
+        mask: it also takes `mask`, (B, 1, H, W) floats. Zero excludes.
+        size: fix the (width, height), and B at 1. Every shape in the graph is then a constant, as
+            TensorRT prefers. `levels` needs it.
     """
     model = as_extractor(detector)
     top_k = check_number("top_k", budget(model, top_k) or top_k, int, minimum=1, maximum=MAX_SLOTS)
+    if size is not None and (not isinstance(size, tuple | list) or len(size) != 2):
+        raise TypeError(f"size must be (width, height), not {size!r}")
+    width, height = (check_number("size", x, int, 8, 2**14) for x in size or (147, 101))
+    if not size and model.detector.options.levels > 1:
+        raise ValueError("an export with levels needs a fixed size")
+    if not mask and model.detector.options.mask_margin:
+        raise ValueError("mask_margin needs an export with a mask")
     require("onnxscript", "onnx")
     if torch.__version__ < MIN_TORCH:
         raise ImportError(f"exporting needs torch {MIN_TORCH} or newer, not {torch.__version__}")
+
     exported = _Exported(copy.deepcopy(model).cpu().float(), top_k).eval()
-    free = torch.export.Dim.DYNAMIC
+    channels = {"image": 1 if gray else 3} | ({"mask": 1} if mask else {})
+    free = dict.fromkeys((0, 2, 3), torch.export.Dim.DYNAMIC)
     with atomic_path(path) as draft:
         program: Any = torch.onnx.export(
             exported,
-            (torch.zeros(2, 3, 101, 147),),
-            input_names=["image"],
+            tuple(torch.zeros(1 if size else 2, c, height, width) for c in channels.values()),
+            input_names=list(channels),
             output_names=exported.outputs,
-            dynamic_shapes={"image": {0: free, 2: free, 3: free}},
-            custom_translation_table={torch.ops.aten.sort.stable: _stable_sort},
+            dynamic_shapes=None if size else dict.fromkeys(channels, free),
+            custom_translation_table=TRANSLATIONS,
             opset_version=18,
             dynamo=True,
             verbose=False,
         )
-        batch, _, height, width = program.model.graph.inputs[0].shape
-        program.rename_axes({str(batch): "batch", str(height): "height", str(width): "width"})
+        if not size:
+            batch, _, rows, columns = program.model.graph.inputs[0].shape
+            program.rename_axes({str(batch): "batch", str(rows): "height", str(columns): "width"})
         for node in program.model.graph:
             node.metadata_props.clear()  # stack traces, with the exporting machine's paths
         program.save(draft, external_data=False)
 
 
-def _stable_sort(x: Any, *, stable: bool = True, dim: int = -1, descending: bool = False) -> Any:
-    """ONNX's TopK breaks ties by index, so over a whole axis it is a stable sort."""
+def _divide(x: Any, y: Any) -> Any:
+    """Only indices are divided. The general form compares booleans, which OpenCV cannot."""
     op = require("onnxscript", "onnx").opset18
-    length = op.Gather(op.Shape(x), op.Constant(value_ints=[dim]))
-    return op.TopK(x, length, axis=dim, largest=int(descending))
+    return op.Div(x, op.CastLike(y, x))
+
+
+def _clamp(x: Any, low: Any = None, high: Any = None) -> Any:
+    """TensorRT's Clip takes no integers, and Max with Min would be fused into one."""
+    op = require("onnxscript", "onnx").opset18
+    for limit, beyond in ((low, op.Less), (high, op.Greater)):
+        if limit is not None:
+            x = op.Where(beyond(x, op.CastLike(limit, x)), op.CastLike(limit, x), x)
+    return x
+
+
+TRANSLATIONS: dict[Any, Any] = {
+    torch.ops.aten.floor_divide.default: _divide,
+    torch.ops.aten.clamp.default: _clamp,
+    torch.ops.aten.clamp_max.default: lambda x, high: _clamp(x, None, high),
+}

@@ -35,7 +35,7 @@ def test_a_levels_keypoints_are_those_of_the_smaller_image_in_the_larger_ones_pi
     coarse = found[found.scales == 1.5]
     misses, nearest = distances(1.5 * small.keypoints + 0.25, coarse.keypoints)
     assert misses.max() < 0.01
-    torch.testing.assert_close(coarse.scores[nearest], small.scores, atol=1e-3, rtol=0.01)
+    torch.testing.assert_close(coarse.scores[nearest], small.scores**1.05, atol=1e-3, rtol=0.01)
     torch.testing.assert_close(coarse.errors[nearest], 1.5 * small.errors, atol=0.01, rtol=0.01)
     torch.testing.assert_close(
         coarse.covariances[nearest], 2.25 * small.covariances, atol=0.01, rtol=0.01

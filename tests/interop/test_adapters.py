@@ -9,7 +9,8 @@ import onnxruntime
 import pytest
 import torch
 
-from boness_st import Extractor
+from boness_st import BoNeSSST, Extractor
+from boness_st.checkpoints.weights import BUNDLED
 from boness_st.interop import KorniaDetector, OpenCVDetector, export_onnx, lightglue_input
 from helpers import Thumbnail, distances, needs_export, needs_new_kornia
 
@@ -61,7 +62,9 @@ def test_numpy(detector, photo):
 
 @pytest.mark.filterwarnings("ignore::boness_st.LowContrastWarning")  # of the smallest crops
 @needs_export
-def test_onnxruntime_gives_torchs_keypoints_at_other_sizes(each_detector, stereo, tmp_path):
+@pytest.mark.parametrize("weights", BUNDLED)
+def test_onnxruntime_gives_torchs_keypoints_at_other_sizes(weights, stereo, tmp_path):
+    each_detector = BoNeSSST("cpu", weights)
     export_onnx(each_detector, tmp_path / "detector.onnx", 300)
     assert [path.name for path in tmp_path.iterdir()] == ["detector.onnx"]
     assert b"site-packages" not in (tmp_path / "detector.onnx").read_bytes()

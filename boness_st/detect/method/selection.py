@@ -77,36 +77,42 @@ def place(candidates: Candidates, prediction: Prediction, nms_radius: int = 0) -
 
 def survivors(candidates: Candidates, steps: Tensor, ranks: Tensor, radius: int) -> Tensor:
     """Whether each of M moved points is the best that lands within `radius`."""
-    order = ops.best_first(ranks)
-    # Floats, as MPS cannot scatter the minimum of integers.
-    places = torch.arange(ranks.shape[0], device=order.device).float()
-    places = places.scatter(0, order, places)
-    # Each pixel notes the best point that lands on it; each point looks at the pixels around.
     batches, height, width = candidates.response.shape
     rows, columns = height + 2 * radius, width + 2 * radius
     whole = steps.round().long()
     x = (candidates.x + whole[:, 0]).clamp(0, width - 1)
     y = (candidates.y + whole[:, 1]).clamp(0, height - 1)
     first = ops.flat_index(candidates.batch, y, x, rows, columns)
-    best = places.new_full((batches * rows * columns,), math.inf)
-    best = best.scatter_reduce_(0, first + radius * (columns + 1), places, "amin")
-    return ops.windows(best, first, 2 * radius + 1, columns).flatten(1).amin(1) >= places
+    own, side = first + radius * (columns + 1), 2 * radius + 1
+    # Each pixel notes the best rank that lands on it, and then the first point that has that rank.
+    nothing = ranks.new_full((batches * rows * columns,), -math.inf)
+    best = nothing.scatter_reduce(0, own, ranks, "amax")
+    earliness = -torch.arange(ranks.shape[0], device=ranks.device).float()
+    leading = torch.where(ranks >= best.index_select(0, own), earliness, -math.inf)
+    earliest = nothing.scatter_reduce_(0, own, leading, "amax")
+    others, theirs = (ops.windows(x, first, side, columns).flatten(1) for x in (best, earliest))
+    ties = (others >= ranks[:, None]) & (theirs > earliness[:, None])
+    return torch.where((others > ranks[:, None]) | ties, 1.0, 0.0).amax(1) < 1
 
 
 def best(points: Points, top_k: int | None, *, fill: bool = False) -> Points:
     """Each image's best points, best first. With `fill`, empty slots make up exactly `top_k`."""
     if not fill:
-        return points.take(ops.best_first(points.ranks)[:, :top_k])
+        return points.take(ops.best_first(points.ranks, top_k))
     ranks = F.pad(points.ranks, (0, top_k or 0), value=-math.inf)
-    slots = ops.best_first(ranks)[:, :top_k]
+    slots = ops.best_first(ranks, top_k)
     taken = points.take(slots.clamp_max(points.ranks.shape[1] - 1))
     return replace(taken, ranks=ranks.gather(1, slots))
+
+
+def joined(parts: Sequence[Points]) -> Points:
+    fields = zip(*parts, strict=True)
+    return Points._make(None if each[0] is None else torch.cat(each, 1) for each in fields)
 
 
 def merge(tiles: Sequence[Points], top_k: int | None) -> Points:
     """The same as `best` of the whole image, given each tile's best."""
     if len(tiles) == 1:
         return tiles[0]
-    fields = zip(*tiles, strict=True)
-    points = Points._make(None if parts[0] is None else torch.cat(parts, 1) for parts in fields)
+    points = joined(tiles)
     return best(points.take(ops.lexsort(points.y, points.x)), top_k)

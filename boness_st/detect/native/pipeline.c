@@ -6,7 +6,7 @@
 #include "steps/region.h"
 #include "steps/selection.h"
 
-static const float MIN_SCORE = 1e-37f;
+static const float MIN_SCORE = 1e-37f, LEVEL_PENALTY = 1.05f;
 
 static float score_of(float error) { return MAX(expf(-error), MIN_SCORE); }
 
@@ -25,16 +25,16 @@ static Points add_tile(const Call *call, const Tile *tile, Points points) {
   points.items = boness_reserve(detector, &detector->buffers[POINTS], most * sizeof(Point),
                                 points.count * sizeof(Point));
   const Level *level = tile->level;
-  float min_score = call->options->min_score;
+  float min_score = call->options->min_score, penalty = powf(LEVEL_PENALTY, level->index);
   for (const Candidate *each = candidates.items; candidates.count--; each++) {
     if (!each->wanted || each->error == INFINITY) continue;
-    Point point = {each->error, level->index, .row = tile->y.origin + each->y,
+    Point point = {each->error * penalty, level->index, .row = tile->y.origin + each->y,
                    .column = tile->x.origin + each->x};
     point.x = enlarged(point.column + each->dx, level->scale_x);
     point.y = enlarged(point.row + each->dy, level->scale_y);
-    point.response = each->response;
+    point.error = each->error, point.response = each->response;
     memcpy(point.covariance, each->covariance, sizeof point.covariance);
-    if (is_allowed(call, point.x, point.y) && (!min_score || score_of(point.error) > min_score))
+    if (is_allowed(call, point.x, point.y) && (!min_score || score_of(point.cost) > min_score))
       points.items[points.count++] = point;
   }
   return points;
@@ -145,7 +145,7 @@ static boness_features detect(boness_detector *detector, const boness_image *ima
     keypoints[i] = (boness_keypoint){
         .x = point->x,
         .y = point->y,
-        .score = score_of(point->error * pixel_size(pyramid.levels)),
+        .score = score_of(point->cost * pixel_size(pyramid.levels)),
         .error = point->error * pixel_size(level),
         .response = point->response,
         .scale = options->levels > 1 ? pixel_size(level) : 1,

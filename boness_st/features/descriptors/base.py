@@ -52,6 +52,10 @@ class Descriptor(nn.Module, Generic[Prepared]):
         """The form that describes each tile as `network` detects in it, if that saves work."""
         return None
 
+    def exported(self) -> TileDescriptor | None:
+        """The form that goes into an ONNX graph."""
+        raise ValueError("of the descriptors, only compact and invariant can be exported")
+
 
 class NoDescriptor(Descriptor[Raster]):
     """Gives no numbers, so that a detector by itself can be an `Extractor` too."""
@@ -60,3 +64,6 @@ class NoDescriptor(Descriptor[Raster]):
 
     def describe(self, raster: Raster, keypoints: Tensor) -> Tensor:
         return keypoints[:, :0]
+
+    def exported(self) -> None:
+        return None

@@ -29,6 +29,9 @@ class CompactDescriptor(Descriptor[Raster]):
         # Under a min_distance, the keypoints are known only after the last tile.
         return self.network if self.network.trunk is network and not options.min_distance else None
 
+    def exported(self) -> CompactNetwork:
+        return self.network
+
     def describe(self, raster: Raster, keypoints: Tensor) -> Tensor:
         descriptors, network = keypoints.new_zeros(len(keypoints), LENGTH), self.network
         parts = tiles_with_keypoints(raster, keypoints, Options.tile_size, network.halo)

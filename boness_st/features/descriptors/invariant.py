@@ -35,6 +35,9 @@ class InvariantDescriptor(Descriptor[Raster]):
     def for_tiles(self, network: Network, options: Options) -> InvariantNetwork:
         return self.network
 
+    def exported(self) -> InvariantNetwork:
+        return self.network
+
     def describe(self, raster: Raster, keypoints: Tensor) -> Tensor:
         """Upright and at one scale, as when an evaluation shares it among detectors."""
         descriptors = keypoints.new_zeros(len(keypoints), LENGTH)

@@ -4,10 +4,10 @@
 
 /* A keypoint before it is chosen. */
 typedef struct {
-  float error;            /* in pixels of its level. The levels compete by this */
+  float cost;             /* its error in pixels of its level, times the penalty of that level */
   int level, row, column; /* its candidate's pixel, which breaks ties */
   float x, y;             /* in the original image */
-  float response, covariance[3];
+  float error, response, covariance[3];
 } Point;
 
 typedef struct {
@@ -41,7 +41,7 @@ static Points best(const Call *call, Points points, int most) {
   uint64_t *keys = ARRAY(detector, SORT_KEYS, uint64_t, (uint64_t)2 * points.count);
   for (int i = 0; i < points.count; i++) {
     uint32_t bits; /* positive floats sort as their bits do */
-    memcpy(&bits, &points.items[i].error, sizeof bits);
+    memcpy(&bits, &points.items[i].cost, sizeof bits);
     keys[i] = (uint64_t)bits << 32 | (uint32_t)i;
   }
   keys = sort_keys(keys, keys + points.count, points.count);

@@ -1,0 +1,68 @@
+"""glue-factory: an extractor that a configuration names as `boness_st.interop.gluefactory`."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ..features import Extractor
+
+try:
+    from gluefactory.models.base_model import BaseModel
+except ImportError as error:
+    raise ImportError(f"this needs glue-factory, from its own repository. {error}") from error
+
+TO_GLUE_FACTORY = 0.5
+"""It has the centre of the top-left pixel at (0.5, 0.5)."""
+
+
+class BoNeSSST(BaseModel):  # type: ignore[misc]
+    """Its configuration also takes any other argument of `Extractor`."""
+
+    default_conf: ClassVar = {
+        "descriptor": "disk",
+        "max_num_keypoints": 2048,
+        "force_num_keypoints": False,
+        "trainable": False,
+    }
+    required_data_keys: ClassVar = ["image"]
+
+    def _init(self, conf: Any) -> None:
+        if conf.trainable:
+            raise ValueError("these features are not trainable here: use boness-st-train")
+        if conf.force_num_keypoints and (conf.max_num_keypoints or 0) <= 0:
+            raise ValueError("force_num_keypoints needs a positive max_num_keypoints")
+        theirs = {*BaseModel.default_conf, "force_num_keypoints"}
+        options = {name: value for name, value in conf.items() if name not in theirs}
+        options.setdefault("device", "cpu")  # it moves its models itself
+        self.extractor = Extractor(**options)
+        self.set_initialized()
+
+    def _forward(self, data: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Padding is cut off, and the overshoot of a bicubic resize is clipped."""
+        images = list(data["image"].clamp(0, 1))
+        if "image_size" in data:
+            sizes = data["image_size"].round().long().tolist()
+            images = [
+                x[:, :height, :width] for x, (width, height) in zip(images, sizes, strict=True)
+            ]
+        each = self.extractor.extract_batch(images)
+        counts = {features["keypoints"].shape[1] for features in each}
+        if self.conf.force_num_keypoints:
+            each = [_filled(features, self.conf.max_num_keypoints) for features in each]
+        elif len(counts) > 1:
+            raise ValueError("the images differ in their counts: set force_num_keypoints")
+        result = {name: torch.cat([features[name] for features in each]) for name in each[0]}
+        del result["image_size"]
+        return result | {"keypoints": result["keypoints"] + TO_GLUE_FACTORY}
+
+    def loss(self, pred: Any, data: Any) -> Any:
+        raise NotImplementedError  # which its pipeline takes to mean that there is none
+
+
+def _filled(features: dict[str, Tensor], count: int) -> dict[str, Tensor]:
+    """As its own extractors pad: with points at random places, and zeros for all else."""
+    size, missing = features["image_size"], count - features["keypoints"].shape[1]
+    added = {name: x.new_zeros(1, missing, *x.shape[2:]) for name, x in features.items()}
+    added["keypoints"] = torch.rand_like(added["keypoints"]) * (size - 1)
+    return {n: x if x is size else torch.cat([x, added[n]], 1) for n, x in features.items()}
