@@ -6,6 +6,7 @@ import sys
 import zlib
 from collections.abc import Collection, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -23,7 +24,7 @@ from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.report import markdown_table
 from boness_st.geometry.projective import resizing
 from boness_st.image import Raster
-from boness_st.matching.api import bundled_extractor
+from boness_st.matching.api import bundled_extractor, invariant_extractor
 
 DOCS = Path(__file__).parents[1] / "docs"
 BUDGETS = 2048, 512
@@ -77,17 +78,17 @@ def load_release(checkout: Path) -> ModuleType:
 def remember_features() -> None:
     """For a worker process: one thread, and `match` extracts each image's features only once."""
     torch.set_num_threads(1)
-    extractor, kept = bundled_extractor(CPU), {}
-    extract = extractor.detect_and_describe
+    kept = {}
 
-    def remembered(raster: Raster, **options: Any) -> Any:
-        key = str(options), raster.size, zlib.crc32(np.ascontiguousarray(raster.pixels))
+    def remembered(extract: Any, raster: Raster, **options: Any) -> Any:
+        key = extract, str(options), raster.size, zlib.crc32(np.ascontiguousarray(raster.pixels))
         kept[key] = kept.pop(key, None) or extract(raster, **options)
         if len(kept) > REMEMBERED_IMAGES:
             del kept[next(iter(kept))]
         return kept[key]
 
-    extractor.detect_and_describe = remembered
+    for extractor in (bundled_extractor(CPU), invariant_extractor(CPU)):
+        extractor.detect_and_describe = partial(remembered, extractor.detect_and_describe)
 
 
 class Results(list[Result]):

@@ -53,11 +53,10 @@ class Variant(NamedTuple):
 ABLATION = {
     "`filter`": Variant({"filter": False, "reject_overlays": True}),
     "the filter's vote": Variant({}, {"core.affines.outvoted": lambda x, *_: np.isnan(x[:, 0])}),
-    "`align`": Variant({"align": False, "track": True}),
-    "`readmit`": Variant({"readmit": False, "guided": True, "track": True}),
+    "`align`": Variant({"align": False}),
+    "`readmit`": Variant({"readmit": False, "guided": True}),
     "`guided`": Variant({"guided": False}),
     "its second hypothesis": Variant({}, {"pipeline.with_second_hypothesis": lambda x, f: f(x)}),
-    "`track`": Variant({"track": False}),
     "`search`": Variant({"search": False}),
     "`reject_overlays`": Variant({"reject_overlays": False}),
     "`verdict`": Variant({"verdict": False}),

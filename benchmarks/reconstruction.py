@@ -13,7 +13,6 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from boness_st import Extractor
 from boness_st.collection import detect_collection, match_collection
 from boness_st.evaluate import metrics
 from common import POSE_SETS, read_rgb, read_set
@@ -101,7 +100,7 @@ def through_a_lens(scene: Scene) -> Scene:
 
 
 def fill_database(scene: Scene, method: str) -> float:
-    """Seconds for detection and matching: by `SIFT`, `ours`, or `ours, no pixels`."""
+    """Seconds for detection and matching: by `SIFT`, `ours`, `invariant` or `ours, no pixels`."""
     output = scene.folder / method
     shutil.rmtree(output, ignore_errors=True)
     output.mkdir()
@@ -112,6 +111,7 @@ def fill_database(scene: Scene, method: str) -> float:
     else:
         words = [str(scene.images), str(output), "--cameras", scene.camera_mode]
         words += ["--sift"] if method == "SIFT" else []
+        words += ["--descriptor", method] if method == "invariant" else []
         reconstruct.fill_database(reconstruct.parse(words), database)
     seconds = time.perf_counter() - start
     calibrate(shutil.copy(database, output / "calibrated.db"), scene)
@@ -143,6 +143,7 @@ def run_mapper(
     options = pycolmap.IncrementalPipelineOptions(
         random_seed=0, num_threads=1, extract_colors=False, min_model_size=3, image_names=names
     )
+    options.mapper.mergedict(reconstruct.FIRST_PAIR)
     if calibrated:
         options.ba_refine_focal_length = options.mapper.abs_pose_refine_focal_length = False
     models = pycolmap.incremental_mapping(
@@ -193,7 +194,7 @@ def localisation_errors(scene: Scene, method: str) -> Errors:
     if method == "SIFT":
         found = {name: _localise_sift(scene, model, name) for name in queries}
     else:
-        extractor = Extractor("compact", weights=DEFAULTS.weights, top_k=DEFAULTS.top_k)
+        extractor = reconstruct.make_extractor(DEFAULTS)
         features = scene.folder / method / "map.h5"
         detect_collection(extractor, {name: scene.images / name for name in mapped}, features)
         found = dict(localize.localize(model, features, photos, extractor))
@@ -220,5 +221,6 @@ def registered(images: Path, output: Path, flags: Sequence[str]) -> str:
     database = output / "database.db"
     reconstruct.fill_database(reconstruct.parse([str(images), str(output), *flags]), database)
     options = pycolmap.IncrementalPipelineOptions(random_seed=0, num_threads=1)
+    options.mapper.mergedict(reconstruct.FIRST_PAIR)
     models = pycolmap.incremental_mapping(database, images, output / "sparse", options)
     return f"{max(m.num_reg_images() for m in models.values())} of {len(list(images.iterdir()))}"

@@ -1,55 +1,113 @@
 """Write docs/verdict.md: how often `match` is right to trust a pose, and to deny a baseline."""
 
+import zlib
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
-from functools import partial
+from functools import lru_cache, partial
+from itertools import product
 from pathlib import Path
-from typing import get_args
+from typing import NamedTuple, get_args
+from unittest import mock
 
 import cv2
 import numpy as np
 
 from boness_st import match
-from boness_st.evaluate.metrics import accuracy
+from boness_st.evaluate.metrics import Pose, accuracy
 from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.report import markdown_table
 from boness_st.evaluate.scoring import angular_errors
 from boness_st.geometry.degeneracy import centred_camera
+from boness_st.geometry.projective import resizing, rotation_2d
 from boness_st.geometry.result import Kind
-from common import POSE_SETS, TUNING, data_parser, read_rgb, read_set, remember_features, write_page
+from boness_st.matching import api
+from boness_st.matching.core.verification import Uncertainty, uncertainty
+from boness_st.matching.types import Finding
+from common import POSE_SETS, data_parser, read_rgb, read_set, remember_features, write_page
 
 PAIRS_PER_SCENE = 50
 MODELS = "fundamental", "essential"
 FOCAL_LENGTH = 600
+CONDITIONS = {"full size": (1024, False), "512 px": (512, False), "blurred": (640, True)}
+"""The longer side, and whether there are motion blur and noise."""
+LIMITS = list(product((0.3, 0.4, 0.5, 0.6, 0.8, 1), (30, 40, 50, 60, 70), (0.7, 0.9, 1.2)))
+"""The weights of the deviation and of the gap, and the most noise."""
+WRONG_COST = 8
+"""A wrong pose that is trusted costs as much as this many right ones that are doubted."""
 
 
-def judged(model: str, pair: ImagePair) -> tuple[float, bool]:
-    """The pose error in degrees, and whether `match` trusts the pose."""
-    cameras = pair.truth[2:] if model == "essential" else None
-    found = match(pair.first.path, pair.second.path, model, intrinsics=cameras)
-    return max(angular_errors(found, pair.truth)), found.kind == "general" and not found.reason
+class Judged(NamedTuple):
+    error: float  # of the pose, in degrees
+    trusted: bool
+    uncertainty: Uncertainty | None  # None if the pose is doubted for another cause
 
 
-def share(flags: np.ndarray) -> str:
-    return f"{flags.mean():.1%} of {len(flags)}"
+@lru_cache(64)
+def seen(path: Path, condition: str) -> tuple[np.ndarray, np.ndarray]:
+    """An image under one of `CONDITIONS`, and the map from its file's pixels."""
+    image, (side, degraded) = read_rgb(path), CONDITIONS[condition]
+    old = image.shape[1::-1]
+    new = [round(length * min(1, side / max(old))) for length in old]
+    image = cv2.resize(image, new, interpolation=cv2.INTER_AREA)
+    if degraded:
+        random, stroke = np.random.default_rng(zlib.crc32(path.name.encode())), np.zeros((9, 9))
+        end = rotation_2d(random.uniform(0, np.pi))[0] * random.uniform(1, 4)
+        stroke[tuple(np.rint(4 + np.linspace(-end, end, 21)).astype(int).T)] = 1
+        noise = random.normal(0, random.uniform(0, 6), (*image.shape[:2], 1))
+        image = np.uint8((cv2.filter2D(image, -1, stroke / stroke.sum()) + noise).clip(0, 255))
+    return image, resizing(old, new)
+
+
+def judged(model: str, condition: str, pair: ImagePair) -> Judged:
+    (first, to0), (second, to1) = (seen(image.path, condition) for image in pair[:2])
+    truth = Pose(*pair.truth[:2], to0 @ pair.truth[2], to1 @ pair.truth[3])
+    with mock.patch.object(api, "to_geometry", wraps=api.to_geometry) as report:
+        found = match(first, second, model, intrinsics=truth[2:] if model == "essential" else None)
+    fit, verdict = report.call_args.args
+    by_limits = Finding.ILL_CONDITIONED | Finding.POOR_FIT
+    open_ = found.kind == "general" and not verdict.findings & ~by_limits
+    trusted = found.kind == "general" and not found.reason
+    return Judged(max(angular_errors(found, truth)), trusted, uncertainty(fit) if open_ else None)
+
+
+def left_out(rows: Sequence[Judged], scenes: np.ndarray) -> np.ndarray:
+    """Whether each pose is trusted, under the limits that cost the least on the other scenes."""
+    errors = np.array([row.error for row in rows])
+    measured = [row.uncertainty for row in rows]
+    trusted = np.array(
+        [
+            [bool(u and u.noise <= noise and not u.exceeds(*weights)) for u in measured]
+            for *weights, noise in LIMITS
+        ]
+    )
+    costs = WRONG_COST * (trusted & (errors > 10)) + (~trusted & (errors < 5))
+    print("the best limits on all scenes:", LIMITS[costs.sum(1).argmin()])
+    best = {scene: costs[:, scenes != scene].sum(1).argmin() for scene in set(scenes)}
+    return trusted[[best[scene] for scene in scenes], range(len(rows))]
 
 
 def trust(pool: Executor, data: Path) -> str:
     sets = [read_set(data, name, PAIRS_PER_SCENE) for name in POSE_SETS]
     pairs, scenes = [p for s in sets for p in s.pairs], np.concatenate([s.scenes for s in sets])
-    tuning = np.isin(scenes, TUNING)
-    parts = {"all": tuning | ~tuning, "tuning": tuning, "held out": ~tuning}
-    parts["kitti"] = np.char.startswith(scenes, "kitti")
-    rows = [["model, scenes", "mAA", "trusted, but over 10° off", "within 5°, but not trusted"]]
-    for model in MODELS:
-        found = pool.map(partial(judged, model), pairs, chunksize=12)
-        errors, trusted = map(np.array, zip(*found, strict=True))
-        for name, part in parts.items():
-            maa = np.mean([accuracy(errors[scenes == s]).mean() for s in np.unique(scenes[part])])
-            wrong, doubted = errors[part & trusted] > 10, ~trusted[part & (errors < 5)]
-            rows.append([f"{model}, {name}", f"{100 * maa:.1f}", share(wrong), share(doubted)])
+    runs = [("fundamental", condition) for condition in CONDITIONS] + [("essential", "full size")]
+    # A worker takes a scene's pairs through all runs while it remembers their features.
+    jobs = [(*run, pair) for pair in pairs for run in runs]
+    found = list(pool.map(judged, *zip(*jobs, strict=True), chunksize=25 * len(runs)))
+    places = np.array([scene.split("-P")[0] for scene in scenes])  # two scenes show one castle
+    unseen = left_out(found, places.repeat(len(runs)))
+    rows = [["", "mAA", "wrong", "doubted", "wrong, left out", "doubted, left out"]]
+    for index, run in enumerate(runs):
+        errors, trusted = (np.array([row[i] for row in found[index :: len(runs)]]) for i in (0, 1))
+        maa = np.mean([accuracy(errors[scenes == s]).mean() for s in np.unique(scenes)])
+        rows.append([", ".join(run), f"{100 * maa:.1f}"])
+        for each in (trusted, unseen[index :: len(runs)]):
+            rows[-1] += [share(errors[each] > 10), share(~each[errors < 5])]
     return markdown_table(rows)
+
+
+def share(flags: np.ndarray) -> str:
+    return f"{flags.mean():.1%} of {len(flags)}"
 
 
 def panned(path: Path, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -119,14 +119,16 @@ def main() -> None:
     parser.add_argument("features", type=Path, help="the feature file that it was made from")
     parser.add_argument("photos", type=Path, nargs="+", help="new photographs, or folders")
     parser.add_argument("--output", type=Path, default=Path("poses.txt"))
-    parser.add_argument("--weights", default="refined", help="as for the model")
+    parser.add_argument("--descriptor", default="compact", help="as for the model")
+    parser.add_argument("--weights", help="as for the model")
     parser.add_argument("--disk-weights", help="as for the model")
     parser.add_argument("--top-k", type=int, default=3072)
     arguments = parser.parse_args()
     pycolmap.logging.minloglevel = 2
-    descriptor = "disk" if arguments.disk_weights else "compact"
+    descriptor = "disk" if arguments.disk_weights else arguments.descriptor
+    weights = arguments.weights or ("default" if descriptor == "invariant" else "refined")
     extractor = Extractor(
-        descriptor, arguments.disk_weights, weights=arguments.weights, top_k=arguments.top_k
+        descriptor, arguments.disk_weights, weights=weights, top_k=arguments.top_k
     )
     model, photos = pycolmap.Reconstruction(arguments.model), name_images(arguments.photos)
     lines = []

@@ -41,6 +41,8 @@ parser.add_argument("frames", type=Path, nargs="+", help="undistorted images, in
 parser.add_argument("--camera", type=float, nargs=3, required=True, metavar=("F", "CX", "CY"))
 parser.add_argument("--output", type=Path, default=Path("trajectory.txt"))
 arguments = parser.parse_args()
+if missing := [path for path in arguments.frames if not path.is_file()]:
+    parser.error(f"there is no frame {missing[0]}")
 focal, cx, cy = arguments.camera
 camera = np.array([[focal, 0, cx], [0, focal, cy], [0, 0, 1]])
 
@@ -88,6 +90,8 @@ for path in arguments.frames:
         keyframe, tracks = poses[-1], replenish(detector, frame, tracks)
         anchors, depths = tracks, np.append(depths, np.full(len(tracks) - len(depths), np.nan))
 
+if stopped and len(poses) < 2:  # an earlier trajectory stays
+    raise SystemExit(stopped)
 np.savetxt(arguments.output, [pose[:3].ravel() for pose in poses], "%.6f")
 print(f"{len(poses)} of {len(arguments.frames)} poses are in {arguments.output}")
 raise SystemExit(stopped)

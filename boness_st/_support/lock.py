@@ -9,9 +9,14 @@ import os
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
+
+import torch
+
+from .atomic import clear_drafts
+from .processes import Processes
 
 HELD = errno.EACCES, errno.EAGAIN, errno.EDEADLK
 
@@ -33,9 +38,27 @@ def locked(output: Path) -> Iterator[None]:
         file.close()
 
 
+@contextmanager
+def exclusive(output: Path, processes: Processes) -> Iterator[None]:
+    """Keep other runs off an output. The first process holds the lock for all."""
+    if output.is_dir():
+        raise IsADirectoryError(f"{output} is a folder; name a file to write")
+    with ExitStack() as stack:
+        refusal = None
+        if processes.number == 0:
+            try:
+                stack.enter_context(locked(output))
+                clear_drafts(output)
+            except OSError as error:
+                refusal = error
+        if processes.sum(torch.tensor(int(refusal is not None))):
+            raise refusal or OSError(errno.EBUSY, f"the first process cannot lock {output}")
+        yield
+
+
 def _acquire(path: Path, output: Path) -> BinaryIO:
     while True:
-        file = path.open("ab")
+        file = _open(path)
         try:
             _lock(file)
         except OSError as error:
@@ -51,6 +74,21 @@ def _acquire(path: Path, output: Path) -> BinaryIO:
             if os.path.samestat(os.fstat(file.fileno()), path.stat()):
                 return file
         file.close()  # a run that has just ended removed this file
+
+
+def _open(path: Path) -> BinaryIO:
+    """Another user's run may have left a file that we can only read. That is enough to lock it."""
+    try:
+        return path.open("ab")
+    except PermissionError:
+        if not path.exists():
+            raise
+    try:
+        return path.open("rb")
+    except PermissionError:
+        raise PermissionError(
+            f"another user's run has left {path}: if that has ended, remove the file"
+        ) from None
 
 
 def _lock(file: BinaryIO) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from .._support.files import file_signature, short
+from .._support.lock import exclusive
 from .._support.processes import Processes
 from .._support.progress import say
 from ..checkpoints.settings import NAMES, Settings
@@ -28,7 +29,7 @@ from .earlier import legacy_model
 from .formats import FORMAT, VERSION, Arrays, add_features, new_features, open_features
 from .inputs import UNREADABLE, Inputs
 from .journal import Journal, check_settings
-from .run import Run, exclusive, in_threads
+from .run import Run, in_threads
 
 Sources = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 PREFETCH = 2
@@ -120,12 +121,14 @@ def detect_collection(
         run = Run.resume(journal, processes, overwrite=overwrite)
         in_file = {} if overwrite else _in_file(journal)
         inputs = Inputs(paths, mask, model.detector.options, journal.sources() | in_file, overwrite)
-        angles = rotations.planned_angles(run, inputs, in_file) if find_rotations else {}
+        plans = rotations.planned_angles(run, inputs, in_file) if find_rotations else {}
 
         def detect(names: Iterator[str]) -> Iterator[dict[str, int]]:
             for name, loading in in_threads(inputs.load, names, PREFETCH):
                 try:
-                    loaded = loading.result()
+                    loaded, (planned_for, angle) = loading.result(), plans.get(name, (None, None))
+                    if loaded and angle is not None and loaded[0] != planned_for:
+                        raise ValueError("it changed while its rotation was found; run this again")
                 except UNREADABLE as error:
                     shown = name.encode(errors="replace").decode()
                     say(f"skipped {shown}: {error}")
@@ -135,7 +138,7 @@ def detect_collection(
                     yield {"done_before": 1}
                     continue
                 source, raster, allowed = loaded
-                found, described = _features(model, raster, top_k, allowed, angles.get(name))
+                found, described = _features(model, raster, top_k, allowed, angle)
                 if show:
                     show(raster, found)
                 if output:

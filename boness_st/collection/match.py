@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from .._support.atomic import atomic_path
 from .._support.devices import Device, choose_device
+from .._support.lock import exclusive
 from .._support.options import check_number
 from .._support.processes import Processes
 from ..matching import MatchOptions
@@ -27,7 +28,7 @@ from .matcher import Matcher
 from .neighbours import neighbour_pairs
 from .pairs import NamePair, choose_pairs, merged
 from .pixels import Pixels
-from .run import Run, exclusive, in_threads
+from .run import Run, in_threads
 from .summary import PairCount, summarise, summarise_queries
 
 Output = HlocMatches | ColmapDatabase
@@ -71,15 +72,14 @@ def match_collection(
         camera_model, camera_params: a database's cameras, as COLMAP names and orders them.
         keep_cameras: with `overwrite`, keep a database's cameras and images.
         ranks: the processes of `torchrun`, which share the pairs.
-        options: any other field of `MatchOptions`, except `track` and `search`.
+        options: any other field of `MatchOptions`, except `search`.
     """
-    for name in ("track", "search"):
-        if options.get(name):
-            raise ValueError(f"{name} finds new keypoints, so it is for two images only")
+    if options.get("search"):
+        raise ValueError("search finds new keypoints, so it is for two images only")
     if options.get("align") and not images:
         raise ValueError("align needs the pixels: give the images' folder as --images")
     asked = MatchOptions(ratio=ratio, **options)
-    chosen = replace(asked, align=False, search=False, decluster=None)
+    chosen = replace(asked, align=False, search=False, track=None, decluster=None)
     top_k = None if top_k is None else check_number("top_k", top_k, int, minimum=0)
     following = None if following is None else check_number("next", following, int, minimum=1)
     if neighbours is not None:
@@ -100,7 +100,8 @@ def match_collection(
     with ExitStack() as stack:
         paths = [features, map_features] if map_features else [features]
         files = [stack.enter_context(open_features(path)) for path in paths]
-        matcher = Matcher(files, chosen, top_k, camera, processes.device)
+        spherical = (camera_model or "").upper() == "EQUIRECTANGULAR"
+        matcher = Matcher(files, chosen, top_k, camera, processes.device, spherical=spherical)
         if target.exists() and any(map(target.samefile, paths)):
             raise ValueError(
                 f"the matches would replace the features in {target}: name another output"
@@ -133,9 +134,11 @@ def match_collection(
 
 def _remedies(features: FeatureFile, *, some_pairs: bool) -> list[str]:
     """Why images of one place may fall into several groups, each with the flag that helps."""
-    remedies = []
-    if not (features.settings or {}).get("find_rotations"):
+    remedies, settings = [], features.settings or {}
+    if not (settings.get("find_rotations") or settings.get("oriented")):
         remedies.append("images are rotated against each other: detect with --find-rotations")
+    if settings.get("levels", 1) == 1:
+        remedies.append("some are zoomed: detect with --weights default --descriptor invariant")
     if some_pairs:
         remedies.append("the pairs that join them were not tried: give or raise --neighbours")
     return remedies

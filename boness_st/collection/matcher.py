@@ -15,6 +15,7 @@ from ..checkpoints.settings import Settings
 from ..geometry.cameras import Calibration
 from ..geometry.projective import resizing, transfer
 from ..matching import MatchOptions
+from ..matching.core.putative import putative_matches
 from ..matching.pipeline import run_pipeline
 from ..matching.types import ViewPair
 from ..matching.view import View, cosines
@@ -44,8 +45,10 @@ class Matcher:
         top_k: int | None,
         camera: ndarray | None,
         device: torch.device,
+        *,
+        spherical: bool = False,
     ) -> None:
-        self.top_k, self.device = top_k, device
+        self.top_k, self.device, self.spherical = top_k, device, spherical
         self.options = options
         self.calibration = Calibration(camera)
         # Much of a pair's work uses one core. DEGENSAC's random numbers are global.
@@ -59,7 +62,7 @@ class Matcher:
             )
         self.settings: Settings = asdict(options) | {"top_k": top_k}
         self.settings["descriptor"] = next(iter(written_by), None)
-        del self.settings["decluster"]  # it has no effect
+        del self.settings["track"], self.settings["decluster"]  # they have no effect
         if camera is not None and options.model == "essential":  # no other model reads it
             self.settings["intrinsics"] = json.dumps(camera.tolist())
         self.file_of = {name: file for file in files for name in sorted(file.sources)}
@@ -106,7 +109,11 @@ class Matcher:
         """
         (view0, rows0, count), (view1, rows1, _) = self.view(first), self.view(second)
         pair = ViewPair.of(view0, view1, self.options, self.calibration)
-        matches = stored_matches(*run_pipeline(pair, enough_coverage=ENOUGH_COVERAGE))
+        if self.spherical:  # no matrix relates their pixels, so COLMAP verifies them
+            matches = putative_matches(pair)
+            matches = matches[matches.consistent | (not self.options.filter)]
+        else:
+            matches = stored_matches(*run_pipeline(pair, enough_coverage=ENOUGH_COVERAGE))
         pixels = pixels if pixels and first in pixels and second in pixels else None
         if pixels and len(matches):
             matches = pixels.confirmed(matches, first, second)

@@ -1,7 +1,6 @@
 """Check stored matches against the images' pixels."""
 
 import math
-import warnings
 from collections.abc import Mapping
 from functools import lru_cache
 from pathlib import Path
@@ -44,9 +43,12 @@ class Pixels:
         raster = load_image(path, options)
         if file.size(name) not in (None, raster.size):
             raise ValueError(f"{path} has another size than the image that was detected on")
-        signature = file_signature(path)
+        signature = file_signature(path)  # after the pixels, in case it changes in between
         if file.sources[name].partition(" ")[0] not in ("", signature, short(signature)):
-            warnings.warn(f"{path} has changed since it was detected on", stacklevel=2)
+            raise ValueError(
+                f"{path} has changed since it was detected on: detect again with --overwrite, or "
+                "put the earlier file back"
+            )
         return smooth_gray(raster.shrunk(round(max(raster.size) / file.pixel(name))))
 
     def confirmed(self, matches: Matches, first: str, second: str) -> Matches:

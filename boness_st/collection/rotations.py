@@ -4,10 +4,9 @@ import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from functools import lru_cache
-from itertools import product
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -22,13 +21,15 @@ from ..geometry.projective import transfer
 from ..image import Raster
 from ..image.orientation import wrapped
 from ..matching import MatchOptions
-from ..matching.api import small_extractor
+from ..matching.api import extract_with, invariant_extractor
+from ..matching.core.putative import putative_matches
+from ..matching.core.verification import min_coverage
 from ..matching.pipeline import first_pass
-from ..matching.search.probes import RIGHT_ANGLE_TOLERANCE, affine_map, angle_of, snapped
-from ..matching.search.proposals import clearly_verifies
+from ..matching.search import RIGHT_ANGLE_TOLERANCE, affine_map, angle_of, snapped
 from ..matching.types import ViewPair
 from ..matching.view import View
 from ..matching.working_copy import WorkingCopy
+from ..networks.invariant import LENGTH
 from .formats import Arrays, open_features
 from .inputs import UNREADABLE, Inputs
 from .retrieval import Retrieval
@@ -37,41 +38,42 @@ from .run import Run
 T = TypeVar("T")
 
 SIDE = 640
-KEYPOINTS = 1024
-"""Rotations are found on a thumbnail of that side, with this many keypoints."""
-ANGLES = range(0, 360, 45)
+KEYPOINTS = 1536
+"""Rotations are found from this many invariant features, on a thumbnail of that side."""
 CANDIDATES = 20
-"""Each image, at each angle, retrieves this many others."""
+"""Each image retrieves this many others."""
 MAX_FAILURES = 12
 """After this many tries in vain, an image is not tried again."""
+MARGIN = 1.5
+"""A pair needs this multiple of the minimum coverage, as many pairs are tried."""
 OPTIONS = MatchOptions(align=False, threshold=3.0)
 
 
-def thumbnail(raster: Raster, mask: Tensor | None) -> WorkingCopy:
-    """As an image of its own, so that its features are in its own pixels."""
+def thumbnail(raster: Raster, mask: Tensor | None, device: torch.device) -> View:
+    """Its invariant features, in its own pixels."""
     small = WorkingCopy(raster, None if mask is None else np.asarray(mask)).shrunk(SIDE)
-    return WorkingCopy(small.raster, small.mask)
+    extract = partial(extract_with, invariant_extractor(device), top_k=KEYPOINTS)
+    return WorkingCopy(small.raster, small.mask).view(extract)
 
 
-def thumbnail_view(image: WorkingCopy, angle: float, device: torch.device) -> View:
-    return image.rotated(angle).view(small_extractor(device, KEYPOINTS))
-
-
-def planned_angles(run: Run, inputs: Inputs, in_file: Collection[str]) -> dict[str, float]:
-    """The clockwise angle by which to rotate each image that is not in the output.
+def planned_angles(
+    run: Run, inputs: Inputs, in_file: Collection[str]
+) -> dict[str, tuple[str | None, float]]:
+    """For each image that is not in the output: its source, and its clockwise angle.
 
     The first process finds them for all. They are kept, so a resumed run has the same.
     """
     names, journal = [name for name in inputs.paths if name not in in_file], run.journal
     angles = torch.zeros(len(names), device="cpu")
+    sources = [_unless_unreadable(inputs.source, name) for name in names]
     if names and run.processes.number == 0:
-        sources = [_unless_unreadable(inputs.source, name) for name in names]
         plan = journal.scratch(names, sources, sorted(in_file)) / "angles.safetensors"
         if not plan.exists():
             found = _new_angles(run, inputs, in_file, plan.parent / str(len(inputs.done)))
             write_tensors(plan, {"angles": torch.tensor([found.get(n, 0.0) for n in names])}, {})
         angles = read_tensors(plan)[0]["angles"]
-    return dict(zip(names, run.processes.sum(angles).tolist(), strict=True))
+    planned = zip(sources, run.processes.sum(angles).tolist(), strict=True)
+    return dict(zip(names, planned, strict=True))
 
 
 def _unless_unreadable(read: Callable[[str], T], name: str) -> T | None:
@@ -86,32 +88,33 @@ def _new_angles(
 ) -> dict[str, float]:
     device = run.processes.device
 
-    @lru_cache(16)
-    def load(name: str) -> WorkingCopy | None:
-        loaded = _unless_unreadable(inputs.load, name)
-        return thumbnail(*loaded[1:]) if loaded else None
-
     with ExitStack() as stack:
-        new = [name for name in inputs.paths if name not in inputs.done and load(name)]
         stored: dict[str, Callable[[str], Arrays]] = dict.fromkeys(inputs.done, run.journal.read)
         if in_file:
             file = stack.enter_context(open_features(run.journal.output))
             stored |= dict.fromkeys(in_file, file.read)
 
         @lru_cache(64)
-        def view(name: str, angle: int) -> View:
-            if name not in stored and (image := load(name)):
-                return thumbnail_view(image, angle, device)
-            arrays = stored[name](name)
-            descriptors = torch.tensor(arrays["thumbnail_descriptors"], device=device)
-            size = tuple(arrays["thumbnail_size"])
-            return View(arrays["thumbnail_keypoints"].astype(float), descriptors, size)
+        def view(name: str) -> Any:
+            arrays = stored[name](name) if name in stored else None
+            if arrays and arrays["thumbnail_descriptors"].shape[1] == LENGTH:
+                descriptors = torch.tensor(arrays["thumbnail_descriptors"], device=device)
+                size = tuple(arrays["thumbnail_size"])
+                return View(arrays["thumbnail_keypoints"].astype(float), descriptors, size)
+            # Files before version 4 have upright features, so their images are read again.
+            read = replace(inputs, done={}).load
+            loaded = _unless_unreadable(read, name) if name in inputs.paths else None
+            return loaded and thumbnail(*loaded[1:], device)
 
-        fixed = {name: float(read(name)["rotation"][0]) for name, read in stored.items()}
-        upright = list(product([*fixed, *new], [0]))
-        retrieval = Retrieval(
-            upright, lambda x: view(*x).described, folder, Processes(0, 1, device)
-        )
+        new = [name for name in inputs.paths if name not in stored and view(name)]
+        fixed = {n: float(read(n)["rotation"][0]) for n, read in stored.items() if view(n)}
+        if new and (lacking := stored.keys() - fixed.keys()):
+            raise ValueError(
+                f"{run.journal.output} is from a release before 0.5, and needs its earlier images "
+                f"to find the new ones' rotations: give {min(lacking)} and the others too"
+            )
+        by_itself = Processes(0, 1, device)
+        retrieval = Retrieval([*fixed, *new], lambda n: view(n).described, folder, by_itself)
         angles, alone = find_rotations(new, fixed, view, retrieval) if new else ({}, [])
     for name in alone:
         run.processes.say(f"{name} overlaps no other image, so it stays as it is")
@@ -121,8 +124,8 @@ def _new_angles(
 def find_rotations(
     names: Sequence[str],
     stored: Mapping[str, float],
-    view: Callable[[str, int], View],
-    retrieval: Retrieval[tuple[str, int]],
+    view: Callable[[str], View],
+    retrieval: Retrieval[str],
 ) -> tuple[dict[str, float], list[str]]:
     """The angles of new images, and those images that overlap no other.
 
@@ -130,17 +133,17 @@ def find_rotations(
 
     Args:
         stored: the angles of the images that have been described already. They stay.
-        view: an image's thumbnail at an angle.
-        retrieval: among all the upright thumbnails.
+        view: an image's thumbnail.
+        retrieval: among all the thumbnails.
     """
     angles, candidates = {**stored, **dict.fromkeys(names, 0.0)}, _candidates(names, retrieval)
     groups, failures = Groups(angles), dict.fromkeys(angles, 0)
     for name in stored:
         groups.join(name, next(iter(stored)))
-    for name, angle, other in candidates:
+    for name, other in candidates:
         if groups.together(name, other) or min(failures[name], failures[other]) >= MAX_FAILURES:
             continue
-        measured = _relative_angle(view(other, 0), view(name, angle))
+        measured = _relative_angle(view(other), view(name))
         if measured is None:
             failures[name], failures[other] = failures[name] + 1, failures[other] + 1
             continue
@@ -158,24 +161,21 @@ def find_rotations(
     return new, [name for name in new if len(groups.of[name]) == 1]
 
 
-def _candidates(
-    names: Sequence[str], retrieval: Retrieval[tuple[str, int]]
-) -> list[tuple[str, int, str]]:
-    """An image, its angle and another image, most similar first. Each pair has its best angle."""
-    queries = list(product(names, ANGLES))
-    scores, places = retrieval.search(queries, CANDIDATES)
-    best: dict[frozenset[str], tuple[str, int, str]] = {}
+def _candidates(names: Sequence[str], retrieval: Retrieval[str]) -> list[tuple[str, str]]:
+    """Each image with the others that it retrieves, the most similar pairs first."""
+    scores, places = retrieval.search(names, CANDIDATES + 1)  # an image finds itself too
+    pairs: dict[frozenset[str], tuple[str, str]] = {}
     for cell in scores.flatten().sort(descending=True, stable=True).indices.tolist():
-        row, column = divmod(cell, scores.shape[1])
-        (name, angle), (other, _) = queries[row], retrieval.database[int(places[row, column])]
-        best.setdefault(frozenset((name, other)), (name, angle, other))
-    return list(best.values())
+        pair = names[cell // scores.shape[1]], retrieval.database[int(places.flatten()[cell])]
+        pairs.setdefault(frozenset(pair), pair)
+    return list(pairs.values())
 
 
 def _relative_angle(first: View, second: View) -> float | None:
     """How far clockwise the second image shows the scene, if the pair clearly verifies."""
-    fit = first_pass(ViewPair(first, second, OPTIONS))[0]
-    return angle_of(affine_map(fit.evidence)) if clearly_verifies(fit) else None
+    fit = first_pass(putative_matches(ViewPair(first, second, OPTIONS)))[0]
+    verified = fit.evidence.coverage > MARGIN * min_coverage(fit.pair)
+    return angle_of(affine_map(fit.evidence)) if verified else None
 
 
 def _most_common(angles: Sequence[float]) -> float:
@@ -193,7 +193,7 @@ def extract_rotated(
 ) -> tuple[Detection, Arrays]:
     """The rotated image's features, in the image's coordinates; and what later runs need."""
     options, device = extractor.detector.options, extractor.detector.device
-    small = thumbnail_view(thumbnail(raster, mask), 0, device)
+    small = thumbnail(raster, mask, device)
     arrays = {
         "rotation": np.array([angle], np.float32),
         "thumbnail_keypoints": small.keypoints.astype(np.float32),

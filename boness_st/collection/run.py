@@ -1,18 +1,13 @@
 """The driver of a resumable run, for detection and for matching."""
 
-import errno
 from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TypeVar
 
 import torch
 
-from .._support.atomic import clear_drafts
-from .._support.lock import locked
 from .._support.processes import Processes
 from .journal import Journal, check_settings
 
@@ -31,24 +26,6 @@ def in_threads(
             if len(pending) > threads:
                 yield pending.popleft()
         yield from pending
-
-
-@contextmanager
-def exclusive(output: Path, processes: Processes) -> Iterator[None]:
-    """Keep other runs off an output. The first process holds the lock for all."""
-    if output.is_dir():
-        raise IsADirectoryError(f"{output} is a folder; name a file to write")
-    with ExitStack() as stack:
-        refusal = None
-        if processes.number == 0:
-            try:
-                stack.enter_context(locked(output))
-                clear_drafts(output)
-            except OSError as error:
-                refusal = error
-        if processes.sum(torch.tensor(int(refusal is not None))):
-            raise refusal or OSError(errno.EBUSY, f"the first process cannot lock {output}")
-        yield
 
 
 @dataclass(frozen=True)
@@ -79,7 +56,7 @@ class Run:
         counts = Counter[str]()
         for more in do(self.processes.share(items, title, unit, total)):
             counts.update(more)
-        totals = self.processes.sum(torch.tensor([counts[name] for name in counted]))
+        totals = self.processes.sum(torch.tensor([int(counts[name]) for name in counted]))
         return Counter(dict(zip(counted, totals.tolist(), strict=True)))
 
     def publish(self, write: Callable[[], Iterable[str]]) -> None:

@@ -26,11 +26,10 @@ from .inputs import are_features, as_view, checked_matches, with_pixels
 from .options import ALL_OFF, MatchOptions
 from .pipeline import run_pipeline
 from .report import to_geometry
-from .search.probes import KEYPOINTS, Probes
-from .search.proposals import MAX_WORKING_SIDE, Search
+from .search import MAX_WORKING_SIDE, Search
 from .types import ViewPair
 from .view import View
-from .working_copy import Extract, WorkingCopy
+from .working_copy import WorkingCopy
 
 Features = Mapping[str, Any] | tuple[Detection, Tensor]
 
@@ -67,7 +66,7 @@ def match(
             in the images as given, and the matrix relates the undistorted points.
         mask: for two images. Zero excludes.
         matches: for features, (M, 2) indices from any matcher, in place of nearest neighbours.
-        images: those that the features are from. With them, matches are also aligned and tracked.
+        images: those that the features are from. With them, matches are also aligned.
         extractor: for two images, in place of `refined` with `compact`.
         options: any other field of `MatchOptions`; for two images also `device`, and the options
             of `detect`, such as `top_k` and `max_size`.
@@ -87,7 +86,7 @@ def match(
         )
 
     unusable = [n for n, v in (("extractor", extractor), ("mask", mask)) if v is not None]
-    impossible = ("search", "align", "track") if images is None else ("search",)
+    impossible = ("search", "align") if images is None else ("search",)
     unusable += [name for name in impossible if stages.get(name)]
     unusable += [name for name in options if not (images and hasattr(ImageOptions, name))]
     if unusable:
@@ -156,8 +155,8 @@ def _match_images(
     detecting |= {"top_k": top_k, "max_size": 2**31, "border": 0, "mask_margin": 0}
     extract = partial(extract_with, extractor, **detecting)
     pair = ViewPair.of(view(first), view(second), options, calibration)
-    probes = Probes(pair, (first, second), small_extractor(extractor.detector.device))
-    search = Search(probes, extract, reading.max_size)
+    invariant = partial(extract_with, invariant_extractor(extractor.detector.device))
+    search = Search((first, second), extract, invariant, reading.max_size)
     shrunk = not reading.max_size and min(first.side, second.side) > MAX_UNSHRUNK_SIDE
     return to_geometry(*run_pipeline(pair, search=search, full_size=rasters if shrunk else ()))
 
@@ -197,8 +196,8 @@ def extract_with(extractor: Extractor, raster: Raster, **options: Any) -> tuple[
     return found.keypoints, descriptors
 
 
-def small_extractor(device: torch.device, top_k: int = KEYPOINTS) -> Extract:
-    """For the small copies of a search, whatever features the user chose."""
-    return lambda raster, **options: extract_with(
-        bundled_extractor(device), raster, top_k=top_k, **options
-    )
+@cache
+def invariant_extractor(device: torch.device) -> Extractor:
+    """The search's features, whichever the user chose."""
+    with torch.inference_mode(False):
+        return Extractor("invariant", device=device)

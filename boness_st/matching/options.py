@@ -14,7 +14,6 @@ PLAIN: dict[str, Any] = dict.fromkeys(("filter", "align", "readmit", "verdict", 
 EXTENDS = {
     "reject_overlays": ["filter"],
     "guided": ["readmit"],
-    "track": ["readmit", "align"],
 }
 ALL_OFF: dict[str, Any] = dict.fromkeys((*PLAIN, *EXTENDS), False)
 
@@ -44,22 +43,21 @@ class MatchOptions:
     align: bool = option(True, "refine matches by patch alignment; needs the images")
     readmit: bool = option(True, "recover inliers near the model, and refine it")
     verdict: bool = option(True, "geometric verification and degeneracy tests")
-    search: bool = option(True, "try rotations, scales and tilts if two images match poorly")
+    search: bool = option(True, "help a pair that matches poorly with invariant features")
     reject_overlays: bool | None = option(
         None, "ignore date stamps, logos and borders (default: as --filter)"
     )
     guided: bool | None = option(None, "guided matching along the model (default: as --readmit)")
-    track: bool | None = option(
-        None, "track unmatched keypoints; needs the images (default: as --readmit and --align)"
-    )
+    track: bool | None = option(None, "has no effect")
     decluster: bool | None = option(None, "has no effect")
 
     def __post_init__(self) -> None:
         check_options(self)
         if self.estimator == "degensac" and self.model == "essential":
             raise ValueError("DEGENSAC estimates no essential matrix: use the estimator poselib")
-        if self.decluster:
-            warnings.warn("decluster has no effect: it made no pose better", stacklevel=3)
+        for name in ("track", "decluster"):
+            if getattr(self, name):
+                warnings.warn(f"{name} has no effect: it made no pose better", stacklevel=3)
 
     def runs(self, stage: str) -> bool:
         """Whether a stage is on. One that is left at None follows the stages that it extends."""

@@ -20,6 +20,11 @@ FINDINGS = {
     Finding.FEW_MATCHES: "The pose is weakly determined: few matches support it.",
     Finding.ILL_CONDITIONED: "The pose is weakly determined: quite different ones fit these "
     "matches too. With the intrinsics, an essential matrix is the more certain.",
+    Finding.POOR_FIT: "The pose is doubtful: many consistent matches miss it. Likely causes are "
+    "blur, wrong intrinsics, lens distortion, or 360° images, which are no pinhole views.",
+    Finding.WRONG_INTRINSICS: "The pose is doubtful: the matches fit much better without the "
+    "intrinsics. Are those in pixels, and for images of this size, and is there lens distortion?",
+    Finding.TINY: "At a size of under 200 px, the images may be too small to tell.",
 }
 KINDS = {
     "planar": "A homography explains the pair: the scene is flat or far away, or the camera hardly "
@@ -42,7 +47,7 @@ def _why_no_matrix(fit: Fit) -> str:
 
 
 def to_geometry(fit: Fit, verdict: Verdict) -> TwoViewGeometry:
-    """The result, in the images' coordinates, without the points that were only tracked."""
+    """The result, in the images' coordinates, without the matches that only served the fit."""
     estimator, (first, second) = fit.pair.estimator, fit.pair.views
     shown = fit[fit.matches.indices.min(1, initial=0) >= 0]
     sentences = [text for finding, text in FINDINGS.items() if finding in verdict.findings]
@@ -62,7 +67,8 @@ def to_geometry(fit: Fit, verdict: Verdict) -> TwoViewGeometry:
         zeros = np.zeros((3, 3))
         return replace(result, matrix=zeros, rotation=verdict.rotation, translation=np.zeros(3))
     if verdict.kind == "none" or fit.matrix is None:
-        reason = " ".join(sentences) or _why_no_matrix(fit)
+        explained = verdict.findings & ~Finding.TINY
+        reason = " ".join(sentences if explained else [_why_no_matrix(fit), *sentences])
         return replace(result, inliers=np.zeros_like(shown.inliers), kind="none", reason=reason)
     points0, points1 = fit.matches.model_points[:, fit.inliers]
     matrix, rotation, translation = estimator.normalised(fit.matrix, points0, points1)

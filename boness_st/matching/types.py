@@ -25,7 +25,7 @@ KEYPOINT_DEVIATION = 0.6
 MIN_ITERATIONS = 500
 MIN_FILTERED_ITERATIONS = 100
 """Filtered matches are mostly inliers, so RANSAC may stop sooner."""
-COLUMNS = "indices points0 points1 covariances affines support aligned".split()
+COLUMNS = "indices points0 points1 covariances affines support aligned overlay".split()
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,13 +100,14 @@ class Matches:
     """M matches between two views. Points are in the working copies."""
 
     pair: ViewPair
-    indices: ndarray  # (M, 2) into the views' keypoints; -1 for a point that was only tracked
+    indices: ndarray  # (M, 2) into the views' keypoints; -1 for a match that only serves the fit
     points0: ndarray  # (M, 2)
     points1: ndarray
     covariances: ndarray  # (M, 2, 2) of `points1`
     affines: ndarray  # (M, 2, 2) local maps, from offsets in the first view to the second
     support: ndarray  # (M,) how many neighbouring matches agree with that map
     aligned: ndarray  # (M,) bool: the patches agree
+    overlay: ndarray  # (M,) bool: on a date stamp or the like
 
     @classmethod
     def of(cls, pair: ViewPair, indices: ndarray) -> "Matches":
@@ -123,6 +124,7 @@ class Matches:
             affines=np.zeros((count, 2, 2), np.float32),
             support=np.zeros(count, int),
             aligned=np.zeros(count, bool),
+            overlay=np.zeros(count, bool),
         )
 
     def __len__(self) -> int:
@@ -155,6 +157,10 @@ class Matches:
     @property
     def strongly_consistent(self) -> ndarray:
         return self.support >= STRONG_SUPPORT
+
+    @cached_property
+    def strong(self) -> "Matches":
+        return self[self.strongly_consistent]
 
     @cached_property
     def coverage(self) -> int:
@@ -211,6 +217,9 @@ class Finding(Flag):
     FOLLOWS_MOVING_PART = auto()
     FEW_MATCHES = auto()
     ILL_CONDITIONED = auto()
+    POOR_FIT = auto()
+    WRONG_INTRINSICS = auto()
+    TINY = auto()
 
 
 class Verdict(NamedTuple):

@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -52,8 +53,9 @@ def test_a_weak_pair_keeps_the_matches_that_align_and_no_others(stereo, tmp_path
     spoilt = stereo[0].copy()
     spoilt[:, :370] = np.random.default_rng(0).integers(256, size=spoilt[:, :370].shape)
     Image.fromarray(spoilt).save("a.png")
-    with pytest.warns(UserWarning, match="has changed"):
-        match_collection("f.h5", "m.h5", images=".")
+    with h5py.File("f.h5", "r+") as file:
+        del file["a.png"].attrs["source"]  # as in another tool's file
+    match_collection("f.h5", "m.h5", images=".")
     before, after = partners("unchecked.h5") >= 0, partners() >= 0
     assert before[x < 360].sum() > 20 and not after[x < 360].any()
     assert after[x > 380].sum() > 0.8 * before[x > 380].sum() > 20
@@ -92,8 +94,9 @@ def test_what_keeps_the_pixels_from_being_used_is_named(extractor, photos):
     with pytest.warns(UserWarning, match="such as e.png, are not in"):
         match_collection("f.h5", "o.h5", images=photos)
     shutil.copy(photos / "b.png", photos / "e.png")
-    with pytest.warns(UserWarning, match="e.png has changed"):
+    with pytest.raises(ValueError, match=r"e\.png has changed"):
         match_collection("f.h5", "p.h5", images=photos)
+    assert not Path("p.h5").exists()
     Image.open(photos / "a.png").resize((99, 99)).save(photos / "e.png")
     with pytest.raises(ValueError, match="another size"):
         match_collection("f.h5", "q.h5", images=photos)

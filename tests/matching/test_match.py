@@ -9,7 +9,7 @@ import torch
 from boness_st import Extractor, data, match
 from boness_st.geometry.projective import rays, sampson_errors, transfer
 from boness_st.matching.options import PLAIN
-from boness_st.matching.search.probes import Probes
+from boness_st.matching.search import Search
 from helpers import Thumbnail, disparity_errors
 
 CAMERA = np.array([[400, 0, 199.5], [0, 400, 149.5], [0, 0, 1]])
@@ -37,8 +37,8 @@ def assert_true_pose(geometry):
 
 
 @pytest.mark.parametrize("options", [{}, {"estimator": "opencv", "top_k": 512}, {"max_size": 400}])
-def test_two_files_give_the_true_pose_without_a_search(monkeypatch, options):
-    monkeypatch.delattr(Probes, "rotated")
+def test_two_files_give_the_true_pose_without_rectifying(monkeypatch, options):
+    monkeypatch.delattr(Search, "_warped")
     assert_true_pose(
         match(data.LEFT, data.RIGHT, "essential", intrinsics=data.INTRINSICS, **options)
     )

@@ -16,22 +16,18 @@ from boness_st.geometry.projective import cross_matrix, decompose, rays, to_fund
 from boness_st.geometry.refinement import refine_epipolar
 from boness_st.image import load_image
 from boness_st.matching import MatchOptions, estimate
-from boness_st.matching.core import putative
 from boness_st.matching.core.affines import select_consistent
 from boness_st.matching.core.alignment import align, align_matches
 from boness_st.matching.core.fitting import align_and_fit, ransac
 from boness_st.matching.core.neighbours import Band, mutual_indices
-from boness_st.matching.pipeline import run_pipeline, second_pass
+from boness_st.matching.core.putative import measure_support
+from boness_st.matching.pipeline import second_pass
 from boness_st.matching.types import Fit, Matches, ViewPair
 from boness_st.matching.view import View, smooth_gray
 from helpers import correspondences
 
 WARP = np.array([[0.9, -0.25, 40], [0.2, 1.1, -15], [1e-4, -1e-4, 1]])
 ESTIMATORS = ["poselib", "opencv", "degensac"]
-
-
-def measure_support(matches):
-    return putative.measure_support(matches)[0]
 
 
 @pytest.fixture
@@ -166,9 +162,10 @@ def test_estimate_takes_a_models_name(scene):
     np.testing.assert_allclose(found.rotation, scene.motion[:3, :3], atol=1e-4)
 
 
-def test_the_option_of_a_removed_stage_gets_a_warning():
-    with pytest.warns(UserWarning, match="decluster has no effect"):
-        MatchOptions(decluster=True)
+@pytest.mark.parametrize("stage", ["decluster", "track"])
+def test_the_option_of_a_removed_stage_gets_a_warning(stage):
+    with pytest.warns(UserWarning, match=f"{stage} has no effect"):
+        MatchOptions(**{stage: True})
 
 
 def test_inlier_recovery_takes_in_matches_that_the_filter_left_out(scene):
@@ -177,18 +174,6 @@ def test_inlier_recovery_takes_in_matches_that_the_filter_left_out(scene):
     assert align_and_fit(matches, selected).inliers.all()
     without = ViewPair(*matches.pair.views, MatchOptions(readmit=False))
     assert align_and_fit(Matches.of(without, matches.indices), selected).inliers.sum() == 100
-
-
-def test_tracking_finds_keypoints_that_the_second_image_lacks(detector, stereo):
-    image = stereo[0][100:400, 200:600]
-    rasters = load_image(image), load_image(cv2.warpPerspective(image, WARP, (500, 450)))
-    first = detector.detect(image, 400, border=40).keypoints.double().numpy()
-    views = View(first, raster=rasters[0]), View(transfer(WARP, first[:100]), raster=rasters[1])
-    pair = ViewPair(*views, MatchOptions(model="homography"))
-    fit = run_pipeline(pair, np.tile(range(100), (2, 1)).T)[0]
-    tracks = fit.matches[fit.inliers & (fit.matches.indices[:, 1] < 0)]
-    assert len(tracks) > 250
-    assert np.median(np.linalg.norm(transfer(WARP, tracks.points0) - tracks.points1, axis=1)) < 0.1
 
 
 def test_what_would_go_wrong_silently_is_refused(scene, monkeypatch):

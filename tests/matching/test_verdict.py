@@ -1,14 +1,20 @@
 """What `match` says of pairs without a baseline, and of poses that it cannot be sure of."""
 
+import json
+from functools import partial
+
 import cv2
 import numpy as np
 import pytest
+from PIL import Image
 
 from boness_st import match
 from boness_st.evaluate.metrics import Pose, pose_errors
+from boness_st.evaluate.scoring import angular_errors
 from boness_st.geometry.degeneracy import centred_camera, explains
 from boness_st.geometry.projective import cross_matrix, decompose, rays
 from boness_st.geometry.refinement import pose_deviation, refine_epipolar
+from helpers import shift
 
 CAMERA = centred_camera((640, 480), 600)
 ROTATION, TRANSLATION = cv2.Rodrigues(np.array([0, -0.1, 0.02]))[0], np.array([1, 0.1, 0.2])
@@ -74,7 +80,9 @@ def test_the_predicted_deviation_is_that_of_repeated_fits():
 
 @pytest.mark.parametrize("model", ["fundamental", "essential"])
 def test_a_pose_from_a_wide_view_is_trusted_and_one_from_a_narrow_view_is_not(model):
-    wide, narrow = (verdict_on(hill(20, half), model, intrinsics=CAMERA) for half in (220, 45))
+    wide, narrow = (
+        verdict_on(hill(20, half, 0.35), model, intrinsics=CAMERA) for half in (220, 45)
+    )
     assert (wide.kind, wide.reason) == ("general", None)
     assert narrow.kind == "general"
     assert narrow.matrix is not None
@@ -96,3 +104,61 @@ def test_a_matrix_that_no_cameras_give_is_doubted_unless_the_given_ones_do():
     points = hill(20, 220, second_camera=squeezed)
     assert "weakly determined" in verdict_on(points, "fundamental").reason
     assert verdict_on(points, "fundamental", intrinsics=(CAMERA, squeezed)).reason is None
+
+
+def posed(folder, name, suffix):
+    """Two images of `faults/`, and their true pose."""
+    truth = json.loads((folder / "truth.json").read_text())
+    own = truth.get(name, truth)
+    images = (folder / f"{name}{'-' * bool(name)}{x}.{suffix}" for x in "ab")
+    return *images, Pose(*(np.array(own[key]) for key in ("R", "t", "K", "K")))
+
+
+def test_intrinsics_for_another_size_or_in_millimetres_are_doubted(data, extractor):
+    *images, truth = posed(data / "faults/wrong-intrinsics", "", "jpg")
+    features, camera = extractor.extract_batch(images), truth.intrinsics0
+    fit = partial(match, *features, "essential", images=images)
+    assert fit(intrinsics=camera).reason is None
+    for factors in ([2, 2, 1], [0.5, 0.5, 1], [0.07, 0.07, 1]):
+        assert "intrinsics" in fit(intrinsics=np.diag(factors) @ camera).reason
+    crops = (np.asarray(Image.open(path))[90:, 200:] for path in images)
+    cropped = match(*crops, "essential", intrinsics=shift(-200, -90) @ camera)
+    assert cropped.reason is None
+    assert max(angular_errors(cropped, truth)) < 1
+
+
+@pytest.mark.parametrize("model", ["fundamental", "essential"])
+def test_heavy_blur_is_doubted_and_slight_blur_is_not(data, model):
+    for name in ("fountain", "entry", "yard"):
+        *images, truth = posed(data / "faults/blur-trusted", name, "jpg")
+        geometry = match(*images, model, intrinsics=truth[2:] if model == "essential" else None)
+        assert geometry.reason or max(angular_errors(geometry, truth)) < 5
+    *images, truth = posed(data / "faults/wrong-intrinsics", "", "jpg")
+    slight = map(cv2.blur, (np.asarray(Image.open(x)) for x in images), [(3, 1), (1, 3)])
+    assert (
+        match(*slight, model, intrinsics=truth[2:] if model == "essential" else None).reason is None
+    )
+
+
+@pytest.mark.parametrize("size", ["64", "96", "128"])
+def test_a_tiny_pair_gets_its_pose_and_any_doubt_names_the_size(data, size):
+    *images, truth = posed(data / "faults/tiny-pair", size, "png")
+    geometry = match(*images, "essential", intrinsics=truth.intrinsics0)
+    assert max(angular_errors(geometry, truth)) < 5
+    assert geometry.reason is None or "too small" in geometry.reason
+
+
+def test_360_degree_images_are_doubted(data):
+    assert "360°" in match(*(data / f"faults/sphere/images/{x}.jpg" for x in "ab")).reason
+
+
+@pytest.mark.parametrize("parallax", [1.6, 2.2, 3, 4.5])
+def test_the_kind_does_not_depend_on_the_order(parallax):
+    """The second view is half as large, so the same parallax is fewer of its pixels."""
+    first = np.random.default_rng(0).uniform(0, [640, 480], (600, 2))
+    second = (first + (first[:, 1:] < 120) * np.array([parallax, 0])) / 2 + 50
+    kinds = {
+        verdict_on(both, "fundamental", threshold=3).kind
+        for both in ([first, second], [second, first])
+    }
+    assert len(kinds) == 1

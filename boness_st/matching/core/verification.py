@@ -1,6 +1,7 @@
 """The verdict: whether a pair has a geometry, of which kind, and whether its pose is reliable."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -12,8 +13,9 @@ from ...geometry.degeneracy import (
     is_uncalibrated_rotation,
     of_neighbours,
 )
-from ...geometry.projective import cross_matrix, transfer, transfer_errors
-from ...geometry.refinement import pose_deviation, refine_homography
+from ...geometry.projective import cross_matrix, sampson_errors, transfer, transfer_errors
+from ...geometry.refinement import pose_deviation, refine_epipolar, refine_homography
+from ..options import THRESHOLDS
 from ..types import Finding, Fit, Matches, Verdict, ViewPair
 from .fitting import MAX_RANSAC_MATCHES, ransac
 from .overlays import is_static
@@ -25,16 +27,22 @@ MAX_JITTER = 0.5
 """The camera stands still if the median match moves by fewer pixels."""
 RELIABLE_COVERAGE = 10 / 3
 """A pose with less than this multiple of the minimum coverage is doubted."""
-MAX_DEVIATION = 2.35
-"""So is one whose standard deviation, in degrees, is larger under noise of one pixel."""
-DEGREES_PER_GAP = 80
-"""A fundamental matrix that no cameras can give adds this times its distance from an essential."""
+DEVIATION_WEIGHT, GAP_WEIGHT = 0.6, 50
+"""A pose is doubted if its `Uncertainty`, weighted by these, exceeds 1."""
+MAX_NOISE = 0.9
+"""Pixels. With more noise than this, the model does not explain the matches."""
+MAX_CALIBRATION_COST = 2.5
+"""The intrinsics are doubted if they make the median error this many times larger."""
+MIN_ERROR = 0.04
+"""Pixels. Smaller errors tell nothing about the intrinsics."""
+FULL_SIDE, TINY_SIDE = 512, 200
+"""Below the first, less parallax counts as a baseline. Below the second, a doubt names the size."""
 MIN_SELECTED_SHARE = 0.6
 MAX_CONTESTED_COVERAGE = 130
 """A pair with less of both is contested: it may follow repeated structure."""
 
 
-def judge(fit: Fit, *, has_overlay: bool) -> tuple[Fit, Verdict]:
+def judge(fit: Fit) -> tuple[Fit, Verdict]:
     """From the first pass's evidence. For a degenerate pair, the fit is adapted to its kind."""
     options, verdict = fit.pair.options, Verdict()
     if options.verdict:
@@ -47,28 +55,85 @@ def judge(fit: Fit, *, has_overlay: bool) -> tuple[Fit, Verdict]:
         outvoted = fit.selected.sum() < MIN_SELECTED_SHARE * fit.matches.consistent.sum()
         verdict = verdict._replace(contested=bool(outvoted and coverage < MAX_CONTESTED_COVERAGE))
     if verdict.kind == "none" or not len(fit.evidence):
-        return fit, verdict.noting(Finding.ONLY_OVERLAY) if has_overlay else verdict
+        return fit, verdict.noting(Finding.ONLY_OVERLAY) if fit.matches.overlay.any() else verdict
     if options.runs("reject_overlays"):
         verdict = verdict.noting(_second_motion(fit))
     return fit, verdict
 
 
+class Uncertainty(NamedTuple):
+    """What a final fit tells of its own error. `benchmarks/verdict.py` fits the limits to it."""
+
+    noise: float  # the upper quartile of the consistent matches' errors, in working pixels
+    deviation: float  # the pose's standard deviation under that noise, in degrees
+    gap: float  # how far a fundamental matrix is from any that two cameras give
+
+    def exceeds(self, deviation_weight: float, gap_weight: float) -> bool:
+        return deviation_weight * self.deviation + gap_weight * self.gap > 1
+
+
 def judge_pose(fit: Fit, verdict: Verdict) -> Verdict:
     """Add whether the final fit determines the pose."""
-    pair = fit.pair
-    if not pair.options.verdict or fit.matrix is None or not _gives_pose(fit, verdict):
+    if not fit.pair.options.verdict:
         return verdict
-    points0, points1 = fit.matches.model_points[:, fit.inliers]
+    if fit.matrix is not None and _gives_pose(fit, verdict):
+        measured = uncertainty(fit)
+        if measured.noise > MAX_NOISE:
+            verdict = verdict.noting(Finding.POOR_FIT)
+        elif fit.pair.options.model == "essential" and _misfits_intrinsics(fit):
+            verdict = verdict.noting(Finding.WRONG_INTRINSICS)
+        elif measured.exceeds(DEVIATION_WEIGHT, GAP_WEIGHT):
+            verdict = verdict.noting(Finding.ILL_CONDITIONED)
+    in_doubt = verdict.kind != "general" or verdict.findings
+    is_tiny = fit.pair.first.size and _working_side(fit.pair) < TINY_SIDE
+    return verdict.noting(Finding.TINY) if in_doubt and is_tiny else verdict
+
+
+def uncertainty(fit: Fit) -> Uncertainty:
+    assert fit.matrix is not None
+    pair, points = fit.pair, fit.matches.model_points
     cameras, essential = pair.assumed_cameras, pair.options.model == "essential"
     matrix = fit.matrix if essential else cameras[1].T @ fit.matrix @ cameras[0]
-    deviation = pose_deviation(matrix, points0, points1, cameras, essential=essential)
-    deviation *= min(pair.first.pixel, pair.second.pixel)
+    errors = pair.estimator.residuals(fit.matrix, *points[:, _tested(fit)])
+    noise, gap = float(np.quantile(errors, 0.75)), 0.0
+    points0, points1 = points[:, fit.inliers]
+    deviation = noise * pose_deviation(matrix, points0, points1, cameras, essential=essential)
     if not essential:
         largest, second = np.linalg.svd(matrix, compute_uv=False)[:2]
         sizes = pair.first.extent, pair.second.extent
         gap = min(distance_from_essential(fit.matrix, *sizes), 1 - second / largest)
-        deviation += DEGREES_PER_GAP * gap
-    return verdict if deviation < MAX_DEVIATION else verdict.noting(Finding.ILL_CONDITIONED)
+    # A threshold that the user has raised says how noisy the matches may be.
+    pixel = pair.estimator.threshold / THRESHOLDS[pair.options.model]
+    return Uncertainty(noise / max(pixel, min(view.pixel for view in pair.views)), deviation, gap)
+
+
+def _tested(fit: Fit) -> ndarray:
+    """The inliers, and the matches that should have been: those that their neighbours support."""
+    return np.asarray(fit.inliers | (fit.selected & fit.matches.strongly_consistent))
+
+
+def _misfits_intrinsics(fit: Fit) -> bool:
+    """Whether a fundamental matrix, which needs no intrinsics, fits much better."""
+    assert fit.matrix is not None
+    rows = np.flatnonzero(_tested(fit))
+    some = fit.matches[rows[:: len(rows) // PLANE_MATCHES + 1]]
+    points0, points1 = some.model_points
+    given = fit.pair.estimator.in_pixels(fit.matrix)
+    free = refine_epipolar(given, points0, points1, some.covariances, None)
+    before, after = (np.median(sampson_errors(x, points0, points1)) for x in (given, free))
+    return bool(before > MAX_CALIBRATION_COST * max(after, MIN_ERROR * fit.pair.second.pixel))
+
+
+def _working_side(pair: ViewPair) -> float:
+    return max(max(view.extent) / view.pixel for view in pair.views)
+
+
+def _parallax_unit(matches: Matches) -> float:
+    """A working pixel, in the second image. It is the same if the views are swapped."""
+    first, second = matches.pair.views
+    spread0, spread1 = matches.model_points.var(1).sum(1).clip(1e-12) ** 0.5
+    smallness = min(1, _working_side(matches.pair) / FULL_SIDE)
+    return float(np.sqrt(first.pixel * second.pixel * spread1 / spread0 * smallness))
 
 
 def min_coverage(pair: ViewPair) -> float:
@@ -101,14 +166,14 @@ def _second_motion(fit: Fit) -> Finding:
 
 def _degeneracy(fit: Fit) -> tuple[Fit, Verdict]:
     """Whether a homography explains the matches as well as an epipolar model does."""
-    pair, matches, pixel = fit.pair, fit.matches, fit.pair.second.pixel
+    pair, matches = fit.pair, fit.matches
     strong = matches.strongly_consistent & fit.selected
     if _camera_stands_still(matches):  # what moves is then an object, and not parallax
         strong &= is_static(matches)
     plane, tested = _both_models(fit, strong)
     if plane is None or not tested.any():
         return fit, Verdict()
-    points0, points1 = matches.model_points[:, tested]
+    (points0, points1), pixel = matches.model_points[:, tested], _parallax_unit(matches[tested])
     # Under blur, RANSAC's threshold is within the noise, and its error would look like parallax.
     some0, some1 = (x[:: len(x) // PLANE_MATCHES + 1] for x in (points0, points1))
     plane = refine_homography(plane, some0, some1, np.tile(np.eye(2), (len(some0), 1, 1)))

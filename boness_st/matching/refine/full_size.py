@@ -15,8 +15,7 @@ from ..view import smooth_gray
 def align_at_full_size(fit: Fit, images: Sequence[Raster]) -> Fit:
     """Move the inliers that this makes more precise."""
     matches, (first, second) = fit.matches, fit.pair.views
-    is_track = matches.indices.min(1) < 0
-    rows = np.flatnonzero(fit.inliers & matches.aligned & (matches.consistent | is_track))
+    rows = np.flatnonzero(fit.inliers & matches.aligned & matches.consistent)
     from_image = np.linalg.inv(second.to_image)
     linear = from_image[:2, :2]
     affines = (

@@ -22,7 +22,7 @@ def match_guided(fit: Fit) -> Fit:
     """Guided matches go through the first pass's stages, beside its inliers."""
     matches = fit.matches[fit.inliers]
     matches += _in_band(fit, matches.unmatched(0)[:MAX_FREE], matches.unmatched(1)[:MAX_FREE])
-    matches = measure_support(matches)[0]
+    matches = measure_support(matches)
     guided = align_and_fit(matches, select_consistent(matches))
     return fit if guided.matrix is None else _with_earlier(guided, fit.matches)
 

@@ -15,23 +15,28 @@ from ..core.fitting import ransac, recover_inliers
 from ..types import Fit
 
 MAX_AMBIGUOUS_COVERAGE = 400
-"""A model with more coverage gets no second hypothesis."""
+MAX_PLAUSIBLE_GAP = 0.005
+"""A model with more coverage, and this near to an essential matrix, gets no second hypothesis."""
 ITERATIONS = 100, 300
 MAX_MATCHES = 400
 SLACK = 2
 """The focal length is a guess, so RANSAC gets this multiple of the inlier threshold."""
 MIN_SHARED = 0.97
 """Two models are the same if each explains this share of the other's inliers."""
-PENALTY_SLOPE = 2
+PENALTY_SLOPE = 4
 MAX_PENALTY = 0.3
 """A matrix that typical cameras cannot give loses at most this share of its score."""
 CLUSTER_SIDE = 40
+HALF_WEIGHT = 1 / 3
+"""An inlier at this share of the threshold counts half, as wrong matches rarely fit closely."""
 
 
 def with_second_hypothesis(fit: Fit, guide: Callable[[Fit], Fit]) -> Fit:
     """`guide(fit)`; or, if `fit` may be wrong, the same for a better second hypothesis."""
     best = guide(fit)
-    if fit.pair.options.model != "fundamental" or fit.evidence.coverage >= MAX_AMBIGUOUS_COVERAGE:
+    if fit.pair.options.model != "fundamental":
+        return best
+    if fit.evidence.coverage >= MAX_AMBIGUOUS_COVERAGE and _gap(best) < MAX_PLAUSIBLE_GAP:
         return best
     other = fit_typical_cameras(fit, fit.selected | fit.matches.aligned)
     if not _are_same(fit, other):
@@ -70,10 +75,16 @@ def _are_same(first: Fit, second: Fit) -> bool:
     return explains(first, second) and explains(second, first)
 
 
-def _score(fit: Fit) -> float:
-    """The inliers, where a cluster counts as the root of its size; less a penalty."""
+def _gap(fit: Fit) -> float:
     assert fit.matrix is not None
-    cells = np.floor(fit.matches.points0[fit.inliers] / CLUSTER_SIDE) @ [1, 2**24]
-    distance = distance_from_essential(fit.matrix, *(v.extent for v in fit.pair.views))
-    penalty = min(PENALTY_SLOPE * distance, MAX_PENALTY)
-    return float(np.sqrt(np.unique(cells, return_counts=True)[1]).sum() * (1 - penalty))
+    return distance_from_essential(fit.matrix, *(view.extent for view in fit.pair.views))
+
+
+def _score(fit: Fit) -> float:
+    """The weighted inliers, where a cluster counts as the root of its sum; less a penalty."""
+    assert fit.matrix is not None
+    inliers, estimator = fit.matches[fit.inliers], fit.pair.estimator
+    errors = estimator.residuals(fit.matrix, *inliers.model_points) / estimator.threshold
+    cells = np.unique(np.floor(inliers.points0 / CLUSTER_SIDE) @ [1, 2**24], return_inverse=True)[1]
+    support = np.sqrt(np.bincount(cells, 1 / (1 + (errors / HALF_WEIGHT) ** 2))).sum()
+    return float(support * (1 - min(PENALTY_SLOPE * _gap(fit), MAX_PENALTY)))

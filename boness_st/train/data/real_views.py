@@ -8,9 +8,9 @@ from numpy import ndarray
 from ...geometry.points import nearest
 from ...geometry.projective import sampson_errors
 from ...matching.core.alignment import align
+from ...matching.core.putative import putative_matches
 from ...matching.options import MatchOptions
 from ...matching.pipeline import first_pass
-from ...matching.refine.tracking import predict
 from ...matching.types import ViewPair
 from ...matching.view import View, cosines
 
@@ -42,7 +42,7 @@ class Photo:
 
 def measure_pair(first: Photo, second: Photo) -> tuple[ndarray, ndarray]:
     """The error of each photograph's corners in the other, in pixels; NaN where it is unknown."""
-    fit, verdict = first_pass(ViewPair(first.view, second.view, MatchOptions()))
+    fit, verdict = first_pass(putative_matches(ViewPair(first.view, second.view, MatchOptions())))
     matches = fit.matches
     determinants = np.linalg.det(matches.affines)
     strong = fit.inliers & matches.strongly_consistent & (determinants > 0)
@@ -90,3 +90,13 @@ def _errors(
         distances = np.linalg.norm(other.corners[partners] - tracked, axis=1).clip(max=LOST)
         errors[seen] = np.where(ratios > MIN_RESPONSE_RATIO * np.median(ratios), distances, LOST)
     return errors
+
+
+def predict(
+    points: ndarray, seeds: ndarray, partners: ndarray, affines: ndarray, radius: float
+) -> tuple[ndarray, ndarray, ndarray]:
+    """Each point under its nearest seed's affine map; that map; whether the seed is in `radius`."""
+    source = nearest(seeds, points, 1)[:, 0]
+    offsets, affines = points - seeds[source], affines[source]
+    guesses = partners[source] + np.einsum("nij,nj->ni", affines, offsets)
+    return guesses, affines, np.linalg.norm(offsets, axis=1) < radius

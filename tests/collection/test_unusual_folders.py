@@ -1,0 +1,97 @@
+"""Zoomed and 360° images, images that change during a run, and what others left behind."""
+
+import json
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+from PIL import Image
+
+from boness_st import Extractor
+from boness_st._support.lock import locked
+from boness_st.collection import detect_collection, match_collection, open_features, rotations
+from boness_st.geometry.projective import transfer
+
+
+@pytest.fixture(autouse=True)
+def _in_a_new_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_warning_for_zoomed_views_names_features_that_match_them(data, extractor):
+    folder = data / "faults/zoom-folder"
+    detect_collection(extractor, folder / "images", "upright.h5")
+    with pytest.warns(UserWarning, match="--descriptor invariant"):
+        match_collection("upright.h5", "none.h5")
+    detect_collection(Extractor("invariant", device="cpu"), folder / "images", "f.h5")
+    match_collection("f.h5", "m.h5", images=folder / "images")
+    truth = json.loads((folder / "truth.json").read_text())
+    with h5py.File("m.h5") as matches, open_features("f.h5") as features:
+        for name, of_sift in (("x3.jpg", 148), ("x4.jpg", 97)):
+            partners = matches[f"wide.jpg/{name}/matches0"][()]
+            moved = transfer(np.array(truth[name]), features.keypoints(name)[partners])
+            misses = np.linalg.norm(moved - features.keypoints("wide.jpg"), axis=1)[partners >= 0]
+            assert (misses < 2).sum() > max(of_sift / 3, 0.9 * len(misses))
+
+
+def test_360_degree_images_are_left_to_colmap(data, extractor):
+    """One fundamental matrix holds only half of the right matches."""
+    images, counts = data / "faults/sphere/images", []
+    detect_collection(extractor, images, "f.h5")
+    for name, model in (("pinhole.db", None), ("sphere.db", "EQUIRECTANGULAR")):
+        match_collection("f.h5", name, images=images, camera_model=model)
+        with closing(sqlite3.connect(name)) as database:
+            counts += database.execute("SELECT MAX(rows) FROM two_view_geometries").fetchone()
+    assert counts[1] > max(850, 1.3 * counts[0])
+
+
+def test_an_image_that_is_replaced_while_rotations_are_found_is_redone(
+    extractor, photos, monkeypatch, capsys
+):
+    find = rotations.find_rotations
+
+    def replacing(*arguments):
+        angles = find(*arguments)
+        Image.open(photos / "b.png").rotate(180).save(photos / "b.png")
+        return angles
+
+    with monkeypatch.context() as patch:
+        patch.setattr(rotations, "find_rotations", replacing)
+        assert detect_collection(extractor, photos, "f.h5", find_rotations=True)[:3] == (5, 0, 1)
+    assert "skipped b.png: it changed" in capsys.readouterr().err
+    detect_collection(extractor, photos, "f.h5", find_rotations=True)
+    with open_features("f.h5") as file:
+        assert file.read("b.png")["rotation"] == [180]
+
+
+def test_an_earlier_releases_rotations_need_their_images(extractor, photos):
+    Path("f.h5").write_bytes(
+        (Path(__file__).parents[1] / "released/0.4.0/rotations.h5").read_bytes()
+    )
+    with pytest.raises(ValueError, match=r"give a\.png"):
+        detect_collection(extractor, photos / "e.png", "f.h5", top_k=60, find_rotations=True)
+
+
+def test_a_rerun_of_one_pair_counts_it_as_a_number(extractor, photos, capsys):
+    detect_collection(extractor, [photos / "a.png", photos / "b.png"], "f.h5", top_k=100)
+    for _ in range(2):
+        match_collection("f.h5", "m.h5")
+    assert "1 of 1 pairs were done before" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("refused", [["ab"], ["ab", "rb"]])
+def test_another_users_stale_lock_serves_or_is_named(monkeypatch, refused):
+    def opened(path, mode):
+        if mode in refused:
+            raise PermissionError(13, "Permission denied")
+        return open(path, mode)
+
+    Path(".f.h5.lock").touch()
+    monkeypatch.setattr(Path, "open", opened)
+    held = pytest.raises(BlockingIOError) if len(refused) == 1 else None
+    with held or pytest.raises(PermissionError, match=r"\.f\.h5\.lock.*remove"):  # noqa: SIM117
+        with locked(Path("f.h5")), locked(Path("f.h5")):
+            pass
