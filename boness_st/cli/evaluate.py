@@ -3,6 +3,7 @@
 import argparse
 import os
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from .._support.atomic import write_atomically
@@ -12,6 +13,7 @@ from ..checkpoints.weights import load_any
 from ..detect.detector import TOP_K, BoNeSSST
 from ..evaluate import (
     PEERS,
+    PairSet,
     draw_curves,
     evaluate,
     load_descriptor,
@@ -19,17 +21,34 @@ from ..evaluate import (
     read_pairs,
     table,
     to_json,
+    warps,
 )
+from ..evaluate.datasets import NoDataSetError
 from ..features import Extractor
+from ..image import ImageOptions
+from ..image.folders import no_images, walk_images
 from ..matching import MatchOptions
 from ..matching.options import PLAIN
-from .flags import add_device, add_options, check_not_an_input, given_options
+from .flags import (
+    add_device,
+    add_options,
+    check_not_an_input,
+    given_options,
+    refuse_flags,
+    typed,
+    with_flags,
+)
 from .models import BASELINES, add_descriptor, named_weights
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "boness-st"
-    parser.add_argument("pairs", nargs="+", type=Path, help="pair lists, or data sets' folders")
+    parser.add_argument(
+        "pairs",
+        nargs="+",
+        type=Path,
+        help="pair lists, data sets' folders, or folders of plain images",
+    )
     parser.add_argument(
         "--images", type=Path, help="the images' folder, if they are not with the rest"
     )
@@ -44,7 +63,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "(default: shi-tomasi default)",
     )
     parser.add_argument(
-        "--top-k", nargs="+", type=int, default=[TOP_K], metavar="K", help=f"(default: {TOP_K})"
+        "--top-k",
+        nargs="+",
+        type=int,
+        default=[TOP_K],
+        metavar="K",
+        help=f"(default: {TOP_K}; for plain images, {warps.TOP_K})",
     )
     parser.add_argument(
         "--seeds", type=int, default=3, metavar="N", help="RANSAC runs on each pair (default: 3)"
@@ -76,11 +100,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_descriptor(
         parser,
-        text="the descriptor that all detectors share (default: disk); "
+        text="the descriptor that all detectors share (default: disk; for plain images, compact); "
         "with own, each uses its native one",
         more=["own"],
     )
     add_device(parser)
+    add_options(parser, "reading images", ImageOptions(), without=["orientation", "max_pixels"])
     add_options(
         parser, "matching (the model and the threshold default to the set's)", MatchOptions(**PLAIN)
     )
@@ -107,12 +132,36 @@ def _is_invariant(weights: str) -> bool:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    """Compare detectors, alone or with their descriptors, on pairs with ground truth."""
+    """Compare detectors, alone or with their descriptors, on pairs or on plain images."""
+    with TemporaryDirectory() as folder:
+        _run(arguments, Path(folder))
+
+
+def _read_set(arguments: argparse.Namespace, path: Path, scratch: Path) -> PairSet:
+    try:
+        return read_pairs(path, arguments.images)
+    except NoDataSetError as error:
+        if arguments.images:
+            raise
+        if not (photos := list(walk_images(path))):
+            raise ValueError(f"{no_images([path])}, and {error}") from None
+    reading = with_flags(ImageOptions(), arguments)
+    return warps.warped_pairs(path.resolve().name, photos, scratch, reading)
+
+
+def _run(arguments: argparse.Namespace, scratch: Path) -> None:
     if arguments.curves:
         require("matplotlib", "plots")
     for output in filter(None, (arguments.json, arguments.curves)):
         check_not_an_input(output, *arguments.pairs)
-    sets = [read_pairs(path, arguments.images) for path in arguments.pairs]
+    sets = [_read_set(arguments, path, scratch / str(n)) for n, path in enumerate(arguments.pairs)]
+    if all(pairs.warped for pairs in sets):
+        arguments.cache = None  # their files last only for this run
+        arguments.top_k = arguments.top_k if typed(arguments, ["top_k"]) else [warps.TOP_K]
+        if not typed(arguments, ["descriptor", "descriptor_weights"]):
+            arguments.descriptor = "compact"
+    else:
+        refuse_flags(arguments, ["value_range"], "is for folders of plain images")
     detectors = parse_detectors(arguments.detectors, arguments.device)
     descriptor = None
     if arguments.descriptor != "own":

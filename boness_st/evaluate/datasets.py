@@ -40,6 +40,10 @@ SCANNET_DEPTH_SIZE = 640, 480
 Camera = tuple[Path, np.ndarray, np.ndarray]  # image, intrinsics, 3x4 or 4x4 world to camera
 
 
+class NoDataSetError(ValueError):
+    """A folder has none of the layouts that are known."""
+
+
 def read_pairs(
     source: str | os.PathLike[str], images: str | os.PathLike[str] | None = None
 ) -> PairSet:
@@ -64,7 +68,7 @@ def read_pairs(
                 raise ValueError(f"{path} has {pattern}, but not as expected: {error}") from error
     if not path.is_dir():
         return read_pair_list(path, root)
-    raise ValueError(
+    raise NoDataSetError(
         f"{path} has no pairs.txt, nor the layout of HPatches, IMC-PT, "
         "MegaDepth-1500, ScanNet-1500 or HEB"
     )

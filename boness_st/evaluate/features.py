@@ -3,6 +3,7 @@
 import hashlib
 import uuid
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,7 @@ from ..matching.view import View
 from .methods import LoadedImage, Method, Rows
 from .pairs import ImageFile
 
-CACHE_VERSION = 1
+CACHE_VERSION = 2
 STORED = ImageOptions(orientation="stored")
 RIGHT_ANGLES = [TO_UPRIGHT[tag] for tag in (1, 8, 3, 6)]
 
@@ -60,10 +61,13 @@ class FeatureCache:
     def view(self, name: str, image: ImageFile, top_k: int, *, with_pixels: bool) -> View:
         """The best features of an image, in its stored frame."""
         stored = read_tensors(self.path(name, image))[0]
-        raster = load_image(image.path, STORED) if with_pixels else None
+        raster = self._load(name, image) if with_pixels else None
         keypoints, descriptors = stored["keypoints"][:top_k], stored["descriptors"][:top_k]
         size = tuple(stored["size"].tolist())
         return View(keypoints.double().numpy(), descriptors.to(self.device), size, raster)
+
+    def _load(self, name: str, image: ImageFile) -> Raster:
+        return load_image(image.path, replace(STORED, value_range=self.methods[name].value_range))
 
     @torch.no_grad()
     def extract(self, name: str, raster: Raster, top_k: int) -> tuple[Tensor, Tensor]:
@@ -79,15 +83,17 @@ class FeatureCache:
         for image, names in progress_bar(
             work, "features", unit="image", show=progress and bool(work)
         ):
-            stored = load_image(image.path, STORED)
-            rotation = RIGHT_ANGLES[image.right_angles]
-            loaded = LoadedImage(stored.turned(rotation), self.device)
+            rotation, by_range = RIGHT_ANGLES[image.right_angles], {}
             for name in names:
+                if (value_range := self.methods[name].value_range) not in by_range:
+                    upright = self._load(name, image).turned(rotation)
+                    by_range[value_range] = LoadedImage(upright, self.device)
+                loaded = by_range[value_range]
                 keypoints, descriptors = self._extract(name, loaded)
                 features = {
                     "keypoints": rotation.inverse().points(keypoints, loaded.raster.size),
                     "descriptors": descriptors.half(),
-                    "size": torch.tensor(stored.size),
+                    "size": torch.tensor(rotation.size(loaded.raster.size)),
                 }
                 write_tensors(self.path(name, image), features, {})
 

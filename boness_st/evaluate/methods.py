@@ -22,6 +22,7 @@ from ..features.descriptors.disk import DiskDescriptor
 from ..features.descriptors.pretrained import load_into, with_weights
 from ..features.extractor import as_extractor
 from ..image import Raster
+from ..image.levels import ValueRange
 from ..image.raster import to_gray
 from ..networks import ResponseRanking
 
@@ -62,6 +63,7 @@ class Method:
     detect: Detect
     key: str | None = None  # equal keys give equal features; without one, nothing is cached
     extract: Extract | None = None
+    value_range: ValueRange | None = None  # with which its images are read
 
 
 def as_method(detector: Method | BoNeSSST | Extractor | Callable[[Tensor, int], Rows]) -> Method:
@@ -84,7 +86,11 @@ def _ours(extractor: Extractor) -> Method:
     detector, network = extractor.detector, extractor.detector.network
     key = f"{network.name} {network.config()} {fingerprint(extractor)} {detector.options}"
     key += f" {extractor.descriptor.max_size}"
-    return Method(lambda image, top_k: detector.detect(image.raster, top_k).keypoints, key, extract)
+
+    def detect(image: LoadedImage, top_k: int) -> Tensor:
+        return detector.detect(image.raster, top_k).keypoints
+
+    return Method(detect, key, extract, detector.options.value_range)
 
 
 def peer(name: str, weights: Weights | None = None, device: Device = None) -> Method:

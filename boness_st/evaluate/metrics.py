@@ -93,16 +93,20 @@ def repeatability(
     truth: ndarray,
     sizes: tuple[Size, Size],
     limit: float = 3,
-) -> float:
-    """Mutually nearest keypoints within `limit` pixels, over the fewer in the shared view."""
+) -> tuple[float, float]:
+    """Mutually nearest keypoints within `limit` pixels, over the fewer in the shared view.
+
+    Also their mean distance in the second image, the localisation error; without any, `limit`.
+    """
     moved = transfer(truth, keypoints0)
     first = moved[_inside(moved, sizes[1])]
     second = keypoints1[_inside(transfer(np.linalg.inv(truth), keypoints1), sizes[0])]
     if not len(first) or not len(second):
-        return 0.0
+        return 0.0, limit
     matcher = cv2.BFMatcher(cv2.NORM_L2, crossCheck=True)
     mutual = matcher.match(first.astype(np.float32), second.astype(np.float32))
-    return sum(pair.distance <= limit for pair in mutual) / min(len(first), len(second))
+    near = [pair.distance for pair in mutual if pair.distance <= limit]
+    return len(near) / min(len(first), len(second)), float(np.mean(near or limit))
 
 
 def _inside(points: ndarray, size: Size) -> ndarray:

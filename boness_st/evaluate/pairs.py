@@ -39,6 +39,7 @@ class PairSet:
     pairs: Sequence[ImagePair]
     model: Model
     threshold: float | None = None
+    warped: bool = False  # made from plain photographs, with a scene for each
 
     def __post_init__(self) -> None:
         if not self.pairs:

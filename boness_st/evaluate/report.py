@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 
@@ -12,9 +12,19 @@ import numpy as np
 from ..pictures.plots import new_figure, plain_text, save_figure
 from .metrics import paired_difference
 from .runner import Result
+from .scoring import Scores
 
 FORMAT = "boness-st-results"
 VERSION = 1
+
+WARP_LIMITS = np.arange(1, 11) / 5
+"""In pixels. A known warp is easy, so its homography is held to finer thresholds."""
+WARP_METRICS: dict[str, tuple[Callable[[Scores], np.ndarray], int]] = {
+    "repeatability": (lambda scores: 100 * scores["repeatability"], 1),
+    "localisation error": (lambda scores: scores["localisation"], -1),
+    "homography accuracy": (lambda s: 100 * (s["error"][..., None] <= WARP_LIMITS).mean(-1), 1),
+}
+"""Each with the sign of a change for the better."""
 
 
 def grouped(results: Iterable[Result]) -> list[list[Result]]:
@@ -39,7 +49,38 @@ def summary(result: Result, baseline: Result) -> dict[str, float]:
         row["median corner error"] = float(np.median(scores["error"]))
         row["repeatability"] = 100 * float(scores["repeatability"].mean())
         row["MMA"] = 100 * float(scores["mma"].mean())
+    for name in WARP_METRICS if result.warped else ():
+        keys = name, f"{name}, difference", f"{name}, standard error"
+        row |= dict(zip(keys, by_photograph(name, result, baseline), strict=True))
     return row | {"inliers": float(scores["inliers"].mean())}
+
+
+def by_photograph(metric: str, result: Result, baseline: Result) -> tuple[float, float, float]:
+    """The mean of one of `WARP_METRICS`, its difference, and the standard error over images."""
+    scenes = np.array(result.scenes)
+    ours, theirs = (
+        np.array([values[scenes == scene].mean() for scene in np.unique(scenes)])
+        for values in (WARP_METRICS[metric][0](each.scores) for each in (result, baseline))
+    )
+    return float(ours.mean()), *paired_difference(ours, theirs)
+
+
+def _warp_table(group: list[Result]) -> str:
+    rows, first = (
+        [["detector", *(x for name in WARP_METRICS for x in (name, "difference"))]],
+        group[0],
+    )
+    for result in group:
+        rows.append([_escaped(result.detector)])
+        for name, digits in zip(WARP_METRICS, (1, 3, 1), strict=True):
+            mean, difference, error = by_photograph(name, result, first)
+            paired = f"{difference:+.{digits}f} ± {error:.{digits}f}"
+            rows[-1] += [f"{mean:.{digits}f}", "" if result is first else paired]
+    counts = (
+        f"{len(first.scenes)} warps of {len(set(first.scenes))} images, {first.top_k} keypoints"
+    )
+    title = f"{_escaped(first.dataset)}: {counts}, with standard errors over images"
+    return f"{title}\n\n{markdown_table(rows)}"
 
 
 def over_scenes(results: Iterable[Result]) -> dict[int, dict[str, dict[str, float]]]:
@@ -48,7 +89,7 @@ def over_scenes(results: Iterable[Result]) -> dict[int, dict[str, dict[str, floa
     Each scene counts once, however many pairs it has.
     """
     means: dict[int, dict[str, dict[tuple[str, str], float]]] = {}
-    for result in results:
+    for result in (each for each in results if not each.warped):
         scenes = {(result.dataset, name): a.mean() for name, a in result.by_scene().items()}
         means.setdefault(result.top_k, {}).setdefault(result.detector, {}).update(scenes)
     summaries: dict[int, dict[str, dict[str, float]]] = {}
@@ -85,6 +126,9 @@ def table(results: Iterable[Result]) -> str:
     results, parts = list(results), []
     for group in grouped(results):
         first = group[0]
+        if first.warped:
+            parts.append(_warp_table(group))
+            continue
         names = list(summary(first, first))[3:]
         rows = [["detector", "mAA", "difference", *names, "ratio", "threshold"]]
         for result in group:

@@ -37,6 +37,7 @@ class Result:
     options: MatchOptions
     scores: Scores
     scenes: Sequence[str] = ()  # of each pair
+    warped: bool = False  # as its `PairSet`
 
     def accuracies(self, name: str = "error") -> np.ndarray:
         """Each pair's share of the mAA, in per cent, averaged over seeds."""
@@ -106,7 +107,9 @@ def evaluate(
             if tune_on:
                 chosen = tune(partial(_cached_scores, features, name, tune_on, budget, 1), chosen)
             scores = _cached_scores(features, name, pairs, budget, seeds, chosen)
-            results.append(Result(pairs.name, name, budget, chosen, scores, pairs.scenes))
+            results.append(
+                Result(pairs.name, name, budget, chosen, scores, pairs.scenes, pairs.warped)
+            )
         return results
 
 

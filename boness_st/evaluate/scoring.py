@@ -11,11 +11,10 @@ import torch
 
 from ..geometry.cameras import Calibration
 from ..matching import MatchOptions, TwoViewGeometry
-from ..matching.api import small_extractor
+from ..matching.api import extract_with, invariant_extractor
 from ..matching.pipeline import run_pipeline
 from ..matching.report import to_geometry
-from ..matching.search.probes import Probes
-from ..matching.search.proposals import Search
+from ..matching.search import Search
 from ..matching.types import ViewPair
 from ..matching.view import View
 from ..matching.working_copy import WorkingCopy
@@ -41,10 +40,11 @@ def score_pairs(
     seeds: int,
 ) -> Scores:
     """`error`, `inliers` and `rejected`. For poses also `rotation` and `translation`, of which
-    `error` is the larger. For homographies also `repeatability` and `mma`.
+    `error` is the larger. For homographies also `repeatability`, `localisation`
+    and `mma`.
     """
 
-    with_pixels = any(map(options.runs, ("align", "track", "search")))
+    with_pixels = any(map(options.runs, ("align", "search")))
 
     @lru_cache(CACHED_IMAGES)
     def view(image: ImageFile) -> View:
@@ -59,8 +59,8 @@ def score_pairs(
         search = None
         if first.raster and second.raster:
             images = WorkingCopy(first.raster), WorkingCopy(second.raster)
-            probes = Probes(both[0], images, small_extractor(features.device))
-            search = Search(probes, partial(features.extract, name, top_k=top_k))
+            invariant = partial(extract_with, invariant_extractor(features.device))
+            search = Search(images, partial(features.extract, name, top_k=top_k), invariant)
         fits = [to_geometry(*run_pipeline(each, search=search)) for each in both]
         return [_metrics(fit, first, second, truth) for fit in fits]
 
@@ -81,13 +81,15 @@ def _metrics(
         return {"error": max(both), "rotation": both[0], "translation": both[1]} | counts
     keypoints = [view.in_image(view.keypoints) for view in (first, second)]
     assert first.size and second.size
+    repeated, localisation = metrics.repeatability(
+        keypoints[0], keypoints[1], truth, (first.size, second.size)
+    )
     return {
         "error": np.inf
         if fit.matrix is None
         else metrics.corner_error(fit.matrix, truth, first.size),
-        "repeatability": metrics.repeatability(
-            keypoints[0], keypoints[1], truth, (first.size, second.size)
-        ),
+        "repeatability": repeated,
+        "localisation": localisation,
         "mma": metrics.matching_accuracy(fit.points0, fit.points1, truth),
     } | counts
 

@@ -1,9 +1,11 @@
 """Set a run up: its task, folder, network, photographs and checkpoint."""
 
+import copy
 import hashlib
 import os
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,21 +13,24 @@ from typing import Any
 import torch
 
 from .. import __version__
-from .._support.atomic import clear_drafts
+from .._support.atomic import clear_drafts, write_atomically
 from .._support.devices import Device, memory_remedy
+from .._support.files import file_signature
+from .._support.lock import exclusive
 from .._support.options import field_names
-from .._support.processes import joined_processes
+from .._support.processes import Processes, joined_processes
 from ..checkpoints.settings import NAMES
 from ..checkpoints.tensors import Weights, fingerprint
 from ..checkpoints.weights import FILE_NAME, load_any, name_of
 from ..image import ImageOptions
 from ..networks import Trainable
+from .comparison import REPORT, compare
 from .data.photos import find_photos, split_photos, usable_photos
 from .earlier import legacy_fallback, legacy_recipe
 from .loop import RunOptions, Trainer, Validator
 from .optimizers import Optimizers
 from .recipe import PRESETS, Recipe, changed_fields, flattened
-from .state import CHECKPOINT, Checkpoint, State
+from .state import CHECKPOINT, SUPERSEDED, Checkpoint, State, superseding
 from .tasks.base import Data, Inputs, Task
 from .tasks.compact import CompactTask
 from .tasks.default import DefaultTask
@@ -66,7 +71,8 @@ def train(
 
     Args:
         weights: fine-tune these. Their network takes the place of the recipe's. For the
-            descriptor they may also be refined weights, to build a new one on.
+            descriptor they may also be refined weights, to build a new one on. The run ends by
+            comparing them with its own, on its validation photographs.
         teacher: ALIKED-n16's weights, for refined and compact. None lets kornia download them.
         disk_teacher: likewise DISK's weights, for compact.
         scenes: a folder with a sub-folder of overlapping photographs for each scene. Their real
@@ -103,6 +109,7 @@ class Run:
     options: RunOptions
     identity: dict[str, Any]  # the settings that decide the weights
     checkpoint: Checkpoint | None
+    first: Trainable | None  # the weights that are fine-tuned, to compare with
 
     def start(
         self,
@@ -111,52 +118,82 @@ class Run:
         reading: ImageOptions,
         validator: Validator | None,
     ) -> list[dict[str, float]]:
-        recipe, scaled = self.task.recipe, self.options.precision == "float16"
-        with joined_processes(device) as processes, memory_remedy("lower batch_size or crop"):
-            if scaled and processes.device.type == "mps":
-                raise ValueError(
-                    "float16 needs loss scaling, which MPS lacks: use another precision"
-                )
-            if processes.count > 1 and processes.device.type == "mps":
-                raise ValueError("gradients on MPS cannot be shared: train without torchrun")
+        with ExitStack() as stack:
+            processes = stack.enter_context(joined_processes(device))
+            for context in (torch.inference_mode(False), torch.enable_grad()):
+                stack.enter_context(context)
+            stack.enter_context(memory_remedy("lower batch_size or crop"))
+            self._check_device(processes)
             identity = self.identity | {
                 "value_range": reading.value_range,
                 "ranks": processes.count,
             }
             if self.checkpoint:  # before the photographs are read, which can take long
                 self.checkpoint.check(identity)
-            self.folder.mkdir(parents=True, exist_ok=True)
+            photos = find_photos(sources)
+            stack.enter_context(exclusive(self.folder / CHECKPOINT, processes))
+            _check_folder(self.folder, self.options)  # another run may have ended meanwhile
             if processes.number == 0:
                 clear_drafts(self.folder)
-            usable = usable_photos(find_photos(sources), recipe.crop, reading, processes)
-            training, validation = split_photos(usable)
-            processes.say(f"{len(training)} photographs to train on, {len(validation)} to validate")
-            names = hashlib.sha256(b"\0".join(os.fsencode(path.name) for path in training))
-            identity |= {"photographs": len(training), "file_names": names.hexdigest()[:16]}
+                if self.options.overwrite and (self.folder / CHECKPOINT).exists():
+                    stack.enter_context(superseding(self.folder))
+            usable = usable_photos(photos, self.task.recipe.crop, reading, processes)
+            data = Data(*split_photos(usable), reading, self.folder, processes)
+            return self._train(data, identity, validator)
 
-            network = self.network.to(processes.device)
-            data = Data(training, validation, reading, self.folder, processes)
-            crops = self.task.samples(data, network)
-            scaler = torch.amp.GradScaler(processes.device.type, LOSS_SCALE, enabled=scaled)
-            state = State(network, Optimizers(network, recipe), scaler, identity | crops.identity)
-            if self.checkpoint:
-                state.restore(self.checkpoint)
-                processes.say(f"resuming at step {state.step}")
-            Trainer(self.task, state, crops, data, self.options, validator).run()
-            return state.history
+    def _check_device(self, processes: Processes) -> None:
+        if processes.device.type == "mps" and self.options.precision == "float16":
+            raise ValueError("float16 needs loss scaling, which MPS lacks: use another precision")
+        if processes.device.type == "mps" and processes.count > 1:
+            raise ValueError("gradients on MPS cannot be shared: train without torchrun")
+
+    def _train(
+        self, data: Data, identity: dict[str, Any], validator: Validator | None
+    ) -> list[dict[str, float]]:
+        processes, count = data.processes, len(data.training)
+        processes.say(f"{count} photographs to train on, {len(data.validation)} to validate")
+        identity |= {
+            "photographs": count,
+            "file_names": _digest(os.fsencode(path.name) for path in data.training),
+            "file_contents": _digest(file_signature(path).encode() for path in data.training),
+        }
+        network, scaled = self.network.to(processes.device), self.options.precision == "float16"
+        crops = self.task.samples(data, network)
+        scaler = torch.amp.GradScaler(processes.device.type, LOSS_SCALE, enabled=scaled)
+        optimizers = Optimizers(network, self.task.recipe)
+        state = State(network, optimizers, scaler, identity | crops.identity)
+        if self.checkpoint:
+            state.restore(self.checkpoint)
+            processes.say(f"resuming at step {state.step}")
+        Trainer(self.task, state, crops, data, self.options, validator).run()
+        if processes.number == 0:
+            (self.folder / REPORT).unlink(missing_ok=True)
+            if self.first:
+                both = {"first": self.first, "final": load_any(self.folder)[0]}
+                models = {n: self.task.model(x.to(processes.device)) for n, x in both.items()}
+                text = compare(models, data, own_descriptors=self.task.has_descriptor)
+                write_atomically(self.folder / REPORT, text + "\n")
+                processes.say(text)
+        return state.history
 
 
+def _digest(parts: Iterable[bytes]) -> str:
+    return hashlib.sha256(b"\0".join(parts)).hexdigest()[:16]
+
+
+@torch.inference_mode(False)
 def plan_run(
     folder: Path, recipe: Recipe, chosen: Collection[str], inputs: Inputs, options: RunOptions
 ) -> Run:
     """Choose the task and the network. `chosen` are the recipe's fields that the user set."""
     _check_folder(folder, options)
     resumes = options.resume and (folder / CHECKPOINT).exists()
+    resumes = resumes and not (folder / SUPERSEDED).exists()
     checkpoint = Checkpoint.read(folder / CHECKPOINT) if resumes else None
     saved = checkpoint.identity if checkpoint else {}
     recipe, inputs = legacy_fallback(recipe, chosen, inputs, saved)
     given = load_any(inputs.weights)[0] if inputs.weights else None
-    task = choose_task(recipe, inputs, given)
+    task, first = choose_task(recipe, inputs, given), copy.deepcopy(given)
     _check_use(task, recipe, chosen)
     network = task.first_network(given)
     origin: dict[str, Any] = {"first_weights": None, "release": __version__}
@@ -168,7 +205,8 @@ def plan_run(
         task, origin = choose_task(recipe, inputs, None), origin | kept
         network = checkpoint.network()
     used = {name: value for name, value in flattened(task.recipe).items() if name in task.fields}
-    return Run(task, network, folder, options, used | origin, checkpoint)
+    first = first if type(first) is type(network) else None  # a descriptor may be new
+    return Run(task, network, folder, options, used | origin, checkpoint, first)
 
 
 def _check_use(task: Task, asked: Recipe, chosen: Collection[str]) -> None:

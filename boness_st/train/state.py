@@ -1,6 +1,8 @@
 """All that a run needs to go on after a kill, and its checkpoint file."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,22 @@ from .optimizers import Optimizers
 FORMAT = "boness-st-training"
 VERSION = 1
 CHECKPOINT = "checkpoint.safetensors"
+SUPERSEDED = ".superseded"
+"""While this file is in a folder, the checkpoint there is of a run that was to be overwritten."""
+
+
+@contextmanager
+def superseding(folder: Path) -> Iterator[None]:
+    """Keep a killed run's `resume` from taking up the earlier one. An error leaves that valid."""
+    marker = folder / SUPERSEDED
+    was_there = marker.exists()
+    marker.touch()
+    try:
+        yield
+    except Exception:
+        if not was_there:
+            marker.unlink(missing_ok=True)
+        raise
 
 
 @dataclass(frozen=True)
@@ -67,6 +85,7 @@ class State:
         run["scaler"] = self.scaler.state_dict()
         metadata = {"format": FORMAT, "format_version": str(VERSION), "run": json.dumps(run)}
         write_tensors(path, tensors, metadata | describe(self.network))
+        path.with_name(SUPERSEDED).unlink(missing_ok=True)
 
     def restore(self, checkpoint: Checkpoint) -> None:
         checkpoint.check(self.identity)

@@ -4,6 +4,7 @@ import re
 import shutil
 from pathlib import Path
 
+import cv2
 import numpy as np
 import onnx
 import pytest
@@ -133,6 +134,22 @@ def test_export():
     assert shapes == [["batch", 3, "height", "width"], ["batch", 77, 2]]
 
 
+@needs_export
+def test_the_onnx_example_needs_neither_torch_nor_this_package(photos):
+    assert run(main, "export", "-o", "d.onnx", "--top-k", 200, "--gray", "--mask") == 0
+    script = (
+        "import runpy, sys; sys.modules |= dict.fromkeys(['torch', 'boness_st']); sys.argv.pop(0)"
+    )
+    script += "; runpy.run_path(sys.argv[0])"
+    words = python("-c", script, EXAMPLES / "onnx_runtime.py", "d.onnx", photos / "a.png").split()
+    gray = cv2.imread(str(photos / "a.png"), cv2.IMREAD_GRAYSCALE)
+    detector = BoNeSSST("cpu")
+    spaced = (
+        detector.detect(gray, None, min_distance=10).scores >= detector.detect(gray).scores[199]
+    )
+    assert (int(words[0]), int(words[4])) == (200, spaced.sum())
+
+
 def test_explain(capsys):
     assert run(main, "explain") == 0
     assert float(capsys.readouterr().out.split()[7]) > 0.5
@@ -145,7 +162,6 @@ def test_explain(capsys):
         ("detect", "2048 keypoints"),
         ("opencv_sift", "on their row"),
         ("kornia_pipeline", "on their row"),
-        pytest.param("onnx_runtime", "512 valid", marks=needs_export),
         ("two_views", "general"),
         ("own_network", "512 keypoints"),
         ("hub", "same keypoints: True"),

@@ -77,7 +77,7 @@ def test_a_homography_that_is_off_by_known_pixels():
 def test_repeatability_counts_mutual_pairs_in_the_shared_view():
     first = np.array([[5, 5], [6, 5], [30, 30], [60, 60], [95, 5.0]])  # the last leaves the view
     second = np.array([[15, 5], [42, 30], [70, 64], [2, 2], [80, 80], [90, 90.0]])
-    assert metrics.repeatability(first, second, SHIFT, ((100, 100), (100, 100))) == 2 / 4
+    assert metrics.repeatability(first, second, SHIFT, ((100, 100), (100, 100)))[0] == 2 / 4
 
 
 def test_maa_and_its_paired_standard_error():

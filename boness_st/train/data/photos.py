@@ -12,11 +12,15 @@ import torch
 
 from ..._support.processes import Processes
 from ..._support.textfile import exists_below, find_file, read_lines
-from ...image import ImageOptions, load_image
+from ...detect.method.shi_tomasi import RADIUS, inner_response
+from ...detect.options import Options
+from ...image import ImageOptions, Raster, load_image
 from ...image.folders import SUFFIXES, VIDEO_SUFFIXES, no_images, walk_images
+from ...image.raster import to_gray
 
 VALIDATION_SHARE = 0.05
 MAX_VALIDATION = 64
+STRIPE = 64
 
 
 def find_photos(sources: Sequence[Path]) -> list[Path]:
@@ -43,18 +47,19 @@ def find_photos(sources: Sequence[Path]) -> list[Path]:
 def usable_photos(
     photos: Sequence[Path], crop: int, options: ImageOptions, processes: Processes
 ) -> list[Path]:
-    """Those that decode and fill half a crop; mirroring fills the rest. Others are reported.
+    """Those that decode, have a corner, and fill half a crop. Others are reported.
 
     Each process decodes its share, and then they pool what they found.
     """
 
     def fault(path: Path) -> str | None:
         try:
-            width, height = load_image(path, options).size
+            raster = load_image(path, options)
         except (OSError, ValueError, ImportError) as error:
             return str(error)
-        small = 2 * min(width, height) < crop
-        return f"{width}x{height} is too small for crops of {crop} px" if small else None
+        if 2 * min(raster.size) < crop:  # mirroring fills the rest of a crop
+            return "{}x{} is too small for crops of {} px".format(*raster.size, crop)
+        return None if _has_corner(raster) else "it is blank, or has no corner"
 
     unusable = torch.zeros(len(photos))
     share = range(processes.number, len(photos), processes.count)
@@ -66,9 +71,19 @@ def usable_photos(
     usable = list(compress(photos, (processes.sum(unusable) == 0).tolist()))
     if not usable:
         raise ValueError(
-            f"none of the {len(photos)} images is usable; small ones need a smaller crop"
+            f"none of the {len(photos)} images is usable: small ones need a smaller crop, "
+            "and dark ones a value_range"
         )
     return usable
+
+
+def _has_corner(raster: Raster) -> bool:
+    """In most photographs, the first stripe of rows has one."""
+    for top in range(0, raster.size[1], STRIPE):
+        gray = to_gray(raster.window(slice(top, top + STRIPE + 2 * RADIUS)))
+        if min(gray.shape) > 2 * RADIUS and inner_response(gray).max() > Options.min_response:
+            return True
+    return False
 
 
 def split_photos(photos: Sequence[Path]) -> tuple[list[Path], list[Path]]:
