@@ -14,6 +14,7 @@ import numpy as np
 from PIL import Image
 
 from boness_st.collection import detect_collection, match_collection
+from boness_st.collection.colmap.verification import OPTIONS as VERIFICATION
 from boness_st.evaluate import metrics
 from common import POSE_SETS, read_rgb, read_set
 
@@ -127,8 +128,7 @@ def calibrate(database: Path, scene: Scene) -> None:
             pinhole = scene.cameras[name][[0, 1, 0, 1], [0, 1, 2, 2]] + [0, 0, 0.5, 0.5]
             opened.execute(update, [pinhole.tobytes(), number])
         opened.execute("DELETE FROM two_view_geometries")
-    options = pycolmap.TwoViewGeometryOptions()
-    options.ransac.random_seed = 0
+    options = pycolmap.TwoViewGeometryOptions(VERIFICATION)
     pycolmap.geometric_verification(database, two_view_geometry_options=options)
 
 
@@ -203,7 +203,9 @@ def localisation_errors(scene: Scene, method: str) -> Errors:
     return Errors(len(poses), pair_errors(scene, poses | poses_of(model), pairs))
 
 
-def _localise_sift(scene: Scene, model: pycolmap.Reconstruction, name: str) -> localize.Pose:
+def _localise_sift(
+    scene: Scene, model: pycolmap.Reconstruction, name: str
+) -> pycolmap.Rigid3d | str:
     with pycolmap.Database.open(scene.folder / "SIFT/calibrated.db") as database:
         query = database.read_image_with_name(name).image_id
         matches = {
@@ -211,7 +213,7 @@ def _localise_sift(scene: Scene, model: pycolmap.Reconstruction, name: str) -> l
             for number in model.reg_image_ids()
         }
         keypoints = database.read_keypoints(query)[:, :2]
-    return localize.estimate_pose(model, scene.images / name, keypoints, matches)
+    return localize.estimate_pose(model, scene.images / name, keypoints, matches).pose
 
 
 def registered(images: Path, output: Path, flags: Sequence[str]) -> str:

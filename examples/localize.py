@@ -8,12 +8,15 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import h5py
 import numpy as np
+from PIL import Image
 
 from boness_st import Extractor
 from boness_st.collection import detect_collection, match_collection, name_images, open_features
+from boness_st.image import load_image
 
 # isort: split
 import pycolmap  # after us, and so after Pillow, whose PNG writer would crash otherwise
@@ -25,7 +28,10 @@ MAX_MOVE = 16  # pixels, by which aligning the tracks may have moved a keypoint
 MAX_ERROR = 4  # pixels, in RANSAC
 CAUCHY_SCALE = 0.3  # pixels, in the refinement
 
-Pose = pycolmap.Rigid3d | str  # or why there is none
+
+class Found(NamedTuple):
+    pose: pycolmap.Rigid3d | str  # or why there is none
+    inliers: int = 0
 
 
 def estimate_pose(
@@ -33,7 +39,7 @@ def estimate_pose(
     path: Path,
     keypoints: np.ndarray,
     matches: dict[str, np.ndarray],
-) -> Pose:
+) -> Found:
     """From keypoints in COLMAP's coordinates, and (M, 2) matches to each of the model's images."""
     seen = set()
     for name, indices in matches.items():
@@ -41,7 +47,7 @@ def estimate_pose(
         points = ((row, image.point2D(column)) for row, column in indices.tolist())
         seen |= {(row, point.point3D_id) for row, point in points if point.has_point3D()}
     if len(seen) < MIN_INLIERS:
-        return f"only {len(seen)} of its keypoints match points of the model"
+        return Found(f"only {len(seen)} of its keypoints match points of the model")
     rows, points = zip(*sorted(seen), strict=True)
     world = np.array([model.point3D(number).xyz for number in points])
 
@@ -63,8 +69,8 @@ def estimate_pose(
     )
     inliers = len(set(np.array(rows)[found["inlier_mask"]])) if found else 0
     if inliers < MIN_INLIERS:
-        return f"only {inliers} of its {len(seen)} matches to the model agree on a pose"
-    return found["cam_from_world"]
+        return Found(f"only {inliers} of its {len(seen)} matches to the model agree on a pose")
+    return Found(found["cam_from_world"], inliers)
 
 
 def read_matches(group: h5py.Group, model: pycolmap.Reconstruction) -> dict[str, np.ndarray]:
@@ -90,11 +96,9 @@ def check_features(model: pycolmap.Reconstruction, features: Path) -> None:
                 raise SystemExit(f"the model was not made from {features}: {image.name} differs")
 
 
-def localize(
+def find_poses(
     model: pycolmap.Reconstruction, features: Path, photos: dict[str, Path], extractor: Extractor
-) -> Iterator[tuple[str, Pose]]:
-    """Each photograph's name, and its pose or why it has none."""
-    check_features(model, features)
+) -> Iterator[tuple[str, Found]]:
     queries = {f"query#{number}": name for number, name in enumerate(photos)}  # unlike the map's
     with TemporaryDirectory() as folder:
         detected, matched = Path(folder, "queries.h5"), Path(folder, "matches.h5")
@@ -110,7 +114,25 @@ def localize(
                     keypoints, matches = found.keypoints(query), read_matches(file[query], model)
                     yield name, estimate_pose(model, photos[name], keypoints + TO_COLMAP, matches)
                 else:
-                    yield name, "it cannot be read"
+                    yield name, Found("it cannot be read")
+
+
+def localize(
+    model: pycolmap.Reconstruction, features: Path, photos: dict[str, Path], extractor: Extractor
+) -> Iterator[tuple[str, pycolmap.Rigid3d | str]]:
+    """Each photograph's name, and its pose or why it has none."""
+    check_features(model, features)
+    found = dict(find_poses(model, features, photos, extractor))
+    # A mirrored photograph of a symmetric building has a pose too, but fits better flipped back.
+    with TemporaryDirectory() as folder:
+        mirrored = {}
+        for name in (name for name in photos if found[name].inliers):
+            mirrored[name] = Path(folder, f"{len(mirrored)}.jpg")
+            pixels = (255 * load_image(photos[name]).window()).byte().permute(1, 2, 0).squeeze(2)
+            Image.fromarray(pixels.flip(1).numpy()).save(mirrored[name], quality=95)
+        rivals = dict(find_poses(model, features, mirrored, extractor)) if mirrored else {}
+    for name, (pose, inliers) in found.items():
+        yield name, "it is mirrored" if inliers and rivals[name].inliers > inliers else pose
 
 
 def main() -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import onnx
 import pytest
 import torch
-from PIL import Image
+from PIL import Image, ImageOps
 
 from boness_st import BoNeSSST
 from boness_st.cli.main import main
@@ -184,6 +184,19 @@ def test_a_png_can_be_saved_after_the_reconstruction_examples_imports():
     assert Image.open("a.png").size == (50, 60)
 
 
+def test_the_example_maps_a_video_and_runs_again(data):
+    frames = [cv2.imread(str(x)) for x in sorted(data.glob("pairs/strecha/fountain-P11/*.jpg"))[:4]]
+    video = cv2.VideoWriter("walk.avi", cv2.VideoWriter.fourcc(*"MJPG"), 6, (768, 512))
+    for frame in np.repeat(frames, 2, 0):
+        video.write(cv2.resize(frame, (768, 512), interpolation=cv2.INTER_AREA))
+    video.release()
+    command = EXAMPLES / "reconstruct.py", "walk.avi", "out", "--top-k", 512
+    assert "4 of 4 images" in python(*command)
+    again = python(*command)
+    assert "6 of 6 pairs were done before" in again
+    assert "4 of 4 images" in again
+
+
 def test_the_examples_map_a_scene_and_localise_a_new_photograph(data):
     import pycolmap  # after Pillow
 
@@ -193,12 +206,19 @@ def test_the_examples_map_a_scene_and_localise_a_new_photograph(data):
     assert "10 of 10 images" in printed
     assert float(printed.split()[-2]) < 0.35
 
+    splat = pycolmap.Reconstruction("out/sparse/0")
+    assert {camera.model.name for camera in splat.cameras.values()} == {"PINHOLE"}
+    for image in splat.images.values():
+        assert Image.open(f"out/images/{image.name}").width == image.camera.width
+
     Path("new").mkdir()
+    ImageOps.mirror(Image.open(scene / "0005.jpg")).save("new/mirrored.jpg")
     shutil.copy(scene / "0005.jpg", "new/0004.jpg")  # a name that the model has too
     shutil.copy(data / "reference/photo.png", "new")
     Path("new/broken.jpg").write_text("no image")
     printed = python(EXAMPLES / "localize.py", "out/model", "out/features.h5", "new")
     assert "photo.png has no pose: only 0" in printed
+    assert "mirrored.jpg has no pose" in printed
     assert "broken.jpg has no pose: it cannot be read" in printed
     name, w, x, y, z, *translation = Path("poses.txt").read_text().split()
     pose = pycolmap.Rigid3d(pycolmap.Rotation3d(np.float64([x, y, z, w])), np.float64(translation))

@@ -15,6 +15,7 @@ from PIL import Image
 
 from boness_st.cli.main import main
 from boness_st.collection import detect_collection, match_collection
+from boness_st.collection.colmap import verification
 from boness_st.collection.matcher import Matcher
 from helpers import run
 
@@ -227,3 +228,18 @@ def test_a_link_stays_and_a_killed_runs_draft_goes(command):
     assert run(main, *command) == 0
     assert Path("m.db").is_symlink()
     assert os.listdir("elsewhere") == ["real.db"]
+
+
+def test_a_pair_that_is_mostly_one_wall_is_not_stored_as_planar():
+    """COLMAP's global mapper would take one of the wall's two poses, and ignore the rest."""
+    camera = pycolmap.Camera(model="PINHOLE", width=640, height=480, params=[500, 500, 320, 240])
+    camera.has_prior_focal_length = True
+    points = np.random.default_rng(0).uniform([-1, -1, 5], [1, 1, 5], (200, 3))
+    points[:20, 2] = np.linspace(2.5, 3.5, 20)
+    first, second = (
+        verification.Image(number, camera, camera.img_from_cam(points + shift))
+        for number, shift in enumerate([[0, 0, 0], [0.5, 0, 0]], 1)
+    )
+    same = np.arange(200, dtype=np.uint32).repeat(2).reshape(-1, 2)
+    (row,) = verification.verified_rows(iter([verification.Pair(first, second, same)]))
+    assert (row["config"], row["rows"]) == (pycolmap.TwoViewGeometryConfiguration.CALIBRATED, 200)

@@ -123,6 +123,13 @@ def test_the_odometry_example_follows_a_camera_that_waits_and_changes_speed(ster
     np.testing.assert_allclose(found[:, :, 3], poses[:, :3, 3] / np.hypot(0.2, 0.3), atol=0.4)
 
 
+def test_the_odometry_example_keeps_an_earlier_trajectory_if_the_frames_are_missing(tmp_path):
+    (tmp_path / "poses.txt").write_text("earlier")
+    with pytest.raises(AssertionError, match="cannot read"):
+        trajectory([tmp_path / "0.png", tmp_path / "1.png"], np.eye(3), tmp_path)
+    assert (tmp_path / "poses.txt").read_text() == "earlier"
+
+
 def test_the_odometry_example_follows_a_car(data, tmp_path):
     pairs = read_pairs(data / "pairs/kitti").pairs
     frames = sorted({image.path for pair in pairs for image in pair[:2]})

@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from pycolmap import Camera, TwoViewGeometry
 
 BATCH = 256
+# By default a pair is planar if a homography has 80% of its inliers. The global mapper then takes
+# the pose from that plane alone, which has two.
+OPTIONS = {"max_H_inlier_ratio": 1.0, "ransac": {"random_seed": 0}}
 
 
 class Image(NamedTuple):
@@ -38,8 +41,7 @@ def verified_rows(pairs: Iterator[Pair]) -> Iterator[dict[str, object]]:
     COLMAP writes them to a database of its own, so they hold all that its version estimates.
     """
     pycolmap = require("pycolmap", "colmap")
-    options = pycolmap.TwoViewGeometryOptions()
-    options.ransac.random_seed = 0
+    options = pycolmap.TwoViewGeometryOptions(OPTIONS)
 
     def verify(pair: Pair) -> "TwoViewGeometry":
         both = *pair.first[1:], *pair.second[1:]
