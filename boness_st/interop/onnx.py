@@ -84,14 +84,29 @@ def export_onnx(
             custom_translation_table=TRANSLATIONS,
             opset_version=18,
             dynamo=True,
+            optimize=False,
             verbose=False,
         )
+        _simplify(program.model)
         if not size:
             batch, _, rows, columns = program.model.graph.inputs[0].shape
             program.rename_axes({str(batch): "batch", str(rows): "height", str(columns): "width"})
         for node in program.model.graph:
             node.metadata_props.clear()  # stack traces, with the exporting machine's paths
         program.save(draft, external_data=False)
+
+
+def _simplify(model: Any) -> None:
+    """Fold constants. The exporter's own optimiser takes minutes over a graph with levels."""
+    optimizer = require("onnxscript.optimizer", "onnx")
+    passes = require("onnx_ir.passes.common", "onnx")
+    passes.InlinePass()(model)
+    optimizer.fold_constants(model, onnx_shape_inference=True)
+    optimizer.remove_unused_nodes(model)
+    passes.LiftConstantsToInitializersPass(lift_all_constants=True, size_limit=0)(model)
+    passes.DeduplicateInitializersPass()(model)
+    passes.CommonSubexpressionEliminationPass()(model)
+    passes.NameFixPass()(model)
 
 
 def _divide(x: Any, y: Any) -> Any:
