@@ -91,7 +91,8 @@ def test_a_saved_folder_loads_and_names_no_device(each_detector, tmp_path, photo
     assert "cpu" not in (tmp_path / "config.json").read_text()
     assert json.loads((tmp_path / "config.json").read_text())["training"]["recipe"]["steps"] > 1
     for loaded in (BoNeSSST.from_pretrained(tmp_path, device="cpu"), BoNeSSST("cpu", tmp_path)):
-        assert_identical(loaded.detect(photo), each_detector.detect(photo))
+        found = loaded.detect(photo, backend=each_detector.backend)
+        assert_identical(found, each_detector.detect(photo))
 
 
 def test_a_cached_repository_loads_offline_by_revision(tmp_path):

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-import onnx
 import pytest
 import torch
 from PIL import Image, ImageOps
@@ -47,16 +46,15 @@ def test_the_picture_colours_keypoints_by_their_error(detector):
 
 
 def test_detect_one_image(detector, photos, capsys, monkeypatch):
-    calls, detect = [], BoNeSSST.detect
-    monkeypatch.setattr(BoNeSSST, "detect", lambda *given: calls.append(1) or detect(*given))
+    expected = detector.detect(photos / "a.png", 7).keypoints
+    monkeypatch.setattr(BoNeSSST, "detect", None)  # the picture needs no second detection
     assert (
         run(main, "detect", photos / "a.png", "--top-k", 7, "-o", "a.npz", "--picture", "a.jpg")
         == 0
     )
     assert "7 keypoints in 200x150" in capsys.readouterr().out
-    assert len(calls) == 1
     with np.load("a.npz") as file:
-        assert np.array_equal(file["keypoints"], detector.detect(photos / "a.png", 7).keypoints)
+        assert np.array_equal(file["keypoints"], expected)
     assert Image.open("a.jpg").format == "JPEG"
 
 
@@ -93,7 +91,7 @@ def test_a_narrow_range_warns_and_the_flag_mends_it(gray, capsys):
         ("export -o x.onnx --descriptor disk", "only compact"),
         ("export -o x.onnx --device cuda:7", "cuda:7"),
         ("match photos/a.png photos/b.png --intrinsics 1 2 3", "not 3 numbers"),
-        ("evaluate photos", "no pairs.txt"),
+        ("evaluate absent", "absent"),
     ],
 )
 def test_mistakes_get_one_line(photos, capsys, arguments, cause):
@@ -124,19 +122,9 @@ def test_match_two_images(photos, tmp_path, capsys, descriptor):
 
 
 @needs_export
-def test_export():
-    assert run(main, "export", "--output", "detector.onnx", "--top-k", 77) == 0
-    graph = onnx.load("detector.onnx").graph
-    shapes = [
-        [d.dim_param or d.dim_value for d in x.type.tensor_type.shape.dim]
-        for x in (*graph.input, graph.output[0])
-    ]
-    assert shapes == [["batch", 3, "height", "width"], ["batch", 77, 2]]
-
-
-@needs_export
 def test_the_onnx_example_needs_neither_torch_nor_this_package(photos):
-    assert run(main, "export", "-o", "d.onnx", "--top-k", 200, "--gray", "--mask") == 0
+    flags = "--top-k", 200, "--gray", "--mask", "--size", "200x150"
+    assert run(main, "export", "-o", "d.onnx", *flags) == 0
     script = (
         "import runpy, sys; sys.modules |= dict.fromkeys(['torch', 'boness_st']); sys.argv.pop(0)"
     )
@@ -192,9 +180,9 @@ def test_the_example_maps_a_video_and_runs_again(data):
     video.release()
     command = EXAMPLES / "reconstruct.py", "walk.avi", "out", "--top-k", 512
     assert "4 of 4 images" in python(*command)
-    again = python(*command)
-    assert "6 of 6 pairs were done before" in again
-    assert "4 of 4 images" in again
+    written = Path("out/features.h5").stat().st_mtime_ns
+    assert "4 of 4 images" in python(*command)
+    assert Path("out/features.h5").stat().st_mtime_ns == written
 
 
 def test_the_examples_map_a_scene_and_localise_a_new_photograph(data):

@@ -59,7 +59,9 @@ def test_files_grow_and_hold_exactly_what_was_found(extractor, photos, tmp_path,
     assert everything(output).keys() == images.keys()
     for name, arrays in everything(output).items():
         found, descriptors = extractor.detect_and_describe(images[name], top_k=20)
-        for key, value in (found.numpy() | {"descriptors": descriptors.numpy()}).items():
+        expected = found.numpy() | {"descriptors": descriptors.numpy()}
+        del expected["scales"], expected["angles"]  # stored only under their options
+        for key, value in expected.items():
             assert np.array_equal(arrays[key], value), (name, key)
     assert not list(output.parent.glob("*.partial"))
     if suffix == ".csv":

@@ -125,7 +125,7 @@ def test_the_odometry_example_follows_a_camera_that_waits_and_changes_speed(ster
 
 def test_the_odometry_example_keeps_an_earlier_trajectory_if_the_frames_are_missing(tmp_path):
     (tmp_path / "poses.txt").write_text("earlier")
-    with pytest.raises(AssertionError, match="cannot read"):
+    with pytest.raises(AssertionError, match="there is no frame"):
         trajectory([tmp_path / "0.png", tmp_path / "1.png"], np.eye(3), tmp_path)
     assert (tmp_path / "poses.txt").read_text() == "earlier"
 

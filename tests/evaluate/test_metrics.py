@@ -71,7 +71,8 @@ def test_a_homography_that_is_off_by_known_pixels():
             "inliers": 140,
             "rejected": 0,
         }
-        assert found == pytest.approx(expected, abs=1e-4)
+        assert {name: found[name] for name in expected} == pytest.approx(expected, abs=1e-4)
+        assert not within or found["localisation"] == pytest.approx(np.hypot(*off), abs=1e-4)
 
 
 def test_repeatability_counts_mutual_pairs_in_the_shared_view():

@@ -22,7 +22,8 @@ def _few_pairs(monkeypatch):
     monkeypatch.setattr("boness_st.evaluate.warps.MAX_WARPS", 2)
 
 
-def test_the_pairs_are_seeded_and_their_homographies_are_true(photos, tmp_path):
+def test_the_pairs_are_seeded_and_their_homographies_are_true(photos, tmp_path, monkeypatch):
+    monkeypatch.setattr("boness_st.evaluate.warps.LOG_SHADE", 0)  # which would mislead ECC
     first, again = (
         warped_pairs("x", sorted(photos.glob("*.png")), tmp_path / name, ImageOptions())
         for name in "12"
@@ -31,7 +32,7 @@ def test_the_pairs_are_seeded_and_their_homographies_are_true(photos, tmp_path):
         assert b.path.read_bytes() == other.second.path.read_bytes()
         photo, warp = (cv2.imread(str(x.path), cv2.IMREAD_GRAYSCALE) for x in (a, b))
         expected, middle = (
-            cv2.warpPerspective(photo, truth, warp.shape[::-1]),
+            cv2.warpPerspective(photo, truth, warp.shape[::-1], borderMode=cv2.BORDER_REPLICATE),
             np.s_[20:-20, 20:-20],
         )
         left = cv2.findTransformECC(expected[middle], warp[middle], None, cv2.MOTION_TRANSLATION)[1]

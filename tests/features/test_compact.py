@@ -59,7 +59,7 @@ def test_tiles_give_the_untiled_descriptors(extractor, stereo, monkeypatch, upri
     assert_same_points(tiled, whole)
     nearest = distances(tiled.keypoints, whole.keypoints).indices
     torch.testing.assert_close(descriptors, expected[nearest], atol=1e-4, rtol=0)
-    monkeypatch.setattr("boness_st.features.descriptors.compact.TILE_SIZE", 150)
+    monkeypatch.setattr("boness_st.detect.options.Options.tile_size", 150)
     torch.testing.assert_close(
         extractor.describe(strip, whole.keypoints), expected, atol=1e-4, rtol=0
     )

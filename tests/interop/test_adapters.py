@@ -10,7 +10,6 @@ import pytest
 import torch
 
 from boness_st import BoNeSSST, Extractor
-from boness_st.checkpoints.weights import BUNDLED
 from boness_st.interop import KorniaDetector, OpenCVDetector, export_onnx, lightglue_input
 from helpers import Thumbnail, distances, needs_export, needs_new_kornia
 
@@ -62,7 +61,7 @@ def test_numpy(detector, photo):
 
 @pytest.mark.filterwarnings("ignore::boness_st.LowContrastWarning")  # of the smallest crops
 @needs_export
-@pytest.mark.parametrize("weights", BUNDLED)
+@pytest.mark.parametrize("weights", ["default", "paper"])  # refined is under compact, below
 def test_onnxruntime_gives_torchs_keypoints_at_other_sizes(weights, stereo, tmp_path):
     each_detector = BoNeSSST("cpu", weights)
     export_onnx(each_detector, tmp_path / "detector.onnx", 300)
@@ -78,6 +77,8 @@ def test_onnxruntime_gives_torchs_keypoints_at_other_sizes(weights, stereo, tmp_
         "errors",
         "valid",
     ]
+    assert session.get_inputs()[0].shape == ["batch", 3, "height", "width"]
+    assert session.get_outputs()[0].shape == ["batch", 300, 2]
     image = torch.tensor(stereo[0][100:, 200:]).permute(2, 0, 1) / 255
     for count, height, width in (
         (1, 333, 257),

@@ -168,7 +168,7 @@ def test_a_warped_crops_keypoints_and_targets_move_with_its_image(seed):
 def test_each_process_decodes_only_its_share(tmp_path, monkeypatch):
     paths = [tmp_path / f"{number}.png" for number in range(6)]
     for path in paths[1::2]:
-        Image.new("L", (40, 40)).save(path)
+        Image.effect_noise((40, 40), 50).save(path)
     monkeypatch.setattr(
         Processes, "sum", lambda _, values: values + torch.tensor([1, 0, 0, 0, 0, 0])
     )
