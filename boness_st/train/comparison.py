@@ -13,9 +13,10 @@ from .tasks.base import Data
 
 REPORT = "comparison.md"
 CANNOT_TELL = "It cannot be told whether fine-tuning helped"
-T_QUANTILES = {2: 38.3, 3: 7.7, 4: 4.9, 5: 4.0, 7: 3.3, 10: 2.9, 20: 2.6, 40: 2.5}
+T_QUANTILES = {5: 4.0, 7: 3.3, 10: 2.9, 20: 2.6, 40: 2.5}
 """From each count of photographs on, the multiple of a standard error that chance exceeds with a
-probability of 1.7%, by Student's t. For any of three metrics, that makes 5%."""
+probability of 1.7%, by Student's t. For any of three metrics, that makes 5%. Fewer
+photographs may all change alike by chance, which gives an error of zero."""
 
 
 def compare(models: Mapping[str, Any], data: Data, *, own_descriptors: bool) -> str:
@@ -31,6 +32,8 @@ def compare(models: Mapping[str, Any], data: Data, *, own_descriptors: bool) -> 
         device = data.processes.device
         first, final = evaluate([pairs], models, descriptor, top_k=[TOP_K], seeds=1, device=device)
     count = len(set(final.scenes))
+    if count < min(T_QUANTILES):
+        return f"{table([first, final])}\n\n{CANNOT_TELL} from only {count} photographs."
     limit = min(multiple for least, multiple in T_QUANTILES.items() if least <= count)
     changes: dict[float, list[str]] = {1: [], -1: []}
     for name, (_, better) in WARP_METRICS.items():

@@ -97,3 +97,6 @@ def test_the_comparison_tells_help_from_harm_and_from_nothing(detector, photos, 
         (detector, detector, "no difference is beyond chance"),
     ):
         assert sentence in compare({"first": first, "final": final}, data, own_descriptors=False)
+    few = Data([], data.validation[:2], ImageOptions(), photos, data.processes)
+    said = compare({"first": damaged, "final": detector}, few, own_descriptors=False)
+    assert "from only 2 photographs" in said
