@@ -36,8 +36,8 @@ RATIOS = {
     "invariant": (0.85, 0.9, 0.95),
     "compact": (0.9, 0.95, 0.99),
     "sift": (0.8, 0.85, 0.9),
-    "xfeat": (0.85, 0.9, 0.95),
-    "orb": (0.85, 0.9, 0.95),
+    "xfeat": (0.9, 0.95, 0.99),
+    "orb": (0.9, 0.95, 0.99),
 }
 SCENES = "reichstag", "fountain-P11", "buddha", "fern", "sceaux"
 CHANGES = {"upright": [(0, 0.9)], "rotated": [(angle, 1) for angle in range(15, 360, 30)]}
