@@ -61,11 +61,15 @@ class Search:
         return matches + _carried(more[more.consistent], matches.pair)
 
     def _invariant_matches(self, matches: Matches) -> Matches:
-        """Of the images as they are; or, if nothing has matched yet, with one of them tilted."""
+        """Of the whole images. If nothing has matched yet, also with one of them tilted."""
         side, pair = min(self.max_size or INVARIANT_SIDE, INVARIANT_SIDE), matches.pair
         copies = [image.shrunk(side) for image in self.images]
         first, second = (copy.view(self.invariant) for copy in copies)
         plain = putative_matches(pair.with_views(first, second))
+        smaller, larger = sorted(copy.side for copy in copies)
+        if 2 * smaller < larger:  # a thumbnail would use up the levels' range of scales
+            views = (copy.resized(2 * smaller).view(self.invariant) for copy in copies)
+            plain = _better(plain, pair.with_views(*views))
         if max(map(_coverage, (matches, plain))) >= CLEAR_COVERAGE * min_coverage(plain.pair):
             return plain
         left, right = (

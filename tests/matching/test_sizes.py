@@ -98,6 +98,20 @@ def test_chance_matches_do_not_keep_the_search_from_a_change_of_scale(data):
     assert max(angular_errors(geometry, truth)) < 5
 
 
+def test_a_thumbnail_of_a_wider_view_is_matched(data):
+    """The scales differ by more than the levels of the invariant features span."""
+    pairs = {
+        (a.path.stem, b.path.stem): (a, b, pose)
+        for a, b, pose in read_pairs(data / "pairs/imcpt").pairs
+    }
+    first, second, truth = pairs["48668943_3586566128", "48716728_829974943"]
+    large = Image.open(second.path)
+    small = large.resize([side // 4 for side in large.size], Image.Resampling.BOX)
+    truth = truth._replace(intrinsics1=resizing(large.size, small.size) @ truth.intrinsics1)
+    geometry = match(first.path, small, "essential", intrinsics=truth[2:])
+    assert max(angular_errors(geometry, truth)) < 5
+
+
 def test_a_wall_seen_at_a_grazing_angle_is_found():
     wall = skimage.data.coffee()[:400, :500]
     oblique = cv2.resize(wall, (100, 400), interpolation=cv2.INTER_AREA)  # tilted by 78°
