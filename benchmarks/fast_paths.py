@@ -1,6 +1,7 @@
 """Print how much longer a call takes without each fast path. Run it on an idle machine."""
 
 import inspect
+import sys
 from functools import partial
 from unittest import mock
 
@@ -12,11 +13,15 @@ from boness_st._support import ops
 from boness_st.evaluate.report import markdown_table
 from common import CPU
 
-FAST_PATHS = dict(inspect.getmembers(ops, lambda member: hasattr(member, "__wrapped__")))
+FUNCTIONS = inspect.getmembers(ops, inspect.isfunction)
+FAST_PATHS = [name for name, function in FUNCTIONS if "on_host" in function.__code__.co_names]
 
 
 def without(name: str, job: Job) -> None:
-    with mock.patch.object(ops, name, FAST_PATHS[name].__wrapped__):
+    def on_host(tensor: torch.Tensor) -> bool:
+        return sys._getframe(1).f_code.co_name != name
+
+    with mock.patch.object(ops, "on_host", on_host):
         job()
 
 

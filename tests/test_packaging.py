@@ -3,12 +3,14 @@
 import ast
 import graphlib
 import re
+import sys
 import tarfile
 import zipfile
 from pathlib import Path
 
 import pytest
 
+from boness_st import BoNeSSST
 from boness_st.checkpoints.weights import BUNDLED
 from helpers import needs_native, python
 
@@ -44,13 +46,13 @@ print(round(boness_st.match(*pair, intrinsics=boness_st.data.INTRINSICS).transla
 
 
 def test_imports_point_one_way():
-    """Each part may import only those before it, so there is no cycle between parts."""
-    parts = """_support data image method networks checkpoints detect features geometry matching
+    """Each part may import only those before it, and of `_compat` only its entry."""
+    parts = """_support data image corners networks checkpoints detect features geometry matching
         pictures interop collection evaluate train cli"""
     order = parts.split()
 
     def part(module):
-        return "method" if module[:2] == ("detect", "method") else module[0]
+        return "corners" if module[-1] == "corners" and module[0] == "detect" else module[0]
 
     package, graph = Path(__file__).parents[1] / "boness_st", {}
     for path in package.rglob("*.py"):
@@ -59,6 +61,9 @@ def test_imports_point_one_way():
         for node in (node for node in nodes if isinstance(node, ast.ImportFrom) and node.level):
             base = (*own[: -node.level], *(node.module.split(".") if node.module else ()))
             for imported in [base] if node.module else [(*base, name.name) for name in node.names]:
+                if imported[0] == "_compat":
+                    assert own[0] == "_compat" or len(imported) == 1, f"{own} passes by the entry"
+                    continue
                 is_package = package.joinpath(*imported).is_dir()
                 graph.setdefault(own, set()).add(imported + ("__init__",) * is_package)
                 if own[0] in order and imported[0] in order:
@@ -75,3 +80,22 @@ def test_the_lowest_versions_are_those_that_the_package_allows():
     assert dict(pinned).keys() == dict(allowed).keys() - {"hatchling"}
     for name, version in pinned:
         assert f"{version}.".startswith(f"{dict(allowed)[name]}."), name
+
+
+def test_only_the_commands_name_flags():
+    package = Path(__file__).parents[1] / "boness_st"
+    library = (path for path in package.rglob("*.py") if path.parent.name != "cli")
+    assert not [path for path in library if re.search(r"\s--[a-z]", path.read_text("utf-8"))]
+
+
+def test_detect_runs_through_eight_files(photo):
+    """Beside those that read images, and the helpers that check arguments and choose devices."""
+    detector, files = BoNeSSST("cpu", backend="torch"), set()
+    sys.setprofile(lambda frame, *_: files.add(frame.f_globals["__name__"]))
+    try:
+        detector.detect(photo)
+    finally:
+        sys.setprofile(None)
+    left_out = "boness_st.image", "boness_st._support.options", "boness_st._support.devices"
+    ours = {name for name in files if name.startswith("boness_st")}
+    assert len({name for name in ours if not name.startswith(left_out)}) == 8, ours

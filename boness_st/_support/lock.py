@@ -15,7 +15,7 @@ from typing import BinaryIO
 
 import torch
 
-from .atomic import clear_drafts
+from .files import clear_drafts
 from .processes import Processes
 
 HELD = errno.EACCES, errno.EAGAIN, errno.EDEADLK
@@ -64,9 +64,8 @@ def _acquire(path: Path, output: Path) -> BinaryIO:
         except OSError as error:
             if error.errno in HELD:
                 file.close()
-                raise BlockingIOError(
-                    f"another run is writing {output}: wait until it ends, or choose another output"
-                ) from None
+                message = f"another run is writing {output}: wait, or choose another output"
+                raise BlockingIOError(message) from None
             message = f"the file system of {output} has no locks: start no second run on it"
             warnings.warn(message, stacklevel=2)
             return file
@@ -86,9 +85,8 @@ def _open(path: Path) -> BinaryIO:
     try:
         return path.open("rb")
     except PermissionError:
-        raise PermissionError(
-            f"another user's run has left {path}: if that has ended, remove the file"
-        ) from None
+        message = f"another user's run has left {path}: if that has ended, remove the file"
+        raise PermissionError(message) from None
 
 
 def _lock(file: BinaryIO) -> None:

@@ -1,4 +1,7 @@
-"""Small tensor operations, that run on any device and in ONNX without a host synchronisation."""
+"""Small tensor operations that run on any device and in ONNX, without a host synchronisation.
+
+Some have a fast path for the CPU, which a test compares with the portable one.
+"""
 
 import math
 from collections.abc import Sequence
@@ -10,12 +13,26 @@ import torch.nn.functional as F
 from numpy import ndarray
 from torch import Tensor
 
-from . import cpu
-
 Array = TypeVar("Array", Tensor, ndarray)
+Record = TypeVar("Record")
 
 MAX_TOP_K = 3840
 """The largest K of a TopK in TensorRT."""
+ROWS = 128
+"""Each new shape costs oneDNN a new kernel, so counts of rows are rounded up to this."""
+
+
+def on_host(tensor: Tensor) -> bool:
+    """Whether NumPy can read the values: not on another device, nor in a traced graph."""
+    return tensor.is_cpu and not torch.compiler.is_compiling()
+
+
+def replace(record: Record, **changes: object) -> Record:
+    """Copy a named tuple or a dataclass with changes. torch 2.6 cannot compile their own ways."""
+    names = type(record).__match_args__  # type: ignore[attr-defined]
+    fields = {name: getattr(record, name) for name in names}
+    fields.update(changes)
+    return type(record)(**fields)
 
 
 def as_rows(values: object, name: str, width: int | None = None) -> Tensor:
@@ -47,12 +64,18 @@ def flat_index(batch: Tensor, y: Tensor, x: Tensor, height: int, width: int) -> 
     return (batch * height + y) * width + x
 
 
-@cpu.fast_path(cpu.peak_slots)
 def peak_slots(peaks: Tensor, heights: Tensor, slots: int) -> tuple[Tensor, Tensor]:
     """(B, S) rising indices of (B, N) boolean peaks, and whether each slot holds one.
 
     If there are more peaks than `slots`, the highest take them.
     """
+    if on_host(peaks):  # they can be counted, so they get just the slots that they need
+        found = [np.flatnonzero(row) for row in peaks.numpy()]
+        counts = np.array([len(indices) for indices in found])
+        valid = np.arange((counts.max() // ROWS + 1) * ROWS) < counts[:, None]
+        places = np.zeros(valid.shape, np.int64)
+        places[valid] = np.concatenate(found)
+        return torch.from_numpy(places), torch.from_numpy(valid)
     if torch.onnx.is_in_onnx_export():
         has_fixed_size = not isinstance(peaks.shape[1], torch.SymInt)
         return grouped_slots(peaks, heights, slots) if has_fixed_size else counted_slots(peaks)
@@ -97,10 +120,12 @@ def counted_slots(peaks: Tensor) -> tuple[Tensor, Tensor]:
     return torch.where(slots < last, index, 0), slots < last
 
 
-@cpu.fast_path(cpu.windows)
 def windows(flat: Tensor, first: Tensor, size: int, width: int) -> Tensor:
     """(M, size, size) windows of flattened rows of `width`, given their (M,) top-left indices."""
     steps = torch.arange(size, device=flat.device)
+    if on_host(flat):  # a view of all runs of `size` pixels needs only an index for each row
+        rows = (first[:, None] + steps * width).flatten()
+        return flat.detach().unfold(0, size, 1).index_select(0, rows).view(-1, size, size)
     cells = first[:, None] + (steps[:, None] * width + steps).flatten()
     return flat.detach().gather(0, cells.flatten()).view(-1, size, size)
 
@@ -112,16 +137,19 @@ def best_first(ranks: Tensor, count: int | None = None) -> Tensor:
     return torch.sort(ranks, descending=True, stable=True).indices[..., :count]
 
 
-@cpu.fast_path(cpu.argmax)
 def argmax(table: Tensor) -> Tensor:
-    """The column of each row's largest value."""
-    return table.argmax(1)
+    """The column of each row's largest value. NumPy's is vectorised, and torch's is not."""
+    return torch.from_numpy(table.numpy().argmax(1)) if on_host(table) else table.argmax(1)
 
 
-@cpu.fast_path(cpu.convolve)
-def convolve(maps: Tensor, weight: Tensor, bias: Tensor | None, layout: cpu.Layout) -> Tensor:
-    """`conv2d`. `layout` is its stride and its padding, each a pair."""
-    return F.conv2d(maps, weight, bias, *layout)
+def convolve(
+    maps: Tensor, weight: Tensor, bias: Tensor | None, stride: int, padding: int
+) -> Tensor:
+    """`conv2d`, but on a CPU a single small image is rounded as it would be in a batch."""
+    plain = on_host(maps) and maps.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    if plain and torch.backends.mkldnn.is_available() and torch.backends.mkldnn.enabled:
+        return torch.mkldnn_convolution(maps, weight, bias, [padding] * 2, [stride] * 2, [1, 1], 1)
+    return F.conv2d(maps, weight, bias, stride, padding)
 
 
 def join(*parts: Tensor) -> Tensor:
@@ -129,22 +157,28 @@ def join(*parts: Tensor) -> Tensor:
     return torch.cat([part.to(parts[-1].dtype) for part in parts], 1)
 
 
-@cpu.fast_path(cpu.linear)
 def linear(rows: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    """A linear layer on (M, C) rows."""
-    return F.linear(rows, weight, bias)
+    """A linear layer on (M, C) rows. On a CPU, oneDNN's convolution is up to twice as fast."""
+    if not on_host(rows):
+        return F.linear(rows, weight, bias)
+    count, width = rows.shape
+    rows = rows if count and not count % ROWS else F.pad(rows, (0, 0, 0, ROWS - count % ROWS))
+    maps = rows.reshape(16, 1, -1, width).permute(0, 3, 1, 2)
+    return F.conv2d(maps, weight[:, :, None, None], bias).permute(0, 2, 3, 1).flatten(0, 2)[:count]
 
 
-@cpu.fast_path(cpu.blend_rows)
 def blend_rows(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
     """(M, C) weighted sums of an (N, C) table's rows, given (M, T) indices and weights."""
+    if on_host(table):  # this never holds the rows that it blends, but MPS lacks it
+        return F.embedding_bag(index, table, mode="sum", per_sample_weights=weights.to(table.dtype))
     rows = table.index_select(0, index.flatten()).unflatten(0, index.shape)
     return (rows * weights[..., None].to(table.dtype)).sum(1)
 
 
-@cpu.fast_path(cpu.shrink)
 def shrink(image: Tensor, size: Sequence[int]) -> Tensor:
     """(C, H, W) to a `size` of (h, w) that is no larger, by an antialiased bilinear filter."""
+    if on_host(image):  # MPS lacks this
+        return F.interpolate(image[None], size, mode="bilinear", antialias=True)[0]
     for new in reversed(size):  # each pass filters the last axis, and then swaps the two
         old = image.shape[-1]
         scale, radius = old / new, math.ceil(old / new)

@@ -41,11 +41,9 @@ def check_options(options: object) -> None:
         name, value = item.name, getattr(options, item.name)
         if value is None and optional:
             continue
-        if get_origin(kind) is Literal:
-            if not isinstance(value, str) or value not in get_args(kind):
-                raise ValueError(
-                    f"{name} must be one of {', '.join(get_args(kind))}, not {value!r}"
-                )
+        if choices := get_origin(kind) is Literal and get_args(kind):
+            if not isinstance(value, str) or value not in choices:
+                raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
         elif kind is bool:
             if not isinstance(value, bool | np.bool_):
                 raise TypeError(f"{name} must be True or False, not {value!r}")
@@ -74,6 +72,11 @@ def check_number(
             limits = f"finite and at least {minimum}"
         raise ValueError(f"{name} must be {limits}, not {value!r}")
     return number
+
+
+def check_count(name: str, value: object, minimum: int = 0) -> int | None:
+    """A whole number from `minimum` on, or None."""
+    return None if value is None else check_number(name, value, int, minimum)
 
 
 def field_names(options: Any) -> list[str]:

@@ -2,13 +2,14 @@
 
 import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from itertools import islice
 from operator import length_hint
-from typing import TypeVar
+from pathlib import Path
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
@@ -42,6 +43,13 @@ class Processes:
         count = len(range(self.number, total, self.count))
         show = self.number == 0 and total > 1
         return iter(progress_bar(mine, title, total=count, unit=unit, show=show))
+
+    def fill(self, title: str, files: Mapping[Path, Item], write: Callable[..., Any]) -> None:
+        """Share the work of writing the files of a cache that are missing, each from its item."""
+        missing = [x for x in islice(files, self.number, None, self.count) if not x.exists()]
+        for file in progress_bar(missing, title, show=self.number == 0 and len(missing) > 1):
+            write(files[file], file)
+        self.wait()
 
     def say(self, text: str) -> None:
         """Print once for all processes, above any progress bar."""

@@ -9,12 +9,8 @@ from itertools import takewhile
 from pathlib import Path
 
 MAX_BYTES = 2**30
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)}
+_MARKS |= {"utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 
 Exists = Callable[[str], bool]
 
@@ -31,7 +27,7 @@ def read_lines(path: Path, exists: Exists = _nothing) -> Iterator[tuple[str, str
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} is above the limit of {MAX_BYTES // 2**20} MiB: split the list")
     content = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    encoding = next((name for name in _MARKS if content.startswith(_MARKS[name])), "utf-8-sig")
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
@@ -60,12 +56,7 @@ def split_fields(place: str, line: str, exists: Exists = _nothing) -> list[str]:
 def resolve_name(name: str, exists: Exists) -> str:
     """The spelling that exists: as given, without Windows' slashes, or in another Unicode form."""
     slashed = name.replace("\\", "/").removeprefix("./")
-    forms = (
-        name,
-        slashed,
-        unicodedata.normalize("NFC", slashed),
-        unicodedata.normalize("NFD", slashed),
-    )
+    forms = name, slashed, *(unicodedata.normalize(form, slashed) for form in ("NFC", "NFD"))
     return next(filter(exists, forms), name)
 
 

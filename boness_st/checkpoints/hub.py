@@ -11,8 +11,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any, TypeVar
 
-from .._support.atomic import write_atomically
 from .._support.devices import Device
+from .._support.files import write_atomically
 from ..networks import Network
 from .weights import FILE_NAME, save_network
 
@@ -40,11 +40,8 @@ class HubMixin:
         """Write the weights, their description and, unless one is there, a model card."""
         folder = Path(save_directory)
         save_network(self.network, folder / FILE_NAME, self.provenance)
-        config = {
-            "network": self.network.name,
-            **self.network.config(),
-            "training": self.provenance,
-        }
+        config = {"network": self.network.name, **self.network.config()}
+        config["training"] = self.provenance
         write_atomically(folder / "config.json", json.dumps(config, indent=2) + "\n")
         if not (folder / "README.md").exists():
             write_atomically(folder / "README.md", CARD)

@@ -10,7 +10,7 @@ from .tensors import fingerprint
 from .weights import ALL_BUNDLED, load_any
 
 Settings = dict[str, Any]
-"""As they are stored, in JSON."""
+"""A run's settings, as they are stored in JSON."""
 
 NAMES = "names"
 """This entry maps fingerprints of weights to their names. It serves messages only."""
@@ -22,7 +22,7 @@ def changed_settings(stored: Settings, current: Settings) -> list[str]:
 
 
 def describe_changes(stored: Settings, current: Settings) -> str:
-    """As in "weights was refined, not paper". Empty if nothing has changed."""
+    """A text such as "weights was refined, not paper"; empty if nothing has changed."""
     return "; ".join(
         f"{key} was {_shown(stored, key)}, not {_shown(current, key)}"
         if _shown(stored, key) != _shown(current, key)
@@ -40,7 +40,7 @@ def _shown(settings: Settings, key: str) -> str:
 
 @cache
 def bundled_names() -> dict[str, str]:
-    """By fingerprint. Files of releases before 0.3 hold no names."""
+    """The bundled weights' names, by fingerprint. Files of releases before 0.3 hold no names."""
     names = {}
     for name in ALL_BUNDLED:
         network = load_any(name)[0]

@@ -11,7 +11,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from .._support.atomic import write_atomically
+from .._support.files import write_atomically
 
 Weights = str | os.PathLike[str]
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from .. import _compat
 from ..networks import TRAINABLE, Network, PaperNetwork, Trainable
 from .tensors import Weights, check_format, read_tensors, with_prefix, write_tensors
 
@@ -19,9 +20,7 @@ VERSION = 1
 FILE_NAME = "model.safetensors"
 BUNDLED = ("default", "paper", "refined")
 BUNDLED_DESCRIPTOR = "compact"
-EARLIER_DEFAULTS = ("default-0.2", "default-0.3")
-"""Bundled too, so that users of those releases can keep their keypoints."""
-ALL_BUNDLED = (*BUNDLED, BUNDLED_DESCRIPTOR, "invariant", *EARLIER_DEFAULTS)
+ALL_BUNDLED = (*BUNDLED, BUNDLED_DESCRIPTOR, "invariant", *_compat.WEIGHTS)
 MATCH_WEIGHTS = "refined"
 """With the bundled descriptor, these are the default wherever images are matched."""
 AUTHORS_PREFIXES = ("ness_detector.neur_beta_eme_model.", "unet.")
@@ -34,10 +33,8 @@ def find_weights(weights: Weights) -> Path:
     if weights in ALL_BUNDLED:
         package = Path(__file__).parents[1]
         # A wheel has the folder inside the package; a checkout has it beside.
-        folder = (
-            package / "weights" if (package / "weights").is_dir() else package.parent / "weights"
-        )
-        return folder / f"{weights}.safetensors"
+        root = package if (package / "weights").is_dir() else package.parent
+        return root / "weights" / f"{weights}.safetensors"
     path = Path(weights).expanduser()
     path = path / FILE_NAME if path.is_dir() else path
     if not path.exists():
@@ -52,9 +49,8 @@ def name_of(weights: Weights | torch.nn.Module) -> str:
     """What messages call these weights. It is stored in files, so it holds no whole path."""
     if isinstance(weights, torch.nn.Module):
         return f"a {type(weights).__name__}"
-    return "/".join(
-        Path(weights).parts[1:][-2:] if Path(weights).anchor else Path(weights).parts[-2:]
-    )
+    path = Path(weights)
+    return "/".join(path.relative_to(path.anchor).parts[-2:])
 
 
 def load_network(weights: Weights) -> tuple[Network, dict[str, Any]]:
@@ -63,7 +59,7 @@ def load_network(weights: Weights) -> tuple[Network, dict[str, Any]]:
     if not isinstance(network, Network):
         raise ValueError(
             f"{weights} is a descriptor, not a detector: choose the descriptor {network.name}, "
-            "and pass a file of it as descriptor_weights= (--descriptor-weights)"
+            "and pass a file of it as descriptor_weights="
         )
     return network, training
 
@@ -81,7 +77,7 @@ def load_any(weights: Weights) -> tuple[Trainable, dict[str, Any]]:
     """The network, whole and in evaluation mode, and what its file says of its training."""
     path = find_weights(weights)
     tensors, metadata = read_tensors(path)
-    if "format" in metadata and metadata["format"].startswith("boness-st"):
+    if metadata.get("format", "").startswith("boness-st"):
         check_format(path, metadata, FORMAT, VERSION)
         return build_network(path, metadata, tensors), json.loads(metadata.get("training", "{}"))
     for prefix in AUTHORS_PREFIXES:
@@ -108,10 +104,8 @@ def build_network(
     path: Path, metadata: Mapping[str, str], tensors: Mapping[str, Tensor]
 ) -> Trainable:
     """A network with exactly these tensors, or an error."""
-    if metadata.get("network") not in TRAINABLE:
-        raise ValueError(
-            f"{path} is for the network {metadata.get('network')!r}: upgrade boness-st"
-        )
+    if (name := metadata.get("network")) not in TRAINABLE:
+        raise ValueError(f"{path} is for the network {name!r}: upgrade boness-st")
     if not all(tensor.isfinite().all() for tensor in tensors.values()):
         raise ValueError(
             f"{path} holds NaN or infinite weights: it is damaged, or training diverged"

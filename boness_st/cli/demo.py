@@ -12,28 +12,17 @@ from ..evaluate.metrics import Pose, pose_errors
 from ..matching import Extractor, match
 from ..pictures.draw import check_picture_path, draw_matches, save_picture
 from . import detect
-from .flags import check_not_an_input, given_options
+from .flags import adder, check_not_an_input, given_options
 from .match import print_counts
 from .models import add_detector, named_weights
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     detect.add_outputs(parser, picture=Path("demo.png"))
-    parser.add_argument(
-        "--matches",
-        type=Path,
-        metavar="PICTURE",
-        help="draw the matches (default: beside the other picture, as demo-matches.png)",
-    )
+    adder(parser)("--matches", Path, "draw the matches (default: as the picture, with -matches)")
     add_detector(parser, weights="default for the keypoints, refined for the pose")
-    parser.set_defaults(
-        images=[data.LEFT],
-        root=None,
-        mask=None,
-        find_rotations=False,
-        descriptor=None,
-        descriptor_weights=None,
-    )
+    parser.set_defaults(images=[data.LEFT], find_rotations=False)
+    parser.set_defaults(**dict.fromkeys(("root", "mask", "descriptor", "descriptor_weights")))
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -47,16 +36,14 @@ def run(arguments: argparse.Namespace) -> int:
     weights = named_weights(arguments.weights) if "--weights" in arguments.given else MATCH_WEIGHTS
     options = given_options(Options, arguments) | {"top_k": arguments.top_k}
     extractor = Extractor(BUNDLED_DESCRIPTOR, device=arguments.device, weights=weights, **options)
-    geometry = match(
-        data.LEFT, data.RIGHT, "essential", intrinsics=data.INTRINSICS, extractor=extractor
-    )
+    images = data.LEFT, data.RIGHT
+    geometry = match(*images, "essential", intrinsics=data.INTRINSICS, extractor=extractor)
     print_counts(geometry)
     if geometry.rotation is not None and geometry.translation is not None:
         truth = Pose(np.eye(3), np.array(data.TRANSLATION), *np.array(data.INTRINSICS))
         angle, off = pose_errors(geometry.rotation, geometry.translation, truth)
-        found, true = (
-            " ".join(f"{x:.3f}" for x in t) for t in (geometry.translation, truth.translation)
-        )
+        found = " ".join(f"{x:.3f}" for x in geometry.translation)
+        true = " ".join(f"{x:.3f}" for x in truth.translation)
         print(f"rotation: {angle:.2f} degrees; true: 0")
         print(f"translation: {found}; true: {true}; {off:.2f} degrees apart")
     save_picture(draw_matches(data.LEFT, data.RIGHT, geometry), picture)

@@ -11,58 +11,33 @@ from ..detect.detection import Detection
 from ..detect.detector import BoNeSSST
 from ..image import Raster, load_image
 from ..pictures.draw import check_picture_path, draw_keypoints, save_picture
-from .flags import check_not_an_input
+from .flags import adder, check_not_an_input
 from .models import add_descriptor, add_detector, make_detector, make_model, use_matching_defaults
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "images", nargs="+", type=Path, help="image files, or folders with sub-folders"
-    )
+    flag = adder(parser)
+    flag("images", Path, "image files, or folders with sub-folders", nargs="+")
     add_outputs(parser, picture=None)
-    parser.add_argument("--root", type=Path, help="name images by their path below this folder")
-    parser.add_argument(
-        "--mask", type=Path, help="black excludes: a file, or a folder of COLMAP's masks"
-    )
-    parser.add_argument(
-        "--find-rotations",
-        action="store_true",
-        help="describe overlapping images the same way up, whatever their rotation",
-    )
-    add_descriptor(
-        parser,
-        default=None,
-        text="also describe the keypoints (with --find-rotations, default: compact)",
-    )
+    flag("--root", Path, "name images by their path below this folder")
+    flag("--mask", Path, "black excludes: a file, or a folder of COLMAP's masks")
+    flag("--find-rotations", bool, "describe overlapping images the same way up")
+    add_descriptor(parser, None, "describe the keypoints too (with --find-rotations: compact)")
     add_detector(parser)
 
 
 def add_explain_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "image", nargs="?", type=Path, default=data.LEFT, help="(default: the demo's)"
-    )
-    parser.add_argument(
-        "--picture", type=Path, default=Path("explain.png"), help="(default: %(default)s)"
-    )
+    flag = adder(parser)
+    flag("image", Path, "(default: the demo's)", nargs="?", default=data.LEFT)
+    flag("--picture", Path, "(default: %(default)s)", default=Path("explain.png"))
     add_detector(parser, top_k=False, without=["mask_margin", "max_size"])
 
 
 def add_outputs(parser: argparse.ArgumentParser, picture: Path | None) -> None:
-    parser.add_argument(
-        "--output",
-        "-o",
-        type=Path,
-        help="write features, in the stored pixel frame, to a .h5, .npz or .csv file",
-    )
-    parser.add_argument(
-        "--overwrite", action="store_true", help="replace the output instead of adding to it"
-    )
-    parser.add_argument(
-        "--picture",
-        type=Path,
-        default=picture,
-        help="draw one image's keypoints, coloured by predicted error",
-    )
+    flag = adder(parser)
+    flag("--output -o", Path, "write features, in the stored pixel frame, to .h5, .npz or .csv")
+    flag("--overwrite", bool, "replace the output instead of adding to it")
+    flag("--picture", Path, "draw one image's keypoints, coloured by error", default=picture)
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -116,9 +91,7 @@ def _detect_and_show(detector: BoNeSSST, path: Path, arguments: argparse.Namespa
 
 
 def show(path: Path, picture: Path | None, raster: Raster, found: Detection) -> None:
-    print(
-        f"{path.name}: {len(found)} keypoints in {found.image_size[0]}x{found.image_size[1]} pixels"
-    )
+    print("{}: {} keypoints in {}x{} pixels".format(path.name, len(found), *found.image_size))
     if len(found):
         low, median, high = found.errors.min(), found.errors.median(), found.errors.max()
         print(f"predicted error: {low:.2f} px at best, median {median:.2f}, {high:.2f} at worst")

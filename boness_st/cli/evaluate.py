@@ -6,23 +6,12 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from .._support.atomic import write_atomically
 from .._support.devices import Device
 from .._support.extras import require
+from .._support.files import write_atomically
 from ..checkpoints.weights import load_any
 from ..detect.detector import TOP_K, BoNeSSST
-from ..evaluate import (
-    PEERS,
-    PairSet,
-    draw_curves,
-    evaluate,
-    load_descriptor,
-    peer,
-    read_pairs,
-    table,
-    to_json,
-    warps,
-)
+from ..evaluate import PEERS, PairSet, evaluate, load_descriptor, peer, read_pairs, report, warps
 from ..evaluate.datasets import NoDataSetError
 from ..features import Extractor
 from ..image import ImageOptions
@@ -32,83 +21,43 @@ from ..matching.options import PLAIN
 from .flags import (
     add_device,
     add_options,
+    adder,
     check_not_an_input,
+    from_flags,
     given_options,
     refuse_flags,
     typed,
-    with_flags,
 )
 from .models import BASELINES, add_descriptor, named_weights
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "boness-st"
-    parser.add_argument(
-        "pairs",
-        nargs="+",
-        type=Path,
-        help="pair lists, data sets' folders, or folders of plain images",
-    )
-    parser.add_argument(
-        "--images", type=Path, help="the images' folder, if they are not with the rest"
-    )
-    parser.add_argument(
-        "--detectors",
-        "--weights",
-        nargs="+",
-        default=["shi-tomasi", "default"],
-        metavar="NAME[=FILE]",
-        help=f"our weights by name or path; invariant; synthetic; a baseline ({', '.join(PEERS)}), "
+    flag = adder(parser)
+    flag("pairs", Path, "pair lists, data sets' folders, or folders of plain images", nargs="+")
+    flag("--images", Path, "the images' folder, if they are not with the rest")
+    text = (
+        f"our weights by name or path; invariant; synthetic; a baseline ({', '.join(PEERS)}), "
         "with its weights after = if offline; or LABEL=WEIGHTS. The first is the reference "
-        "(default: shi-tomasi default)",
+        "(default: shi-tomasi default)"
     )
-    parser.add_argument(
-        "--top-k",
-        nargs="+",
-        type=int,
-        default=[TOP_K],
-        metavar="K",
-        help=f"(default: {TOP_K}; for plain images, {warps.TOP_K})",
-    )
-    parser.add_argument(
-        "--seeds", type=int, default=3, metavar="N", help="RANSAC runs on each pair (default: 3)"
-    )
-    parser.add_argument(
-        "--tune-on", type=Path, metavar="PAIRS", help="tune ratio and threshold on these first"
-    )
-    parser.add_argument(
-        "--json", type=Path, metavar="FILE", help="write all metrics and every pair's errors"
-    )
-    parser.add_argument(
-        "--curves", type=Path, metavar="FILE", help="draw accuracy against the error threshold"
-    )
-    parser.add_argument(
-        "--cache",
-        type=Path,
-        default=cache,
-        metavar="DIR",
-        help="for features and scores (default: %(default)s)",
-    )
-    parser.add_argument(
-        "--no-cache", dest="cache", action="store_const", const=None, help="keep nothing"
-    )
-    parser.add_argument(
-        "--protocol",
-        choices=["plain", "full"],
-        default="plain",
-        help="the paper's single fit to mutual matches, or all stages of match (default: plain)",
-    )
-    add_descriptor(
-        parser,
-        text="the descriptor that all detectors share (default: disk; for plain images, compact); "
-        "with own, each uses its native one",
-        more=["own"],
-    )
+    detectors = ["shi-tomasi", "default"]
+    flag("--detectors --weights", str, text, nargs="+", default=detectors, metavar="NAME[=FILE]")
+    text = f"keypoints (default: {TOP_K}; for plain images, {warps.TOP_K})"
+    flag("--top-k", int, text, nargs="+", default=[TOP_K])
+    flag("--seeds", int, "RANSAC runs on each pair (default: 3)", default=3)
+    flag("--tune-on", Path, "tune ratio and threshold on these first", metavar="PAIRS")
+    flag("--json", Path, "write all metrics and every pair's errors")
+    flag("--curves", Path, "draw accuracy against the error threshold")
+    flag("--cache", Path, "a folder for features and scores (default: %(default)s)", default=cache)
+    flag("--no-cache", bool, "keep nothing", dest="cache", action="store_const", const=None)
+    text = "the paper's single fit to mutual matches, or all stages of match (default: plain)"
+    flag("--protocol", ["plain", "full"], text, default="plain")
+    text = "for all detectors (default: disk; for plain images, compact); or each one's own"
+    add_descriptor(parser, text=text, more=["own"])
     add_device(parser)
     add_options(parser, "reading images", ImageOptions(), without=["orientation", "max_pixels"])
-    add_options(
-        parser, "matching (the model and the threshold default to the set's)", MatchOptions(**PLAIN)
-    )
+    add_options(parser, "matching (model and threshold are the set's)", MatchOptions(**PLAIN))
 
 
 def parse_detectors(specifications: list[str], device: Device) -> dict[str, Any]:
@@ -120,15 +69,11 @@ def parse_detectors(specifications: list[str], device: Device) -> dict[str, Any]
             raise ValueError(f"two detectors are called {name}: write LABEL=WEIGHTS")
         if name in PEERS:
             detectors[name] = peer(name, weights or None, device)
-        elif _is_invariant(weights or name):
-            detectors[name] = Extractor("invariant", weights or name, device=device)
+        elif (ours := weights or name) not in BASELINES and load_any(ours)[0].name == "invariant":
+            detectors[name] = Extractor("invariant", ours, device=device)
         else:
-            detectors[name] = BoNeSSST(device, named_weights(weights or name))
+            detectors[name] = BoNeSSST(device, named_weights(ours))
     return detectors
-
-
-def _is_invariant(weights: str) -> bool:
-    return weights not in BASELINES and load_any(weights)[0].name == "invariant"
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -145,7 +90,7 @@ def _read_set(arguments: argparse.Namespace, path: Path, scratch: Path) -> PairS
             raise
         if not (photos := list(walk_images(path))):
             raise ValueError(f"{no_images([path])}, and {error}") from None
-    reading = with_flags(ImageOptions(), arguments)
+    reading = from_flags(ImageOptions, arguments)
     return warps.warped_pairs(path.resolve().name, photos, scratch, reading)
 
 
@@ -180,8 +125,8 @@ def _run(arguments: argparse.Namespace, scratch: Path) -> None:
         protocol=arguments.protocol,
         **given_options(MatchOptions, arguments),
     )
-    print(table(results))
+    print(report.table(results))
     if arguments.json:
-        write_atomically(arguments.json, to_json(results))
+        write_atomically(arguments.json, report.to_json(results))
     if arguments.curves:
-        draw_curves(results, arguments.curves)
+        report.draw_curves(results, arguments.curves)

@@ -7,38 +7,27 @@ import warnings
 from pathlib import Path
 
 from .._support.devices import choose_device
+from .._support.options import field_names
+from ..image import ImageOptions
 from ..interop import export_onnx
-from .flags import check_not_an_input
+from .flags import adder, check_not_an_input
 from .models import add_descriptor, add_detector, make_model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--output", "-o", type=Path, required=True, help="the .onnx file to write")
+    flag = adder(parser)
+    flag("--output -o", Path, "the .onnx file to write", required=True)
     add_descriptor(parser, default=None, text="also export a descriptor; compact or invariant")
-    parser.add_argument("--gray", action="store_true", help="the image has one channel")
-    parser.add_argument("--mask", action="store_true", help="add the input mask; zero excludes")
-    parser.add_argument(
-        "--size", type=_size, metavar="WxH", help="fix the size, as in 640x480; --levels needs it"
-    )
-    add_detector(
-        parser,
-        without=[
-            "max_size",
-            "tile_size",
-            "precision",
-            "backend",
-            "orientation",
-            "max_pixels",
-            "value_range",
-        ],
-    )
+    flag("--gray", bool, "the image has one channel")
+    flag("--mask", bool, "add the input mask; zero excludes")
+    flag("--size", _size, "fix the size, as in 640x480; --levels needs it", metavar="WxH")
+    unused = "max_size", "tile_size", "precision", "backend", *field_names(ImageOptions)
+    add_detector(parser, without=unused)
 
 
 def _size(text: str) -> tuple[int, int]:
     if not (found := re.fullmatch(r"([0-9]+)[xX×]([0-9]+)", text)):
-        raise argparse.ArgumentTypeError(
-            f"give the width and the height, as in 640x480, not {text!r}"
-        )
+        raise argparse.ArgumentTypeError(f"give width and height, as in 640x480, not {text!r}")
     return int(found[1]), int(found[2])
 
 

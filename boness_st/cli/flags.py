@@ -1,50 +1,58 @@
 """What the commands share: flags made from option classes, and errors without tracebacks."""
 
 import argparse
+import re
 import sys
 import warnings
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import fields, replace
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
-from typing import Any, Literal, TypeVar, get_args, get_origin
+from typing import Any, TypeVar, get_args
 
 import torch
 
-from .._support.options import described_fields
+from .._support.options import described_fields, field_names
+from .._support.progress import say, wording
 from ..image import ImageOptions
 
 T = TypeVar("T")
+
+FLAG_NAMES = {"following": "next", "map_features": "map"}
+"""The arguments whose flags have other names."""
+
+
+def adder(parser: argparse._ActionsContainer) -> Callable[..., None]:
+    """A function that adds a flag by its names, its type or its choices, and its help."""
+
+    def add(names: str, kind: Any, text: str, **more: Any) -> None:
+        if kind is bool:
+            more.setdefault("action", "store_true")
+        elif callable(kind):
+            shown = {int: "N", float: "X"}.get(kind)
+            more = {"type": kind, "metavar": shown} | more
+        else:
+            more["choices"] = kind
+        parser.add_argument(*names.split(), help=text, **more)
+
+    return add
 
 
 def add_options(
     parser: argparse.ArgumentParser, title: str, defaults: Any, *, without: Collection[str] = ()
 ) -> None:
     """A flag for each option of a dataclass. Only flags that are given reach the namespace."""
-    group = parser.add_argument_group(title)
+    flag = partial(adder(parser.add_argument_group(title)), default=argparse.SUPPRESS)
     for item, kind, _ in described_fields(defaults.__class__):
-        if item.name in without:
-            continue
         default = getattr(defaults, item.name)
         shown = "" if default is None or default is False else f" (default: {default})"
-        form: dict[str, Any]
-        if kind is bool:
-            form = {"action": argparse.BooleanOptionalAction}
-        elif get_origin(kind) is Literal:
-            form = {"choices": get_args(kind)}
-        else:
-            form = {"type": kind, "metavar": "N" if kind is int else "X"}
-        flag = "--" + item.name.replace("_", "-")
         text = (item.metadata["help"] + shown).replace("β", "beta")  # for any console
-        group.add_argument(flag, default=argparse.SUPPRESS, help=text, **form)
+        more = {"action": argparse.BooleanOptionalAction} if kind is bool else {}
+        if item.name not in without:
+            flag("--" + item.name.replace("_", "-"), get_args(kind) or kind, text, **more)
     if isinstance(defaults, ImageOptions) and "value_range" not in without:
-        group.add_argument(
-            "--value-range",
-            type=_value_range,
-            default=argparse.SUPPRESS,
-            metavar="BLACK,WHITE",
-            help="the values of black and white, such as 0,4095; or auto: each image's extremes",
-        )
+        text = "the values of black and white, such as 0,4095; or auto: each image's extremes"
+        flag("--value-range", _value_range, text, metavar="BLACK,WHITE")
 
 
 def _value_range(text: str) -> str | tuple[float, ...]:
@@ -54,10 +62,9 @@ def _value_range(text: str) -> str | tuple[float, ...]:
         raise argparse.ArgumentTypeError("give two numbers, as in 0,4095, or auto") from None
 
 
-def with_flags(defaults: T, arguments: argparse.Namespace) -> T:
-    """`defaults` with the options that the user gave."""
-    options: Any = defaults
-    return replace(options, **given_options(type(defaults), arguments))
+def from_flags(kind: type[T], arguments: argparse.Namespace) -> T:
+    """An options class, with the fields that the user gave."""
+    return kind(**given_options(kind, arguments))
 
 
 def parse(parser: argparse.ArgumentParser, argv: Sequence[str] | None) -> argparse.Namespace:
@@ -82,9 +89,7 @@ def refuse_flags(arguments: argparse.Namespace, unused: Collection[str], why: st
 
 def given_options(kind: type, arguments: argparse.Namespace) -> dict[str, Any]:
     """The fields of an options class that the user gave."""
-    return {
-        item.name: getattr(arguments, item.name) for item in fields(kind) if item.name in arguments
-    }
+    return {name: getattr(arguments, name) for name in field_names(kind) if name in arguments}
 
 
 def add_device(parser: argparse.ArgumentParser) -> None:
@@ -97,19 +102,30 @@ def check_not_an_input(output: Path, *inputs: Path | None) -> None:
         raise ValueError(f"{output} is an input, and would be written over: name another file")
 
 
-def run_command(program: str, command: Callable[[], int | None]) -> int:
+def with_flag_names(message: str, flags: Collection[str]) -> str:
+    """Turn arguments, such as `top_k=` or `overwrite=True`, into those of `flags` that set them."""
+
+    def translate(found: re.Match[str]) -> str:
+        flag = "--" + FLAG_NAMES.get(found[1], found[1]).replace("_", "-")
+        value = re.sub(r"^True$|[()' ]", "", found[2] or "")
+        return f"{flag} {value}".strip() if flag in flags else found[0]
+
+    return re.sub(r"(?<!\S)(\w+)=(True|'\w+'|\([^()]*\))?(?![\w/]|\.\w)", translate, message)
+
+
+def run_command(parsers: Sequence[argparse.ArgumentParser], command: Callable[[], Any]) -> int:
     """The command's exit status. An error that the user can fix is printed as one line."""
-
-    def show(message: Warning | str, *_: object, **__: object) -> None:
-        print(f"{program}: warning: {message}", file=sys.stderr)
-
+    flags = {flag for parser in parsers for flag in parser._option_string_actions}
+    token, program = wording.set(partial(with_flag_names, flags=flags)), parsers[0].prog
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = show
+            warnings.showwarning = lambda message, *_, **__: say(f"{program}: warning: {message}")
             return command() or 0
     except (ValueError, OSError, ImportError, FloatingPointError, torch.OutOfMemoryError) as error:
-        print(f"{program}: error: {error}", file=sys.stderr)
+        say(f"{program}: error: {error}")
         return 1
     except KeyboardInterrupt:
-        print(f"{program}: interrupted", file=sys.stderr)
+        say(f"{program}: interrupted")
         return 130
+    finally:
+        wording.reset(token)

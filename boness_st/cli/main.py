@@ -28,8 +28,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (add_arguments, run) in COMMANDS.items():
         # An abbreviation that works today would break when a flag is added.
-        add_arguments(
-            commands.add_parser(name, help=run.__doc__, description=run.__doc__, allow_abbrev=False)
-        )
+        command = commands.add_parser(name, help=run.__doc__, allow_abbrev=False)
+        command.description = run.__doc__
+        add_arguments(command)
     arguments = parse(parser, argv)
-    return run_command(parser.prog, lambda: COMMANDS[arguments.command][1](arguments))
+    parsers = [parser, *commands.choices.values()]
+    return run_command(parsers, lambda: COMMANDS[arguments.command][1](arguments))

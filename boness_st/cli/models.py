@@ -11,7 +11,7 @@ from ..features import Extractor
 from ..features.descriptors import DESCRIPTORS
 from ..features.extractor import as_extractor
 from ..networks import Network, ResponseRanking
-from .flags import add_device, add_options, given_options
+from .flags import add_device, add_options, adder, given_options
 
 BASELINES = ("shi-tomasi", "synthetic")
 
@@ -23,20 +23,11 @@ def add_detector(
     without: Collection[str] = (),
     weights: str = "default",
 ) -> None:
-    parser.add_argument(
-        "--weights",
-        default="default",
-        help=f"{', '.join(BUNDLED)}, a file or a folder; or a baseline: {' or '.join(BASELINES)} "
-        f"(default: {weights})",
-    )
+    flag = adder(parser)
+    text = f"{', '.join(BUNDLED)}, a file or a folder; or a baseline: {' or '.join(BASELINES)}"
+    flag("--weights", str, f"{text} (default: {weights})", default="default")
     if top_k:
-        parser.add_argument(
-            "--top-k",
-            type=_top_k,
-            default=TOP_K,
-            metavar="K",
-            help=f"the maximum number of keypoints, or all (default: {TOP_K})",
-        )
+        flag("--top-k", _top_k, f"the most keypoints, or all (default: {TOP_K})", default=TOP_K)
     add_device(parser)
     add_options(parser, "detection", Options(), without=without)
 
@@ -53,18 +44,9 @@ def add_descriptor(
     text: str | None = None,
     more: Collection[str] = (),
 ) -> None:
-    choices = [*DESCRIPTORS, *more]
-    parser.add_argument(
-        "--descriptor",
-        choices=choices,
-        default=default,
-        help=text or f"the descriptor (default: {default})",
-    )
-    parser.add_argument(
-        "--descriptor-weights",
-        metavar="FILE",
-        help="the descriptor's weights (default: bundled for ours, else downloaded by kornia)",
-    )
+    flag, text = adder(parser), text or f"the descriptor (default: {default})"
+    flag("--descriptor", [*DESCRIPTORS, *more], text, default=default)
+    flag("--descriptor-weights", str, "(default: bundled for ours, else downloaded by kornia)")
 
 
 def use_matching_defaults(arguments: argparse.Namespace) -> None:
@@ -90,7 +72,7 @@ def make_detector(arguments: argparse.Namespace, device: Device = None) -> BoNeS
 
 
 def make_model(arguments: argparse.Namespace, device: Device = None) -> Extractor:
-    """With a descriptor only if one was asked for."""
+    """An extractor, with a descriptor only if one was asked for."""
     described = arguments.descriptor or arguments.descriptor_weights
     return as_extractor((make_extractor if described else make_detector)(arguments, device))
 

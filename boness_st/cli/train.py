@@ -15,7 +15,16 @@ from ..train.loop import Validator
 from ..train.recipe import flattened, with_values
 from ..train.run import plan_run
 from ..train.tasks.base import Inputs, Task
-from .flags import add_device, add_options, parse, refuse_flags, run_command, typed, with_flags
+from .flags import (
+    add_device,
+    add_options,
+    adder,
+    from_flags,
+    parse,
+    refuse_flags,
+    run_command,
+    typed,
+)
 from .models import add_descriptor
 
 DESCRIPTOR_FLAGS = "descriptor", "descriptor_weights"
@@ -28,52 +37,34 @@ def main(argv: Sequence[str] | None = None) -> int:
         epilog="The defaults shown are those of the preset 'default'.",
         allow_abbrev=False,
     )
-    parser.add_argument("photos", nargs="+", type=Path, help="folders, or lists with a path a line")
-    parser.add_argument("--output", "-o", required=True, type=Path, help="the run's folder")
-    parser.add_argument(
-        "--preset", choices=PRESETS, default="default", help="the recipe to start from"
-    )
-    parser.add_argument(
-        "--scenes",
-        type=Path,
-        metavar="FOLDER",
-        help="learn from real views too, by the preset default-0.3: a sub-folder of overlapping "
-        "photographs for each scene",
-    )
-    parser.add_argument("--weights", help="fine-tune these: a bundled name, a file or a folder")
-    parser.add_argument(
-        "--teacher",
-        metavar="FILE",
-        help="ALIKED-n16's weights, for the presets refined and compact",
-    )
-    parser.add_argument(
-        "--disk-teacher", metavar="FILE", help="DISK's weights, for the preset compact"
-    )
+    flag = adder(parser)
+    flag("photos", Path, "folders, or lists with a path a line", nargs="+")
+    flag("--output -o", Path, "the run's folder", required=True)
+    flag("--preset", PRESETS, "the recipe to start from", default="default")
+    flag("--scenes", Path, "for the preset default-0.3: sub-folders of overlapping photographs")
+    flag("--weights", str, "fine-tune these: a bundled name, a file or a folder")
+    flag("--teacher", str, "ALIKED-n16's weights, for the presets refined and compact")
+    flag("--disk-teacher", str, "DISK's weights, for the preset compact")
     add_device(parser)
-    validation = parser.add_argument_group(
-        "validation by pose mAA at each report, keeping the best weights"
-    )
-    validation.add_argument(
-        "--validate", type=Path, metavar="PAIRS", help="a pair list or a data set"
-    )
+    validation = parser.add_argument_group("validation by pose mAA, which keeps the best weights")
+    adder(validation)("--validate", Path, "a pair list or a data set", metavar="PAIRS")
     add_descriptor(validation)
     add_options(parser, "the run", RunOptions())
     add_options(parser, "the recipe", PRESETS["default"])
     add_options(parser, "labels", PRESETS["default"].labels)
     add_options(parser, "reading images", ImageOptions())
     arguments = parse(parser, argv)
-    return run_command(parser.prog, lambda: _train(arguments))
+    return run_command([parser], lambda: _train(arguments))
 
 
 def _train(arguments: argparse.Namespace) -> None:
     preset = PRESETS[arguments.preset]
     chosen = {name: getattr(arguments, name) for name in flattened(preset) if name in arguments}
     inputs = Inputs(arguments.weights, arguments.teacher, arguments.disk_teacher, arguments.scenes)
-    options, reading = with_flags(RunOptions(), arguments), with_flags(ImageOptions(), arguments)
+    options, reading = from_flags(RunOptions, arguments), from_flags(ImageOptions, arguments)
     run = plan_run(arguments.output, with_values(preset, chosen), chosen, inputs, options)
-    history = run.start(
-        arguments.photos, arguments.device, reading, _validator(arguments, run.task)
-    )
+    validator = _validator(arguments, run.task)
+    history = run.start(arguments.photos, arguments.device, reading, validator)
     if os.environ.get("RANK", "0") == "0":
         print(report.describe_row(history[-1]))
         print("load the result with", run.task.usage.format(str(arguments.output)))

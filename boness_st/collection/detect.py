@@ -9,11 +9,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-import numpy as np
-from torch import Tensor
-
-from .._support.files import file_signature, short
+from .. import _compat
+from .._compat import ADDED_SETTINGS, short
+from .._support.files import file_signature
 from .._support.lock import exclusive
+from .._support.options import check_count
 from .._support.processes import Processes
 from .._support.progress import say
 from ..checkpoints.settings import NAMES, Settings
@@ -21,30 +21,16 @@ from ..checkpoints.tensors import fingerprint
 from ..detect.detection import Detection
 from ..detect.detector import TOP_K, BoNeSSST
 from ..features import Extractor
-from ..features.extractor import as_extractor, budget
+from ..features.extractor import as_extractor, own_top_k
 from ..image import Raster
 from ..image.folders import no_images, walk_images
 from . import rotations
-from .earlier import legacy_model
-from .formats import FORMAT, VERSION, Arrays, add_features, new_features, open_features
+from .formats import FORMAT, VERSION, add_features, new_features, not_ours, open_features
 from .inputs import UNREADABLE, Inputs
-from .journal import Journal, check_settings
-from .run import Run, in_threads
+from .journal import Journal, Run, check_settings, in_threads
 
 Sources = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 PREFETCH = 2
-ADDED_SETTINGS = {
-    "crowding": None,
-    "find_rotations": False,
-    "mask_margin": 0.0,
-    "min_distance": 0.0,
-    "keep_corners": False,
-    "described_at_max_size": False,
-    "detection_threshold": None,
-    "levels": 1,
-    "oriented": False,
-}
-"""Settings that files of earlier releases lack, as they were then."""
 
 
 class Summary(NamedTuple):
@@ -76,6 +62,7 @@ def name_images(sources: Sources, root: str | Path | None = None) -> dict[str, P
     return named
 
 
+@own_top_k
 def detect_collection(
     model: BoNeSSST | Extractor,
     images: Mapping[str, str | Path] | Sources,
@@ -105,9 +92,9 @@ def detect_collection(
     processes = ranks or Processes(0, 1, model.detector.device)
     named = images if isinstance(images, Mapping) else name_images(images)
     paths = {name: Path(path) for name, path in named.items()}
-    top_k, mask = budget(model, top_k), Path(mask) if mask else None
+    top_k, mask = check_count("top_k", top_k), Path(mask) if mask else None
     if find_rotations and not model.describes:
-        raise ValueError("--find-rotations is for describing images: add --descriptor compact")
+        raise ValueError("find_rotations=True is for describing images: add descriptor='compact'")
     if find_rotations and output and Path(output).suffix.lower() == ".csv":
         raise ValueError("a .csv file has no place for rotations: write .h5 or .npz")
 
@@ -115,7 +102,8 @@ def detect_collection(
         target = Path(output or Path(stack.enter_context(TemporaryDirectory()), "unsaved.npz"))
         new_features(target)  # a wrong suffix or a missing extra should stop us before any work
         stack.enter_context(exclusive(target, processes))
-        model = model if overwrite else legacy_model(model, target)
+        if model.detector.weights_name == "default" and not overwrite:
+            model = _compat.with_earlier_weights(model, target)
         settings = _settings(model, top_k, mask) | {"find_rotations": find_rotations}
         journal = Journal(target, (FORMAT, VERSION), settings, ADDED_SETTINGS)
         run = Run.resume(journal, processes, overwrite=overwrite)
@@ -138,11 +126,15 @@ def detect_collection(
                     yield {"done_before": 1}
                     continue
                 source, raster, allowed = loaded
-                found, described = _features(model, raster, top_k, allowed, angle)
+                if angle is None:
+                    found, rows = model.detect_and_describe(raster, mask=allowed, top_k=top_k)
+                    more = {"descriptors": rows.cpu().numpy()} if model.describes else {}
+                else:
+                    found, more = rotations.extract_rotated(model, raster, allowed, angle, top_k)
                 if show:
                     show(raster, found)
                 if output:
-                    arrays = found.to_stored().numpy() | described
+                    arrays = found.to_stored().numpy() | more
                     if not model.detector.options.gives_frames:
                         del arrays["scales"], arrays["angles"]
                     journal.add(name, source, arrays)
@@ -160,17 +152,12 @@ def _settings(model: Extractor, top_k: int | None, mask: Path | None) -> Setting
     settings |= {"top_k": top_k, "weights": fingerprint(detector.network)}
     del settings["tile_size"], settings["max_pixels"], settings["backend"]
     settings |= {"descriptor": None, "disk_max_size": None, "detection_threshold": None}
-    settings |= {
-        "described_at_max_size": False,
-        NAMES: {settings["weights"]: detector.weights_name},
-    }
+    settings["described_at_max_size"] = model.describes and detector.options.max_size is not None
+    settings[NAMES] = {settings["weights"]: detector.weights_name}
     if model.describes:
-        settings |= {
-            "descriptor": fingerprint(model.descriptor),
-            "disk_max_size": model.descriptor.max_size,
-            "detection_threshold": model.conf.detection_threshold,
-            "described_at_max_size": detector.options.max_size is not None,
-        }
+        settings["descriptor"] = fingerprint(model.descriptor)
+        settings["disk_max_size"] = model.descriptor.max_size
+        settings["detection_threshold"] = model.conf.detection_threshold
         settings[NAMES][settings["descriptor"]] = model.descriptor_name
     settings["mask"] = mask and (
         f"the folder {mask.resolve().name}" if mask.is_dir() else short(file_signature(mask))
@@ -190,10 +177,7 @@ def _in_file(journal: Journal) -> dict[str, str]:
     # A CSV file whose record a kill kept from being written is still whole in the journal.
     if output.suffix.lower() == ".csv" and any(journal.entries()):
         return {}
-    raise FileExistsError(
-        f"{output} exists and was not written by boness-st: choose another output, "
-        "or pass --overwrite"
-    )
+    raise not_ours(output)
 
 
 def _write(journal: Journal, in_file: dict[str, str]) -> Iterable[str]:
@@ -203,16 +187,3 @@ def _write(journal: Journal, in_file: dict[str, str]) -> Iterable[str]:
         new = ((name, journal.read(name)) for name in sources)
         add_features(journal.output, new, journal.settings, sources, fresh=not in_file)
     return finished
-
-
-def _features(
-    model: Extractor,
-    raster: Raster,
-    top_k: int | None,
-    mask: Tensor | None,
-    angle: float | None,
-) -> tuple[Detection, Arrays]:
-    if angle is not None:
-        return rotations.extract_rotated(model, raster, mask, angle, top_k)
-    found, descriptors = model.detect_and_describe(raster, mask=mask, top_k=top_k)
-    return found, {"descriptors": np.asarray(descriptors.cpu())} if model.describes else {}

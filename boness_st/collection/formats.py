@@ -16,17 +16,17 @@ from typing import Any
 
 import numpy as np
 
-from .._support.atomic import atomic_path
 from .._support.extras import require
-from .._support.hdf5 import writing_hdf5
+from .._support.files import atomic_path, writing_hdf5
 from ..checkpoints.settings import Settings
 from ..checkpoints.tensors import check_format
 
 FORMAT = "boness-st-features"
 VERSION = 4
-"""Version 2 adds the arrays of `--find-rotations`. In 3, signatures cover whole files and masks.
+"""Version 2 adds the arrays of `find_rotations`. In 3, signatures cover whole files and masks.
 4 adds `scales` and `angles`, under `levels` or `oriented`."""
 RECORD = "boness_st"
+REMEDY = "choose another output, or pass overwrite=True"
 
 Arrays = dict[str, np.ndarray]
 """`Detection.numpy()`, and (N, D) `descriptors` if there are any."""
@@ -184,11 +184,8 @@ class CsvFile(FeatureFile):
     def read(self, name: str) -> Arrays:
         table = self.tables.get(_as_text(name), self.empty)
         arrays = dict(zip(("scores", "errors", "responses"), table.T[2:5], strict=True))
-        arrays |= {
-            "keypoints": table[:, :2],
-            "covariances": table[:, [5, 6, 6, 7]].reshape(-1, 2, 2),
-        }
-        arrays["image_size"] = np.array(self.sizes[name])
+        arrays["covariances"] = table[:, [5, 6, 6, 7]].reshape(-1, 2, 2)
+        arrays |= {"keypoints": table[:, :2], "image_size": np.array(self.sizes[name])}
         rest = table[:, 8:]
         if self.has_frames:
             arrays["scales"], arrays["angles"], rest = rest[:, 0], rest[:, 1], rest[:, 2:]
@@ -206,9 +203,8 @@ class CsvFile(FeatureFile):
                 columns = [arrays[key] for key in ("keypoints", "scores", "errors", "responses")]
                 columns += [arrays["covariances"].reshape(-1, 4)[:, [0, 1, 3]]]
                 columns += [*(arrays[f"{title}s"] for title in frames), descriptors]
-                writer.writerows(
-                    [_as_text(name), *row] for row in np.column_stack(columns).astype(str)
-                )
+                table = np.column_stack(columns).astype(str)
+                writer.writerows([_as_text(name), *row] for row in table)
                 self.sizes[name] = arrays["image_size"].tolist()
         record = _record(settings, sources=self.sources | sources, sizes=self.sizes)
         self.companions[self.beside] = record
@@ -219,12 +215,11 @@ def _as_text(name: str) -> str:
     return f"'{name}" if name.lstrip().startswith(tuple("=+-@'")) else name
 
 
-KINDS: dict[str, type[FeatureFile]] = {
-    ".h5": Hdf5File,
-    ".hdf5": Hdf5File,
-    ".npz": NpzFile,
-    ".csv": CsvFile,
-}
+KINDS = {".h5": Hdf5File, ".hdf5": Hdf5File, ".npz": NpzFile, ".csv": CsvFile}
+
+
+def not_ours(path: Path) -> FileExistsError:
+    return FileExistsError(f"{path} exists, and has no record of boness-st's: {REMEDY}")
 
 
 def new_features(path: Path) -> FeatureFile:
@@ -243,15 +238,7 @@ def open_features(path: str | Path) -> Iterator[FeatureFile]:
     with ExitStack() as stack:
         try:
             features.open(stack)
-        except (
-            OSError,
-            ValueError,
-            EOFError,
-            LookupError,
-            StopIteration,
-            TypeError,
-            zipfile.BadZipFile,
-        ) as error:
+        except Exception as error:  # a damaged or foreign file can raise anything
             raise ValueError(f"cannot read the features in {path}: {error}") from error
         yield features
 

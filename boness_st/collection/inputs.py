@@ -7,9 +7,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .._support.files import file_signature, short
+from .._compat import short
+from .._support.files import file_signature
 from ..image import ImageOptions, Raster, load_image, load_mask
-from ..image.orientation import TO_UPRIGHT
+from ..image.raster import TO_UPRIGHT
 
 UNREADABLE = OSError, ValueError, ImportError
 """An image that raises one of these is named and skipped."""
@@ -38,9 +39,9 @@ class Inputs:
             return None
         if stored is not None and not self.overwrite:
             if stored.split()[0] == source.split()[0]:
-                raise ValueError("its mask has changed since it was detected; pass --overwrite")
+                raise ValueError("its mask has changed since it was detected; pass overwrite=True")
             raise ValueError(
-                "the output has another image of this name; pass --overwrite or a --root"
+                "the output has another image of this name; pass overwrite=True or root="
             )
         raster = load_image(self.paths[name], self.options)
         return source, raster, self._mask(name, raster)

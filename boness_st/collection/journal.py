@@ -1,4 +1,4 @@
-"""Finished work that is not in the output yet.
+"""A run that can be resumed, and its journal of work that is not in the output yet.
 
 A kill can ruin an HDF5, zip or SQLite file that is being written. So each entry first gets a small
 file of its own, atomically, in `<output>.partial`. Processes share that folder, too.
@@ -7,18 +7,25 @@ file of its own, atomically, in `<output>.partial`. Processes share that folder,
 import hashlib
 import json
 import shutil
-from collections.abc import Iterable, Iterator
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import torch
 from safetensors import safe_open
 from safetensors.numpy import load_file, save
 
-from .._support.atomic import write_atomically
+from .._support.files import write_atomically
+from .._support.processes import Processes
 from ..checkpoints.settings import Settings, changed_settings, describe_changes
 from ..checkpoints.tensors import check_format
-from .formats import Arrays
+from .formats import REMEDY, Arrays
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Entry(NamedTuple):
@@ -56,12 +63,12 @@ class Journal:
         return dict(sorted(load_file(self._path(name)).items()))
 
     def source(self, name: str) -> str | None:
-        """Of the entry of this name, if there is one that was made with our settings."""
+        """The source of the entry `name`, if that exists and has our settings."""
         entry = self._entry(self._path(name)) if self._path(name).exists() else None
         return entry.source if entry and self._is_current(entry) else None
 
     def sources(self) -> dict[str, str]:
-        """Of all the entries that were made with our settings, by name."""
+        """The sources of all entries that have our settings, by name."""
         return dict(sorted(entry[:2] for entry in self.entries() if self._is_current(entry)))
 
     def entries(self) -> Iterator[Entry]:
@@ -92,7 +99,54 @@ def _digest(text: str) -> str:
 def check_settings(path: Path, used: Settings, settings: Settings) -> None:
     """Refuse to add to results that were made otherwise."""
     if changes := describe_changes(used, settings):
-        raise ValueError(
-            f"{path} has results of other settings ({changes}): "
-            "choose another output, or pass --overwrite"
-        )
+        raise ValueError(f"{path} has results of other settings ({changes}): {REMEDY}")
+
+
+def in_threads(
+    do: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> Iterator[tuple[Item, "Future[Result]"]]:
+    """Each item in turn with its work, which began a few items earlier."""
+    pending: deque[tuple[Item, Future[Result]]] = deque()
+    with ThreadPoolExecutor(threads) as pool:
+        for item in items:
+            pending.append((item, pool.submit(do, item)))
+            if len(pending) > threads:
+                yield pending.popleft()
+        yield from pending
+
+
+@dataclass(frozen=True)
+class Run:
+    """Work goes to the journal an item at a time, and from there to the output in one step."""
+
+    journal: Journal
+    processes: Processes
+
+    @classmethod
+    def resume(cls, journal: Journal, processes: Processes, *, overwrite: bool) -> "Run":
+        """Take over a killed run's journal. Without `overwrite`, it must have the same settings."""
+        for entry in () if overwrite else journal.entries():
+            check_settings(journal.folder, entry.settings, journal.settings)
+        return cls(journal, processes)
+
+    def work(
+        self,
+        do: Callable[[Iterator[Item]], Iterable[dict[str, int]]],
+        items: Iterable[Item],
+        counted: Sequence[str],
+        title: str,
+        unit: str,
+        total: int = 0,
+    ) -> Counter[str]:
+        """Give this process's share of the items to `do`, and sum the counts that it yields."""
+        self.processes.wait()  # no process may write while another still looks
+        counts = Counter[str]()
+        for more in do(self.processes.share(items, title, unit, total)):
+            counts.update(more)
+        totals = self.processes.sum(torch.tensor([int(counts[name]) for name in counted]))
+        return Counter(dict(zip(counted, totals.tolist(), strict=True)))
+
+    def publish(self, write: Callable[[], Iterable[str]]) -> None:
+        """The first process calls `write`, and drops the entries that it names as written."""
+        if self.processes.number == 0:
+            self.journal.drop(write())

@@ -12,23 +12,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._support.atomic import atomic_path
+from .._compat import RETIRED_OPTIONS
 from .._support.devices import Device, choose_device
+from .._support.files import atomic_path
 from .._support.lock import exclusive
-from .._support.options import check_number
+from .._support.options import check_count
 from .._support.processes import Processes
 from ..matching import MatchOptions
-from ..matching.core.neighbours import RATIO
+from ..matching.options import RATIO
 from .colmap.cameras import CameraMode, Cameras
 from .colmap.database import TO_COLMAP, ColmapDatabase
-from .formats import FeatureFile, open_features
-from .journal import Journal, check_settings
+from .formats import REMEDY, FeatureFile, open_features
+from .journal import Journal, Run, check_settings, in_threads
 from .match_files import FORMAT, VERSION, HlocMatches, PairMatches, Record
-from .matcher import Matcher
-from .neighbours import neighbour_pairs
-from .pairs import NamePair, choose_pairs, merged
-from .pixels import Pixels
-from .run import Run, in_threads
+from .matcher import Matcher, Pixels
+from .pairs import NamePair, choose_pairs, merged, neighbour_pairs
 from .summary import PairCount, summarise, summarise_queries
 
 Output = HlocMatches | ColmapDatabase
@@ -77,22 +75,20 @@ def match_collection(
     if options.get("search"):
         raise ValueError("search finds new keypoints, so it is for two images only")
     if options.get("align") and not images:
-        raise ValueError("align needs the pixels: give the images' folder as --images")
+        raise ValueError("align needs the pixels: give the images' folder as images=")
     asked = MatchOptions(ratio=ratio, **options)
-    chosen = replace(asked, align=False, search=False, track=None, decluster=None)
-    top_k = None if top_k is None else check_number("top_k", top_k, int, minimum=0)
-    following = None if following is None else check_number("next", following, int, minimum=1)
-    if neighbours is not None:
-        neighbours = check_number("neighbours", neighbours, int, minimum=1)
-        if pairs:
-            raise ValueError("--neighbours chooses the pairs, so it excludes --pairs")
+    retired: dict[str, Any] = dict.fromkeys(RETIRED_OPTIONS)
+    chosen = replace(asked, align=False, search=False, **retired)
+    top_k, following = check_count("top_k", top_k), check_count("following=", following, 1)
+    if (neighbours := check_count("neighbours=", neighbours, 1)) and pairs:
+        raise ValueError("neighbours= chooses the pairs, so it excludes pairs=")
     camera = None if intrinsics is None else np.asarray(intrinsics, float)
     if camera is not None and camera.shape != (3, 3):
         raise ValueError("the intrinsics of a collection are one 3x3 matrix, for all its images")
     if chosen.model == "essential" and camera is None:
         raise ValueError("an essential matrix needs the intrinsics")
     if keep_cameras and not overwrite:
-        raise ValueError("--keep-cameras goes with --overwrite; without that, all is kept")
+        raise ValueError("keep_cameras=True goes with overwrite=True; without that, all is kept")
     target, processes = Path(output), ranks or Processes(0, 1, choose_device(device))
     cameras = Cameras(camera_mode, camera_model, camera_params)
     store = _open_output(target, images, cameras, camera, keep_cameras, bool(map_features))
@@ -103,9 +99,7 @@ def match_collection(
         spherical = (camera_model or "").upper() == "EQUIRECTANGULAR"
         matcher = Matcher(files, chosen, top_k, camera, processes.device, spherical=spherical)
         if target.exists() and any(map(target.samefile, paths)):
-            raise ValueError(
-                f"the matches would replace the features in {target}: name another output"
-            )
+            raise ValueError(f"the matches would replace the features {target}: name another file")
         names = [sorted(file.sources) for file in files]
         listed, in_map = Path(pairs) if pairs else None, names[1] if map_features else None
         chosen_pairs = partial(choose_pairs, names[0], in_map, listed, following)
@@ -133,23 +127,19 @@ def match_collection(
 
 
 def _remedies(features: FeatureFile, *, some_pairs: bool) -> list[str]:
-    """Why images of one place may fall into several groups, each with the flag that helps."""
+    """Why images of one place may fall into several groups, each with its remedy."""
     remedies, settings = [], features.settings or {}
     if not (settings.get("find_rotations") or settings.get("oriented")):
-        remedies.append("images are rotated against each other: detect with --find-rotations")
+        remedies.append("images are rotated against each other: detect with find_rotations=True")
     if settings.get("levels", 1) == 1:
-        remedies.append("some are zoomed: detect with --weights default --descriptor invariant")
+        remedies.append("some are zoomed: detect with weights='default' and descriptor='invariant'")
     if some_pairs:
-        remedies.append("the pairs that join them were not tried: give or raise --neighbours")
+        remedies.append("the pairs that join them were not tried: give or raise neighbours=")
     return remedies
 
 
 def _check(matcher: Matcher, store: Output, run: Run, *, overwrite: bool) -> Record | None:
-    """Raise for all that can be known before the work.
-
-    Returns:
-        The output's record; None if it is to be written afresh.
-    """
+    """Raise for all that can be known early. Return the record of an output that is added to."""
     fresh = overwrite or not store.path.exists()
     if run.processes.number == 0:
         store.check(matcher.readers, matcher.sizes, fresh=fresh)
@@ -162,21 +152,15 @@ def _check(matcher: Matcher, store: Output, run: Run, *, overwrite: bool) -> Rec
     check_settings(store.path, record.settings, matcher.settings)
     known = record.images
     if changed := [name for name, new in matcher.digests.items() if known.get(name, new) != new]:
-        raise ValueError(
-            f"{store.path} was matched from other features of {changed[0]}: "
-            "choose another output, or pass --overwrite"
-        )
+        raise ValueError(f"{store.path} was matched from other features of {changed[0]}: {REMEDY}")
     return record
 
 
 def _pixels(folder: Path, matcher: Matcher, run: Run) -> Pixels:
     pixels = Pixels(folder, matcher.file_of)
     if (missing := [n for n in matcher.file_of if n not in pixels]) and run.processes.number == 0:
-        warnings.warn(
-            f"{len(missing)} images, such as {missing[0]}, are not in {folder}, so their matches "
-            "are not checked against the pixels",
-            stacklevel=3,
-        )
+        message = f"{len(missing)} images, such as {missing[0]}, are not in {folder}"
+        warnings.warn(f"{message}, so their matches are not checked", stacklevel=3)
     return pixels
 
 
@@ -221,7 +205,9 @@ def _match_pairs(
             with atomic_path(store.path) as draft:
                 store.write(draft, finished, after.to_json(), matcher.readers, fresh=not record)
         if pixels and done_before and not checked:
-            message = "earlier pairs were not checked against the pixels: --overwrite redoes them"
+            message = (
+                "earlier pairs were not checked against the pixels: overwrite=True redoes them"
+            )
             warnings.warn(f"in {store.path}, {message}", stacklevel=2)
         return entries
 
@@ -245,16 +231,14 @@ def _open_output(
         if cameras.model or cameras.params is not None or keep_cameras:
             raise ValueError("hloc's matches hold no cameras: the camera options are for a .db")
         if cameras.mode != "auto":
-            warnings.warn("--camera-mode has no effect on hloc's matches", stacklevel=3)
+            warnings.warn("camera_mode= has no effect on hloc's matches", stacklevel=3)
         return HlocMatches(target, ordered=ordered)
     if target.suffix.lower() != ".db":
-        raise ValueError(
-            f"the output must end with .h5 for hloc or .db for COLMAP, unlike {target}"
-        )
+        raise ValueError(f"the output ends with .h5 for hloc or .db for COLMAP, unlike {target}")
     if camera is not None:
         if cameras.params is not None or (cameras.model or "PINHOLE").upper() != "PINHOLE":
             raise ValueError(
-                "--intrinsics are a PINHOLE camera: for another, give --camera-params alone"
+                "intrinsics= are a PINHOLE camera: for another, give camera_params= alone"
             )
         params = [*camera.diagonal()[:2].tolist(), *(camera[:2, 2] + TO_COLMAP).tolist()]
         cameras = replace(cameras, model="PINHOLE", params=params)

@@ -1,20 +1,22 @@
-"""What the outputs of matching share, and hloc's file of matches."""
+"""Files of matches: what a collection's outputs share, hloc's file, and one pair's `.npz`."""
 
 import json
 import shutil
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from .._support.extras import require
-from .._support.hdf5 import writing_hdf5
+from .._support.files import atomic_path, writing_hdf5
 from ..checkpoints.settings import Settings
 from ..checkpoints.tensors import check_format
-from .formats import RECORD, Arrays
+from ..geometry.result import TwoViewGeometry
+from .formats import RECORD, REMEDY, Arrays, not_ours
 
 FORMAT = "boness-st-matches"
 VERSION = 2
@@ -23,6 +25,8 @@ VERSION = 2
 Sizes = Mapping[str, tuple[int, ...] | None]
 Has = Callable[[str, str], bool]
 Readers = Mapping[str, Callable[[str], Arrays]]
+
+GEOMETRY_FORMAT = {"format": "boness-st-geometry", "format_version": 1}
 
 
 class PairMatches(NamedTuple):
@@ -63,13 +67,6 @@ def check_one_size(sizes: Sizes, why: str) -> None:
         raise ValueError(f"{why}, but {first} and {second}: such images need cameras of their own")
 
 
-def not_ours(path: Path) -> FileExistsError:
-    return FileExistsError(
-        f"{path} exists, and has no record of how it was matched: choose another output, "
-        "or pass --overwrite"
-    )
-
-
 class HlocMatches:
     """`matches0`, with -1 for none, and `matching_scores0`, in the group `name0/name1`."""
 
@@ -82,11 +79,8 @@ class HlocMatches:
         """Raise now what would otherwise be found after all the matching."""
         keys: dict[str, str] = {}
         for name in readers:
-            if keys.setdefault(_key(name), name) != name:
-                raise ValueError(
-                    f"hloc would confuse {name} with {keys[_key(name)]}, as it writes / as -: "
-                    "rename one"
-                )
+            if (other := keys.setdefault(_key(name), name)) != name:
+                raise ValueError(f"hloc would confuse {name} with {other}, as / is -: rename one")
         if any(len(name.split()) > 1 for name in readers):
             warnings.warn("hloc's pair files cannot express names with spaces", stacklevel=2)
 
@@ -100,9 +94,8 @@ class HlocMatches:
                 raise not_ours(self.path)
 
             def has(first: str, second: str) -> bool:
-                return _key(first, second) in file or (
-                    not self.ordered and _key(second, first) in file
-                )
+                swapped = not self.ordered and _key(second, first) in file
+                return swapped or _key(first, second) in file
 
             yield Record.parse(self.path, file.attrs[RECORD]), has
 
@@ -136,3 +129,19 @@ class HlocMatches:
 
 def _key(*names: str) -> str:
     return "/".join(name.replace("/", "-") for name in names)
+
+
+def save_geometry(geometry: TwoViewGeometry, path: Path) -> None:
+    """Write a `.npz` file with each field that is not None. `np.load` reads it without pickles."""
+    arrays = {name: np.asarray(x) for name, x in asdict(geometry).items() if x is not None}
+    arrays[RECORD] = np.array(json.dumps(GEOMETRY_FORMAT))
+    with atomic_path(path) as draft, draft.open("wb") as file:
+        np.savez(file, **arrays)  # type: ignore[arg-type]
+
+
+def check_replaceable(path: Path) -> None:
+    """Raise unless an existing file is an earlier result of `save_geometry`."""
+    with suppress(Exception), np.load(path) as file:  # a foreign file can raise anything
+        if json.loads(str(file[RECORD]))["format"] == GEOMETRY_FORMAT["format"]:
+            return
+    raise FileExistsError(f"{path} holds something else: {REMEDY}")

@@ -6,12 +6,15 @@ from itertools import combinations, product
 from pathlib import Path
 
 from .._support.textfile import read_lines, resolve_name, split_fields
+from .journal import Run
+from .matcher import Matcher
+from .retrieval import Retrieval, unordered
 
 NamePair = tuple[str, str]
 
 
 def in_natural_order(names: Sequence[str]) -> list[str]:
-    """As a file manager sorts them: frame2 comes before frame10."""
+    """Sort names as a file manager does: frame2 comes before frame10."""
     return sorted(names, key=lambda name: (re.sub(r"\d+", lambda n: n[0].zfill(32), name), name))
 
 
@@ -21,9 +24,11 @@ def choose_pairs(
     listed: Path | None,
     following: int | None,
 ) -> Iterator[NamePair]:
-    """Those `listed`; each image with the `following` few; each with the map's; or else all."""
+    """The `listed` pairs; or each image with the `following` few, the map's, or all others."""
     if following and (listed or map_names is not None):
-        raise ValueError("--next makes the pairs within one file, so it excludes --pairs and --map")
+        raise ValueError(
+            "following= makes the pairs within one file, so it excludes pairs= and map_features="
+        )
     if listed:
         return _read_pairs(listed, names, map_names)
     if following:
@@ -64,3 +69,19 @@ def _read_pairs(
         if (key := first << 32 | second) not in seen:
             seen.add(key)
             yield pair[0], pair[1]
+
+
+def neighbour_pairs(
+    matcher: Matcher, names: Sequence[str], map_names: Sequence[str] | None, count: int, run: Run
+) -> list[NamePair]:
+    """Each image with its `count` most similar ones: among the others, or in the map."""
+    database = names if map_names is None else map_names
+    digests = [[matcher.digests[name] for name in side] for side in (names, map_names or ())]
+    folder = run.journal.scratch(count, digests)
+    retrieval = Retrieval(database, matcher.descriptors, folder, run.processes)
+    if map_names is not None:
+        places = retrieval.search(names, count)[1].tolist()
+        return [(name, database[j]) for name, row in zip(names, places, strict=True) for j in row]
+    places = retrieval.search(names, count + 1)[1].tolist()  # an image finds itself too
+    others = ([(i, j) for j in row if j != i][:count] for i, row in enumerate(places))
+    return [(names[i], names[j]) for i, j in unordered(pair for row in others for pair in row)]

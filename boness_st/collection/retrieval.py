@@ -4,7 +4,7 @@ What is computed for a block of images goes to a file. So memory stays bounded, 
 work, and a killed run goes on where it was.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -19,7 +19,6 @@ from torch import Tensor
 from .._support import ops
 from .._support.processes import Processes
 from ..checkpoints.tensors import write_tensors
-from .similarity import signature, similarities
 
 Image = TypeVar("Image")
 
@@ -33,9 +32,15 @@ CANDIDATES_PER_RESULT = 4
 """Ranking the candidates takes most of the time."""
 BLOCK = 256
 
+SIGNATURE = 384
+"""Preemptive matching compares this many of each image's best keypoints."""
+MIN_COSINE = 0.72
+"""Two images' similarity is the sum of what their mutual matches' cosines exceed this by."""
+CHUNK = 8
+
 
 def vlad(descriptors: Tensor, words: Tensor) -> Tensor:
-    """Of (N, D) descriptors, best first: unit residuals, summed and normalised for each word."""
+    """The VLAD vector of (N, D) descriptors: unit residuals, summed and normalised by word."""
     unit = F.normalize(descriptors[:KEYPOINTS].float().cpu())
     nearest = _nearest_words(unit, words)
     sums = torch.zeros_like(words).index_add_(0, nearest, F.normalize(unit - words[nearest]))
@@ -87,10 +92,8 @@ class Retrieval(Generic[Image]):
             return file.get_tensor(key)
 
     def _fill(self, kind: str, starts: range, make: Callable[[int], dict[str, Tensor]]) -> None:
-        for start in self.processes.share(starts, f"retrieval: {kind}", unit="block"):
-            if not self._path(kind, start).exists():
-                write_tensors(self._path(kind, start), make(start), {})
-        self.processes.wait()
+        files = {self._path(kind, start): start for start in starts}
+        self.processes.fill(kind, files, lambda i, to: write_tensors(to, make(i), {}))
 
     def _train(self) -> dict[str, Tensor]:
         some = self.database[:: len(self.database) // TRAINING_IMAGES + 1]
@@ -114,10 +117,8 @@ class Retrieval(Generic[Image]):
             block = self._encode(queries, start)
         blocks = _starts(self.database)
         vectors, device = block["vectors"].float(), self.processes.device
-        coarse = torch.cat(
-            [ops.linear(vectors, self._read("index", i, "vectors").float(), None) for i in blocks],
-            1,
-        )
+        index = (self._read("index", start, "vectors").float() for start in blocks)
+        coarse = torch.cat([ops.linear(vectors, part, None) for part in index], 1)
         candidates = min(max(MIN_CANDIDATES, CANDIDATES_PER_RESULT * count), len(self.database))
         places = coarse.topk(candidates).indices.sort().values
         scores = coarse.new_zeros(places.shape)
@@ -128,7 +129,7 @@ class Retrieval(Generic[Image]):
         return {"scores": scores.gather(1, best), "places": places.gather(1, best)}
 
     def _signatures(self, places: list[int]) -> Tensor:
-        """Of the database's images at these places, which are sorted."""
+        """The signatures of the database's images at these sorted places."""
         parts = []
         for block, some in groupby(places, lambda place: place // BLOCK):
             with safe_open(self._path("index", block * BLOCK), "pt") as file:
@@ -139,3 +140,26 @@ class Retrieval(Generic[Image]):
 
 def _starts(images: Sequence[object]) -> range:
     return range(0, len(images), BLOCK)
+
+
+def signature(descriptors: Tensor) -> Tensor:
+    """(SIGNATURE, D), of (N, D) descriptors that are sorted best first."""
+    best = F.normalize(descriptors[:SIGNATURE].float())
+    return F.pad(best, (0, 0, 0, SIGNATURE - len(best)))
+
+
+def similarities(query: Tensor, others: Tensor) -> Tensor:
+    """The similarity of one signature to each in a stack."""
+    parts = [query.new_zeros(0)]
+    for some in others.split(CHUNK) if len(others) else ():
+        cosines = ops.linear(some.flatten(0, 1), query, None).reshape(-1, SIGNATURE, SIGNATURE)
+        nearest = ops.argmax(cosines.flatten(0, 1)).view(-1, SIGNATURE)
+        best = cosines.gather(2, nearest[..., None])[..., 0]
+        mutual = best >= cosines.amax(1).gather(1, nearest)
+        parts.append(((best - MIN_COSINE).relu() * mutual).sum(1))
+    return torch.cat(parts)
+
+
+def unordered(pairs: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
+    """Each pair once, with its smaller index first, in order."""
+    return sorted({(min(pair), max(pair)) for pair in pairs})

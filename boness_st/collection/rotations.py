@@ -1,4 +1,4 @@
-"""`--find-rotations`: which way up each image lies, relative to those that it overlaps."""
+"""`find_rotations`: which way up each image lies, relative to those that it overlaps."""
 
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -12,14 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._support.groups import Groups
 from .._support.processes import Processes
 from ..checkpoints.tensors import read_tensors, write_tensors
 from ..detect.detection import Detection
 from ..features import Extractor
 from ..geometry.projective import transfer
 from ..image import Raster
-from ..image.orientation import wrapped
+from ..image.raster import wrapped
 from ..matching import MatchOptions
 from ..matching.api import extract_with, invariant_extractor
 from ..matching.core.putative import putative_matches
@@ -27,13 +26,13 @@ from ..matching.core.verification import min_coverage
 from ..matching.pipeline import first_pass
 from ..matching.search import RIGHT_ANGLE_TOLERANCE, affine_map, angle_of, snapped
 from ..matching.types import ViewPair
-from ..matching.view import View
-from ..matching.working_copy import WorkingCopy
+from ..matching.view import View, WorkingCopy
 from ..networks.invariant import LENGTH
 from .formats import Arrays, open_features
 from .inputs import UNREADABLE, Inputs
+from .journal import Run
 from .retrieval import Retrieval
-from .run import Run
+from .summary import Groups
 
 T = TypeVar("T")
 
@@ -50,7 +49,7 @@ OPTIONS = MatchOptions(align=False, threshold=3.0)
 
 
 def thumbnail(raster: Raster, mask: Tensor | None, device: torch.device) -> View:
-    """Its invariant features, in its own pixels."""
+    """The invariant features of an image's thumbnail, in the thumbnail's pixels."""
     small = WorkingCopy(raster, None if mask is None else np.asarray(mask)).shrunk(SIDE)
     extract = partial(extract_with, invariant_extractor(device), top_k=KEYPOINTS)
     return WorkingCopy(small.raster, small.mask).view(extract)
@@ -202,9 +201,7 @@ def extract_rotated(
     }
     copy = WorkingCopy(raster, None if mask is None else np.asarray(mask)).rotated(angle)
     # The canvas is larger than the image, so `max_size` grows with it.
-    limit = options.max_size and math.ceil(
-        options.max_size * max(copy.raster.size) / max(raster.size)
-    )
+    limit = options.max_size and math.ceil(options.max_size * copy.side / max(raster.size))
     found, descriptors = extractor.detect_and_describe(
         copy.raster, mask=copy.mask, top_k=top_k, max_size=limit
     )

@@ -1,9 +1,29 @@
 """What a run of matching achieved: the verified pairs, and the groups that they form."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Generic, TypeVar
 
-from .._support.groups import Groups
 from .pairs import NamePair
+
+T = TypeVar("T", bound=Hashable)
+
+
+class Groups(Generic[T]):
+    def __init__(self, members: Iterable[T]) -> None:
+        self.of: dict[T, list[T]] = {member: [member] for member in members}
+        """Each member's group. Members of one group share one list."""
+
+    def together(self, first: T, second: T) -> bool:
+        return self.of[first] is self.of[second]
+
+    def join(self, first: T, second: T) -> None:
+        if not self.together(first, second):
+            small, large = sorted((self.of[first], self.of[second]), key=len)
+            large += small
+            self.of |= dict.fromkeys(small, large)
+
+    def largest_first(self) -> list[list[T]]:
+        return sorted({id(group): group for group in self.of.values()}.values(), key=len)[::-1]
 
 
 class PairCount(int):
@@ -34,7 +54,7 @@ def summarise(
 
 
 def summarise_queries(queries: Sequence[str], verified: Iterable[NamePair]) -> tuple[str, str]:
-    """Likewise for queries, which need not join the map's images to each other."""
+    """A summary, and a warning if some queries have no verified pair in the map."""
     count, asked, lost = 0, set(queries), set(queries)
     for pair in filter(asked.intersection, verified):  # the output may hold the map's own pairs
         count += 1

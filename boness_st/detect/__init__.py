@@ -1,1 +1,1 @@
-"""The detector. `detector.py` has `BoNeSSST`, which runs on `method/` or on `native/`."""
+"""The detector. `detector.py` has `BoNeSSST`, which runs on `tiling.py` or on `native/`."""

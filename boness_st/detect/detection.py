@@ -10,8 +10,8 @@ from torch import Tensor
 
 from .._support.devices import Readback
 from ..image.batches import Header
-from ..image.orientation import TO_UPRIGHT, Orientation
-from .method.selection import Points
+from ..image.raster import TO_UPRIGHT, Orientation
+from .method.keypoints import Points
 from .options import Options
 
 FIELDS = ("keypoints", "scores", "errors", "responses", "covariances", "scales", "angles")
@@ -52,17 +52,6 @@ class Detection:
                 filled = torch.full_like(torch.as_tensor(self.scores), value)
                 object.__setattr__(self, name, filled)
 
-    @classmethod
-    def of(cls, fields: dict[str, Any], header: Header, options: Options) -> "Detection":
-        size, tag, upright = header
-        return cls(
-            **fields,
-            image_size=size,
-            exif_orientation=tag,
-            upright=upright,
-            oriented=options.oriented,
-        )
-
     def __len__(self) -> int:
         return len(self.keypoints)
 
@@ -78,7 +67,7 @@ class Detection:
         return self._map(lambda tensor: tensor[which])
 
     def to(self, device: torch.device | str) -> "Detection":
-        """On another device."""
+        """A copy on another device."""
         return self._map(lambda tensor: tensor.to(device))
 
     def numpy(self) -> dict[str, np.ndarray]:
@@ -87,13 +76,12 @@ class Detection:
         return arrays | {"image_size": np.array(self.image_size)}
 
     def to_stored(self) -> "Detection":
-        """In the frame in which the file stores its pixels, which hloc and COLMAP use."""
-        return (
-            self._reoriented(TO_UPRIGHT[self.exif_orientation].inverse()) if self.upright else self
-        )
+        """The keypoints in the file's stored pixel frame, which hloc and COLMAP use."""
+        to_upright = TO_UPRIGHT[self.exif_orientation]
+        return self._reoriented(to_upright.inverse()) if self.upright else self
 
     def to_upright(self) -> "Detection":
-        """In the frame in which a viewer shows the file."""
+        """The keypoints in the frame in which a viewer shows the file."""
         return self if self.upright else self._reoriented(TO_UPRIGHT[self.exif_orientation])
 
     def _reoriented(self, change: Orientation) -> "Detection":
@@ -138,10 +126,8 @@ def to_detections(
     for valid, (headers, points) in zip(counts, batches, strict=True):
         fields = (_split(getattr(points, name), valid) for name in (*FIELDS, "descriptors"))
         for (number, header), *tensors, descriptors in zip(headers.items(), *fields, strict=True):
-            found[number] = (
-                Detection.of(dict(zip(FIELDS, tensors, strict=True)), header, options),
-                descriptors,
-            )
+            named = dict(zip(FIELDS, tensors, strict=True)) | header
+            found[number] = Detection(**named, oriented=options.oriented), descriptors
     return [found[number] for number in sorted(found)]
 
 

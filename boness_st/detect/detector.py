@@ -9,31 +9,25 @@ import torch
 from torch import Tensor, nn
 
 from .._support.devices import Device, Readback, choose_device, memory_remedy
-from .._support.options import check_names, check_number, field_names
+from .._support.options import check_count, check_names, check_number, field_names
 from ..checkpoints.hub import HubMixin
 from ..checkpoints.tensors import Weights
 from ..checkpoints.weights import load_descriptor_network, load_network, name_of
 from ..image import ImageLike, Raster
-from ..image.batches import ImageAndMask, Masks, as_batch, load_batches, split_batch
-from ..image.masks import with_margin
+from ..image.batches import ImageAndMask, Masks, as_batch, load_batches, split_batch, with_margin
+from ..image.pyramid import has_next_level, two_thirds
 from ..image.raster import to_gray
 from ..networks import Network
 from ..networks.invariant import InvariantNetwork
 from . import tiling
 from .detection import Detection, PaddedDetection
-from .method.selection import Points, best, joined
+from .method.keypoints import Points, best, joined
 from .native import backend as native
 from .options import Options
-from .pyramid import has_next_level, two_thirds
-from .region import Region
 from .request import Backend, Request, TileDescriptor
+from .tiling import Region
 
-
-class _DefaultTopK(int):
-    """Lets a function tell its default from the same number given by its caller."""
-
-
-TOP_K: int = _DefaultTopK(2048)
+TOP_K = 2048
 MISPLACED_OPTIONS = {
     "top_k": "give it to each call, as in detector.detect(image, top_k=512)",
     "mask": "give it to each call, as in detector.detect(image, mask=mask)",
@@ -63,8 +57,8 @@ def check_not_traced() -> None:
 
 
 @cache
-def bundled_invariant(device: torch.device) -> InvariantNetwork:
-    """Its compass gives the angles for any detector, and is no part of a detector's state."""
+def _bundled_compass(device: torch.device) -> InvariantNetwork:
+    """The network that gives the angles of any detector that has no other."""
     with torch.inference_mode(False):
         return load_descriptor_network(InvariantNetwork, "invariant").to(device)
 
@@ -91,8 +85,7 @@ class BoNeSSST(HubMixin, nn.Module):
     """
 
     _anchor: Tensor
-    _orients: InvariantNetwork | None = None
-    """Gives the angles in place of the bundled network. Its `Extractor` owns it."""
+    _compass: InvariantNetwork | None = None  # see `orient_by`
 
     def __init__(
         self,
@@ -110,12 +103,11 @@ class BoNeSSST(HubMixin, nn.Module):
                 "boness_st.networks.Network, whose docstring shows how"
             )
         loaded = (weights, {}) if isinstance(weights, Network) else load_network(weights)
-        self.network: Network = loaded[0]
-        self.provenance: dict[str, Any] = loaded[1]
+        self.network, self.provenance = loaded
         self.weights_name = name_of(weights)
         self.register_buffer("_anchor", torch.empty(0), persistent=False)
         self.to(chosen).eval()
-        choose_backend(self._request(self.options))
+        choose_backend(make_request(self, self.options))
 
     @property
     def device(self) -> torch.device:
@@ -125,8 +117,7 @@ class BoNeSSST(HubMixin, nn.Module):
     @property
     def backend(self) -> str:
         """What `detect` runs on: "native", the compiled library, or "torch"."""
-        chosen = choose_backend(self._request(self.options))
-        return "native" if chosen is native else "torch"
+        return "native" if choose_backend(make_request(self, self.options)) is native else "torch"
 
     def detect(
         self,
@@ -196,24 +187,12 @@ class BoNeSSST(HubMixin, nn.Module):
     ) -> list[tuple[Detection, Any]]:
         """`detect_batch`, with each image's descriptors too if there is a `descriptor`."""
         check_not_traced()
-        top_k = None if top_k is None else check_number("top_k", top_k, int, minimum=0)
+        top_k = check_count("top_k", top_k)
         top_k = top_k and min(top_k, MAX_TOP_K)
-        request, readback = self._request(options, top_k, descriptor, min_score), Readback()
+        request, readback = make_request(self, options, top_k, descriptor, min_score), Readback()
         batches = load_batches(images_and_masks, options, options.tile_size, self.device, readback)
-        with memory_remedy(f"pass a tile_size below {options.tile_size}, or a max_size"):
+        with memory_remedy(f"pass a tile_size= below {options.tile_size}, or a max_size="):
             return choose_backend(request).detect(request, batches, readback)
-
-    def _request(
-        self,
-        options: Options,
-        top_k: int | None = None,
-        descriptor: TileDescriptor | None = None,
-        min_score: float | None = None,
-    ) -> Request:
-        invariant = descriptor if isinstance(descriptor, InvariantNetwork) else None
-        if options.oriented and not invariant:
-            invariant = self._orients or bundled_invariant(self.device)
-        return Request(self.network, self.device, options, top_k, descriptor, min_score, invariant)
 
     def run_padded(
         self,
@@ -236,9 +215,29 @@ class BoNeSSST(HubMixin, nn.Module):
         mask = None if mask is None else with_margin(mask, self.options.mask_margin)
         region = Region((image.shape[3], image.shape[2]), self.options.border, mask)
         image = image.flip(1) if self.options.bgr else image
-        request = self._request(self.options, top_k, descriptor)
+        request = make_request(self, self.options, top_k, descriptor)
         found = [tiling.find_in_region(request, image, region, fill=True)]
         while len(found) < self.options.levels and has_next_level(image.shape[2:]):
             image, region = two_thirds(to_gray(image))[:, None], region._replace(level=len(found))
             found.append(tiling.find_in_region(request, image, region, fill=True))
         return (best(joined(found), top_k) if found[1:] else found[0]).zeroed()
+
+
+def orient_by(detector: BoNeSSST, network: InvariantNetwork | None) -> None:
+    """Let this network give the detector's angles, without becoming a part of its state."""
+    vars(detector)["_compass"] = network
+
+
+def make_request(
+    detector: BoNeSSST,
+    options: Options,
+    top_k: int | None = None,
+    descriptor: TileDescriptor | None = None,
+    min_score: float | None = None,
+) -> Request:
+    """What a back end needs for a call of this detector."""
+    device = detector.device
+    invariant = descriptor if isinstance(descriptor, InvariantNetwork) else None
+    if options.oriented and not invariant:
+        invariant = detector._compass or _bundled_compass(device)
+    return Request(detector.network, device, options, top_k, descriptor, min_score, invariant)

@@ -11,40 +11,23 @@ from ..image import ImageOptions
 class Options(ImageOptions):
     """How to detect. Give them by name to `BoNeSSST`, or to one call of `detect`."""
 
-    max_size: int | None = option(
-        None, "shrink the longer side to this before detecting", minimum=1
-    )
-    levels: int = option(
-        1, "detect on this many sizes of the image, each 1.5 times smaller", minimum=1
-    )
+    max_size: int | None = option(None, "shrink the longer side to this first", minimum=1)
+    levels: int = option(1, "pyramid levels, each 1.5 times smaller", minimum=1)
     oriented: bool = option(False, "give each keypoint an angle, which turns with the image")
-    nms_radius: int = option(
-        2, "corners are the response's maxima within this many pixels", minimum=1, maximum=64
-    )
-    min_distance: float = option(
-        0.0, "keep keypoints this many pixels apart, the best first", minimum=0
-    )
+    nms_radius: int = option(2, "corners are maxima within this radius", minimum=1, maximum=64)
+    min_distance: float = option(0.0, "keep keypoints this many pixels apart", minimum=0)
     keep_corners: bool = option(False, "Shi-Tomasi's own positions, with no learned step")
     min_response: float = option(3e-5, "weaker corners are not candidates", minimum=0)
     crowding: float | None = option(
-        None,
-        "how much to raise the errors of corners near better ones; 0 gives plain β-EME "
-        "(default: as the weights say)",
-        minimum=0,
-        maximum=4,
+        None, "the exponent of soft NMS (default: the weights'); 0 for none", minimum=0, maximum=4
     )
     border: float = option(0.0, "keep keypoints this many pixels from the edge", minimum=0)
-    mask_margin: float = option(
-        0.0, "keep keypoints this many pixels from what a mask excludes", minimum=0, maximum=1024
-    )
+    mask_margin: float = option(0.0, "widen what a mask excludes by this", minimum=0, maximum=1024)
     tile_size: int = option(1024, "larger images are processed in tiles of this side", minimum=64)
     precision: Literal["float32", "bfloat16", "float16"] = option(
         "float32", "the network's arithmetic; corners are always float32"
     )
-    backend: Literal["auto", "native", "torch"] = option(
-        "auto",
-        "native is the compiled library, and refuses what only torch can do",
-    )
+    backend: Literal["auto", "native", "torch"] = option("auto", "native is the compiled library")
 
     @property
     def gives_frames(self) -> bool:

@@ -1,26 +1,132 @@
-"""The torch back end: the method, with levels, tiles, angles and descriptors around it."""
+"""The torch back end: the method on each tile of each level, with angles and descriptors."""
 
 import math
 from collections.abc import Iterable, Iterator
+from itertools import islice, product
+from typing import NamedTuple
 
 import torch
+from numpy import ndarray
 from torch import Tensor
 
-from .._support.devices import Readback, autocast
-from .._support.records import replace
-from ..image import Raster
+from .._support.devices import Readback, autocast, send
+from .._support.ops import replace, resize_points
 from ..image.batches import Batch
-from ..image.raster import to_gray
+from ..image.pyramid import FACTOR, on_levels, pyramid
+from ..image.raster import Raster, to_gray
+from ..networks import STRIDE
 from ..networks.invariant import HALO, LENGTH, octaves, rotations
 from .detection import Detection, to_detections
-from .keypoints import crowding_exponent, find_keypoints, second_nms_radius
-from .method import crowding
-from .method.selection import MIN_SCORE, Points, merge
-from .pyramid import PENALTY, on_levels, pyramid
-from .region import Region
+from .method.keypoints import (
+    MIN_SCORE,
+    REACH,
+    Points,
+    best,
+    crowding_exponent,
+    find_keypoints,
+    merge,
+    second_nms_radius,
+)
 from .request import Request
-from .spacing import spaced
-from .tiles import tiles, tiles_with_keypoints
+
+CHUNK = 1024
+"""Points become Python's numbers this many at a time, as the search often ends early."""
+PENALTY = 1.05
+"""The levels compete for `top_k` by their errors, each in its own pixels and times this factor for
+each step down. That gives a level of a photograph about the share of its area, with no quota."""
+
+
+class Span(NamedTuple):
+    """A tile along one axis: what it reads of the image, and the part of that which it owns."""
+
+    read: slice
+    start: int  # from the tile's first pixel
+    stop: int
+
+    def owns(self, coordinates: Tensor, slack: int = 0) -> Tensor:
+        return (coordinates >= self.start - slack) & (coordinates < self.stop + slack)
+
+
+class Tile(NamedTuple):
+    columns: Span
+    rows: Span
+
+    @property
+    def origin(self) -> tuple[int, int]:
+        """The image's (x, y) of the tile's first pixel."""
+        return self.columns.read.start, self.rows.read.start
+
+    def owns(self, x: Tensor, y: Tensor, slack: int = 0) -> Tensor:
+        """Whether pixels lie in the part that the tile owns, or within `slack` of it."""
+        return self.columns.owns(x, slack) & self.rows.owns(y, slack)
+
+    def region(self, images: Tensor, slack: int) -> Tensor:
+        """`owns` for every pixel of the tile's (..., H, W) images."""
+        y, x = (torch.arange(length, device=images.device) for length in images.shape[-2:])
+        return self.owns(x, y[:, None], slack)
+
+
+class Region(NamedTuple):
+    """Whole images, or one `tile` of them; shrunk by `zoom`, and then to a `level`."""
+
+    size: tuple[int, int]  # (width, height) of the images as given
+    border: float
+    masks: Tensor | None  # (B, H, W) booleans, of that size
+    zoom: tuple[float, float] = (1, 1)
+    level: int = 0
+    tile: Tile | None = None
+    reach: int = 0  # a corner this far outside the tile can still affect one inside
+
+    @property
+    def scale(self) -> tuple[float, float]:
+        """The width and the height of its pixels, in the images as given."""
+        return self.zoom[0] * FACTOR**self.level, self.zoom[1] * FACTOR**self.level
+
+    @property
+    def pixel(self) -> float:
+        return math.sqrt(self.scale[0] * self.scale[1])
+
+    def searched(self, images: Tensor) -> Tensor | None:
+        """(H, W) booleans: where to propose corners. None is everywhere."""
+        return None if self.tile is None else self.tile.region(images, self.reach)
+
+    def allows(self, points: Points) -> Tensor:
+        """Whether each point belongs to the tile, and lies inside the border and on its mask."""
+        (x, y), (width, height) = self._in_image(points.keypoints).unbind(-1), self.size
+        border = self.border
+        keep = (x >= border) & (y >= border) & (x + border <= width - 1)
+        keep = keep & (y + border <= height - 1)
+        if self.tile is not None:
+            keep = keep & self.tile.owns(points.x, points.y)
+        if self.masks is not None:
+            column = x.round().long().clamp(0, width - 1)
+            row = y.round().long().clamp(0, height - 1)
+            keep = keep & self.masks.flatten(1).gather(1, row * width + column)
+        return keep
+
+    def to_image(self, points: Points, *, rescore: bool) -> Points:
+        """Map points to the images as given. With `rescore`, scores follow the errors' zoom."""
+        points = replace(points, keypoints=self._in_image(points.keypoints))
+        if self.tile is not None:
+            left, top = self.tile.origin
+            points = replace(points, x=points.x + left, y=points.y + top)
+        if self.scale == (1, 1):
+            return points
+        factors = _pair(self.scale, points.ranks)
+        zoomed = points.scores ** math.sqrt(self.zoom[0] * self.zoom[1])
+        return replace(
+            points,
+            errors=points.errors * self.pixel,
+            scores=zoomed.clamp_min(MIN_SCORE) if rescore else points.scores,
+            covariances=points.covariances * factors * factors[:, None],
+        )
+
+    def _in_image(self, keypoints: Tensor) -> Tensor:
+        if self.tile is not None:
+            keypoints = keypoints + _pair(self.tile.origin, keypoints)
+        if self.scale != (1, 1):
+            keypoints = resize_points(keypoints, _pair(self.scale, keypoints))
+        return keypoints
 
 
 def detect(
@@ -48,9 +154,10 @@ def find_in_tiles(request: Request, batch: Batch) -> Points:
 def find_in_region(
     request: Request, images: Tensor, region: Region, *, fill: bool = False
 ) -> Points:
-    """`find_keypoints` with angles and descriptors, in pixels of the images as given."""
+    """The best points of a region, with angles and descriptors, in the images' own pixels."""
     network, _, options, top_k, descriptor, min_score, invariant = request
-    points, corners, prediction = find_keypoints(network, images, region, options, top_k, fill=fill)
+    points, corners, prediction = find_keypoints(network, images, options, region.searched(images))
+    points = best(points.only(region.allows(points)), top_k, fill=fill)  # the most stable win
     with autocast(images.device, options.precision):
         maps, frames = invariant and octaves(corners.gray), None
         if options.oriented:
@@ -74,7 +181,7 @@ def find_in_region(
 def _regions(request: Request, batch: Batch) -> Iterator[tuple[Tensor, Region]]:
     """Each tile of each level. Most images are one tile."""
     network, options = request.network, request.options
-    soft_reach = crowding.REACH if crowding_exponent(network, options) else 0
+    soft_reach = REACH if crowding_exponent(network, options) else 0
     reach = math.ceil(2 * network.reach) + second_nms_radius(network, options) + soft_reach
     halo = network.halo + soft_reach + max(0, options.nms_radius - 2)
     halo = max([halo, *(each.halo for each in (request.descriptor, request.invariant) if each)])
@@ -88,6 +195,41 @@ def _regions(request: Request, batch: Batch) -> Iterator[tuple[Tensor, Region]]:
         for tile in parts:
             region = replace(whole, tile=tile, reach=reach) if len(parts) > 1 else whole
             yield level.window(tile.rows.read, tile.columns.read), region
+
+
+def tiles(size: tuple[int, int], tile_size: int, halo: int) -> list[Tile]:
+    """Tiles that own each pixel once, and read `halo` pixels around it."""
+    spans = (_spans(length, tile_size, math.ceil(halo / STRIDE) * STRIDE) for length in size)
+    return [Tile(*both) for both in product(*spans)]
+
+
+def tiles_with_keypoints(
+    raster: Raster, keypoints: Tensor, tile_size: int, halo: int
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """For each tile that owns some of (N, 2) keypoints: which they are, the tile as (1, C, h, w),
+    and those keypoints in it as (1, M, 2).
+    """
+    last, device = torch.tensor(raster.size, device="cpu") - 1, keypoints.device
+    x, y = torch.minimum(keypoints.cpu().clamp_min(0), last).T
+    for tile in tiles(raster.size, tile_size, halo):
+        left, top = tile.origin
+        inside = send(tile.owns(x - left, y - top).nonzero()[:, 0], device)
+        if len(inside):
+            points = keypoints[inside] - send(torch.tensor(tile.origin, device="cpu"), device)
+            image = raster.window(tile.rows.read, tile.columns.read, device)
+            yield inside, image[None], points[None]
+
+
+def _spans(length: int, tile_size: int, halo: int) -> Iterator[Span]:
+    count = 1 if length <= tile_size + 2 * halo else math.ceil(length / tile_size)
+    step = math.ceil(length / count / STRIDE) * STRIDE
+    for start in range(0, length, step):
+        first = max(start - halo, 0)
+        yield Span(slice(first, start + step + halo), start - first, start + step - first)
+
+
+def _pair(values: tuple[float, float], like: Tensor) -> Tensor:
+    return send(torch.tensor(values, dtype=torch.float32, device="cpu"), like.device)
 
 
 def describe(
@@ -109,3 +251,29 @@ def describe(
                     frames = rotations(angles[rows]) * sizes[..., None, None]
                     descriptors[rows] = network.describe(image, gray, maps, points, frames)[0]
     return angles, descriptors
+
+
+def spaced(points: Points, min_distance: float, top_k: int | None) -> Points:
+    """Of sorted points, the first `top_k` that are `min_distance` from all that were kept before.
+
+    Each choice depends on the earlier ones, so this runs on the host.
+    """
+    on_host = torch.cat([points.keypoints, points.valid()[..., None].float()], -1).cpu().numpy()
+    keep = torch.zeros(on_host.shape[:2], dtype=torch.bool, device="cpu")
+    for image, rows in enumerate(on_host):
+        chosen = _greedy(rows[rows[:, 2] > 0, :2], min_distance)  # the valid points come first
+        keep[image, list(islice(chosen, top_k))] = True
+    return best(points.only(send(keep, points.ranks.device)), top_k)
+
+
+def _greedy(keypoints: ndarray, min_distance: float) -> Iterator[int]:
+    """The indices of the points that are kept. A grid lists, in each cell, those near to it."""
+    cell = max(min_distance, 1)
+    near: dict[tuple[float, float], list[complex]] = {}
+    for start in range(0, len(keypoints), CHUNK):
+        for index, (x, y) in enumerate(keypoints[start : start + CHUNK].tolist(), start):
+            point, column, row = complex(x, y), x // cell, y // cell
+            if all(abs(point - kept) >= min_distance for kept in near.get((column, row), ())):
+                yield index
+                for dx, dy in product((-1, 0, 1), repeat=2):
+                    near.setdefault((column + dx, row + dy), []).append(point)

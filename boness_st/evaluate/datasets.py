@@ -1,7 +1,7 @@
 """The public benchmarks, read as they are distributed."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -55,11 +55,8 @@ def read_pairs(
     if not path.exists():
         raise FileNotFoundError(f"there is no pair list or data set at {path}")
     for pattern, reader in _LAYOUTS:
-        if (
-            any(path.glob(pattern))
-            if path.is_dir()
-            else pattern in _INDEXES and path.match(pattern)
-        ):
+        is_index = pattern in _INDEXES and path.match(pattern)
+        if any(path.glob(pattern)) if path.is_dir() else is_index:
             try:
                 return reader(path, root or (path if path.is_dir() else path.parent))
             except (LookupError, TypeError, AttributeError, ValueError) as error:
@@ -132,14 +129,9 @@ def _megadepth_glue_factory(folder: Path, images: Path) -> PairSet:
         name, *fields = split_fields(place, line)
         model, parameters = fields[12], parse_numbers(place, fields[15:])
         if (model, len(parameters)) not in (("PINHOLE", 4), ("SIMPLE_PINHOLE", 3)):
-            raise ValueError(
-                f"{place}: only undistorted PINHOLE and SIMPLE_PINHOLE cameras are read"
-            )
-        intrinsics = [
-            [parameters[0], 0, parameters[-2]],
-            [0, parameters[-3], parameters[-1]],
-            [0, 0, 1],
-        ]
+            raise ValueError(f"{place}: only PINHOLE and SIMPLE_PINHOLE cameras are read")
+        fx, fy, cx, cy = parameters[[0, -3, -2, -1]]
+        intrinsics = [[fx, 0, cx], [0, fy, cy], [0, 0, 1]]
         motion = parse_numbers(place, fields[:12])
         motion = np.column_stack([motion[:9].reshape(3, 3), motion[9:]])
         cameras[name] = images / name, _from_colmap(intrinsics), motion
@@ -153,19 +145,12 @@ def _megadepth_glue_factory(folder: Path, images: Path) -> PairSet:
 
 
 def _megadepth_loftr(folder: Path, images: Path) -> PairSet:
-    def scene_pairs(scene: dict[str, Any]) -> Iterator[ImagePair]:
-        for indices, *_ in scene["pair_infos"]:
-            first, second = (
-                (
-                    images / scene["image_paths"][i],
-                    _from_colmap(scene["intrinsics"][i]),
-                    scene["poses"][i],
-                )
-                for i in indices
-            )
-            yield _posed(first, second)
+    def camera(scene: dict[str, Any], i: int) -> Camera:
+        intrinsics = _from_colmap(scene["intrinsics"][i])
+        return images / scene["image_paths"][i], intrinsics, scene["poses"][i]
 
-    pairs = [pair for path in _indexes(folder, "*.npz") for pair in scene_pairs(read_npz(path))]
+    scenes = map(read_npz, _indexes(folder, "*.npz"))
+    pairs = [_posed(camera(x, i), camera(x, j)) for x in scenes for (i, j), *_ in x["pair_infos"]]
     return PairSet("megadepth-1500", pairs, "fundamental")
 
 
@@ -189,9 +174,8 @@ def _scannet_loftr(folder: Path, images: Path) -> PairSet:
             to_world = [_matrix(scene / "pose" / f"{frame}.txt").reshape(4, 4) for frame in frames]
             motion = np.linalg.inv(to_world[1]) @ to_world[0]
         intrinsics = _scannet_intrinsics(scene, first.path, path.with_name("intrinsics.npz"))
-        pairs.append(
-            ImagePair(first, second, checked_pose(str(scene), motion, intrinsics, intrinsics))
-        )
+        truth = checked_pose(str(scene), motion, intrinsics, intrinsics)
+        pairs.append(ImagePair(first, second, truth))
     return PairSet("scannet-1500", pairs, "essential", SCANNET_THRESHOLD)
 
 
@@ -216,20 +200,15 @@ def _heb(folder: Path, images: Path) -> PairSet:
                 names = "_".join(tokens[:3]), "_".join(tokens[3:6])
                 first, second = (ImageFile(_heb_image(files, name, images)) for name in names)
                 intrinsics = (_from_colmap(scene[f"K_{name}"][()]) for name in names)
-                pairs.append(
-                    ImagePair(
-                        first, second, checked_pose(key, scene[f"pose_{key}"][()], *intrinsics)
-                    )
-                )
+                truth = checked_pose(key, scene[f"pose_{key}"][()], *intrinsics)
+                pairs.append(ImagePair(first, second, truth))
     return PairSet("heb", pairs, "homography")
 
 
 def _heb_image(files: dict[str, Path], name: str, images: Path) -> Path:
     found = files.get(name) or files.get(Path(name).stem)
     if found is None:
-        raise FileNotFoundError(
-            f"HEB's image {name} is not below {images}: give 1DSfM's as --images"
-        )
+        raise FileNotFoundError(f"HEB's image {name} is not in {images}: give 1DSfM's as images=")
     return found
 
 

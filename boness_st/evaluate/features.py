@@ -15,7 +15,7 @@ from .._support.progress import progress_bar
 from ..checkpoints.tensors import fingerprint, read_tensors, write_tensors
 from ..features.descriptors import Descriptor
 from ..image import ImageOptions, Raster, load_image
-from ..image.orientation import TO_UPRIGHT
+from ..image.raster import TO_UPRIGHT
 from ..matching.view import View
 from .methods import LoadedImage, Method, Rows
 from .pairs import ImageFile
@@ -80,9 +80,8 @@ class FeatureCache:
         """Make what is missing, an image at a time: the methods share the descriptor's work."""
         missing = {s: [n for n in self.methods if not self.path(n, s).exists()] for s in images}
         work = [(image, names) for image, names in missing.items() if names]
-        for image, names in progress_bar(
-            work, "features", unit="image", show=progress and bool(work)
-        ):
+        shown = progress and bool(work)
+        for image, names in progress_bar(work, "features", unit="image", show=shown):
             rotation, by_range = RIGHT_ANGLES[image.right_angles], {}
             for name in names:
                 if (value_range := self.methods[name].value_range) not in by_range:
@@ -109,9 +108,7 @@ class FeatureCache:
     def _checked(self, name: str, found: Rows) -> Tensor:
         keypoints = torch.as_tensor(found, dtype=torch.float32, device=self.device)
         if keypoints.ndim != 2 or keypoints.shape[1] != 2 or not keypoints.isfinite().all():
-            raise ValueError(
-                f"{name} must give finite (N, 2) keypoints, not {tuple(keypoints.shape)}"
-            )
+            raise ValueError(f"{name} must give finite (N, 2) keypoints, not {[*keypoints.shape]}")
         return keypoints[: self.top_k]
 
 

@@ -22,7 +22,7 @@ from ..features.descriptors.disk import DiskDescriptor
 from ..features.descriptors.pretrained import load_into, with_weights
 from ..features.extractor import as_extractor
 from ..image import Raster
-from ..image.levels import ValueRange
+from ..image.arrays import ValueRange
 from ..image.raster import to_gray
 from ..networks import ResponseRanking
 
@@ -102,7 +102,7 @@ def peer(name: str, weights: Weights | None = None, device: Device = None) -> Me
     if name == "sift":
         return Method(_sift_keypoints, f"sift {cv2.__version__}", _sift_features)
     if name == "orb":
-        return Method(_orb_keypoints, f"orb {cv2.__version__}", _orb_features)
+        return Method(lambda *x: _orb_features(*x)[0], f"orb {cv2.__version__}", _orb_features)
     make = {"disk": _disk, "aliked": _aliked, "keynet": _keynet, "xfeat": _xfeat}[name]
     module, detect, extract = make(weights, f"{name}=FILE")
     module.to(choose_device(device))
@@ -111,7 +111,7 @@ def peer(name: str, weights: Weights | None = None, device: Device = None) -> Me
 
 
 def _sift(image: LoadedImage) -> tuple[Callable[..., cv2.SIFT], np.ndarray]:
-    """Without a contrast threshold, so that it fills the budget."""
+    """SIFT without a contrast threshold, so that it fills the budget; and the grey image."""
     gray = (to_gray(image.rgb) * 255).round().byte().cpu().numpy()
     return partial(cv2.SIFT.create, contrastThreshold=0, enable_precise_upscale=True), gray
 
@@ -124,7 +124,7 @@ def _sift_keypoints(image: LoadedImage, top_k: int) -> np.ndarray:
 
 
 def _sift_features(image: LoadedImage, top_k: int) -> tuple[np.ndarray, np.ndarray]:
-    """With RootSIFT's normalisation, as COLMAP has it."""
+    """SIFT's keypoints and descriptors, normalised as RootSIFT, as COLMAP does."""
     create, gray = _sift(image)
     found, descriptors = create(top_k).detectAndCompute(gray, None)
     if not found:
@@ -135,7 +135,7 @@ def _sift_features(image: LoadedImage, top_k: int) -> tuple[np.ndarray, np.ndarr
 
 
 def _orb_features(image: LoadedImage, top_k: int) -> tuple[np.ndarray, np.ndarray]:
-    """Its bits become ±1, whose Euclidean distance is the root of the Hamming distance."""
+    """ORB, with bits of ±1, whose Euclidean distance is the root of the Hamming distance."""
     gray, rows = _sift(image)[1], None
     if min(gray.shape) > 1:
         found, rows = cv2.ORB.create(top_k).detectAndCompute(gray, None)
@@ -144,10 +144,6 @@ def _orb_features(image: LoadedImage, top_k: int) -> tuple[np.ndarray, np.ndarra
     order = np.argsort([-point.response for point in found], kind="stable")
     bits = np.unpackbits(rows.astype(np.uint8), 1)
     return np.array([point.pt for point in found])[order], bits[order] * 2.0 - 1
-
-
-def _orb_keypoints(image: LoadedImage, top_k: int) -> np.ndarray:
-    return _orb_features(image, top_k)[0]
 
 
 def _in_two_steps(
@@ -167,12 +163,10 @@ def _in_two_steps(
 
 
 def _disk(weights: Weights | None, how: str) -> Baseline:
-    disk = DiskDescriptor(weights, how_to_pass=how)
+    disk = DiskDescriptor(weights, argument=how)
 
     def find(image: LoadedImage, trunk: Any, top_k: int) -> Tensor:
-        width, height = (
-            (trunk.zoom.cpu() * torch.tensor(image.raster.size, device="cpu")).round().long()
-        )
+        width, height = np.rint(trunk.zoom.cpu().numpy() * image.raster.size).astype(int)
         peaks = best_maxima(disk.heatmap(trunk)[:height, :width], top_k)
         return resize_points(peaks, 1 / trunk.zoom)
 
@@ -180,7 +174,7 @@ def _disk(weights: Weights | None, how: str) -> Baseline:
 
 
 def _aliked(weights: Weights | None, how: str) -> Baseline:
-    aliked = AlikedDescriptor(weights, how_to_pass=how)
+    aliked = AlikedDescriptor(weights, argument=how)
     return _in_two_steps(aliked, lambda _, levels, top_k: aliked.detect(levels, top_k))
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 MAX_BYTES = 2**28
-"""Of a file, unpacked. The largest of MegaDepth-1500's is about a thousandth of this."""
+"""The limit on an unpacked file. MegaDepth-1500's largest is about a thousandth of this."""
 
 
 class _Refusal(Exception):
@@ -66,7 +66,7 @@ class _ArraysOnly(pickle.Unpickler):
 
 
 def _plain(item: Any, done: dict[int, Any]) -> Any:
-    """Without stand-ins. What a pickle shares is converted once, so that it cannot multiply."""
+    """Replace the stand-ins. A shared object is converted once, so that it cannot multiply."""
     if id(item) not in done:
         convert = partial(_plain, done=done)
         if isinstance(item, _Array):

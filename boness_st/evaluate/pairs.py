@@ -97,12 +97,8 @@ def _parse_pair(place: str, fields: list[str], root: Path, t_last: bool) -> Imag
     paths = [find_file(root, name) for name in fields[:2]]
     for path in paths:
         if not os.path.isfile(path):
-            raise FileNotFoundError(
-                f"{place}: there is no image {path}; --images names their folder"
-            )
-    rotations, numbers = (
-        (numbers[:2], numbers[2:]) if len(numbers) == 36 else (np.zeros(2), numbers)
-    )
+            raise FileNotFoundError(f"{place}: there is no image {path}; images= names its folder")
+    rotations, numbers = (numbers[:2], numbers[2:]) if len(numbers) == 36 else ([0, 0], numbers)
     if not np.isin(rotations, range(4)).all():
         raise ValueError(f"{place}: rot0 and rot1 count rotations by 90°, from 0 to 3")
     first, second = (ImageFile(path, int(n)) for path, n in zip(paths, rotations, strict=True))

@@ -11,8 +11,7 @@ import numpy as np
 
 from ..pictures.plots import new_figure, plain_text, save_figure
 from .metrics import paired_difference
-from .runner import Result
-from .scoring import Scores
+from .runner import Result, Scores
 
 FORMAT = "boness-st-results"
 VERSION = 1
@@ -41,10 +40,8 @@ def summary(result: Result, baseline: Result) -> dict[str, float]:
     difference, error = paired_difference(result.accuracies(), baseline.accuracies())
     row = {"mAA": result.maa, "difference": difference, "standard error": error}
     if "rotation" in scores:
-        row |= {
-            f"{name} mAA": float(result.accuracies(name).mean())
-            for name in ("rotation", "translation")
-        }
+        for name in ("rotation", "translation"):
+            row[f"{name} mAA"] = float(result.accuracies(name).mean())
     else:
         row["median corner error"] = float(np.median(scores["error"]))
         row["repeatability"] = 100 * float(scores["repeatability"].mean())
@@ -66,20 +63,16 @@ def by_photograph(metric: str, result: Result, baseline: Result) -> tuple[float,
 
 
 def _warp_table(group: list[Result]) -> str:
-    rows, first = (
-        [["detector", *(x for name in WARP_METRICS for x in (name, "difference"))]],
-        group[0],
-    )
+    first = group[0]
+    rows = [["detector", *(x for name in WARP_METRICS for x in (name, "difference"))]]
     for result in group:
         rows.append([_escaped(result.detector)])
         for name, digits in zip(WARP_METRICS, (1, 3, 1), strict=True):
             mean, difference, error = by_photograph(name, result, first)
             paired = f"{difference:+.{digits}f} ± {error:.{digits}f}"
             rows[-1] += [f"{mean:.{digits}f}", "" if result is first else paired]
-    counts = (
-        f"{len(first.scenes)} warps of {len(set(first.scenes))} images, {first.top_k} keypoints"
-    )
-    title = f"{_escaped(first.dataset)}: {counts}, with standard errors over images"
+    title = f"{_escaped(first.dataset)}: {len(first.scenes)} warps of {len(set(first.scenes))} "
+    title += f"images, {first.top_k} keypoints, with standard errors over images"
     return f"{title}\n\n{markdown_table(rows)}"
 
 

@@ -1,9 +1,10 @@
-"""Run detectors over sets of pairs: with one descriptor for all, or each with its own."""
+"""Run detectors over sets of pairs: match each pair, and compare its geometry with the truth."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cache, lru_cache, partial
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -17,14 +18,28 @@ from .._support.options import check_number
 from .._support.progress import progress_bar
 from ..checkpoints.tensors import read_tensors, write_tensors
 from ..features.descriptors import Descriptor
+from ..geometry.cameras import Calibration
 from ..geometry.estimators import has_poselib
-from ..matching import MatchOptions
+from ..matching import MatchOptions, TwoViewGeometry
+from ..matching.api import extract_with, invariant_extractor
 from ..matching.options import PLAIN
+from ..matching.pipeline import run_pipeline
+from ..matching.report import to_geometry
+from ..matching.search import Search
+from ..matching.types import ViewPair
+from ..matching.view import View, WorkingCopy
+from . import metrics
 from .features import FeatureCache, digest, image_key
 from .methods import as_method
-from .metrics import accuracy
-from .pairs import PairSet
-from .scoring import Scores, score_pairs, tune
+from .metrics import FAILED_ANGLE, Pose, accuracy
+from .pairs import ImageFile, ImagePair, PairSet
+
+Scores = dict[str, np.ndarray]
+"""By name, a row for each pair and a column for each seed."""
+
+CACHED_IMAGES = 64
+RATIOS = (0.8, 0.85, 0.9, 0.94, 0.97, 0.99, 1.0)
+THRESHOLD_FACTORS = (0.4, 0.6, 0.8, 1.0, 1.3, 1.7, 2.2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,25 +115,21 @@ def evaluate(
         features = FeatureCache(methods, descriptor, max(budgets), choose_device(device), folders)
         features.fill([s for pairs in (*sets, tune_on) if pairs for s in pairs.shots], progress)
         results = []
-        for pairs, budget, name in progress_bar(
-            list(product(sets, budgets, methods)), "scores", show=progress
-        ):
+        jobs = list(product(sets, budgets, methods))
+        for pairs, budget, name in progress_bar(jobs, "scores", show=progress):
             chosen = starts[pairs.name]
             if tune_on:
                 chosen = tune(partial(_cached_scores, features, name, tune_on, budget, 1), chosen)
             scores = _cached_scores(features, name, pairs, budget, seeds, chosen)
-            results.append(
-                Result(pairs.name, name, budget, chosen, scores, pairs.scenes, pairs.warped)
-            )
+            result = Result(pairs.name, name, budget, chosen, scores, pairs.scenes, pairs.warped)
+            results.append(result)
         return results
 
 
 def _options_for(pairs: PairSet, given: dict[str, Any]) -> MatchOptions:
     model = given.get("model", pairs.model)
     if model != "homography" and not pairs.has_poses:
-        raise ValueError(
-            f"{pairs.name} has homographies and no poses, so it cannot evaluate the model {model}"
-        )
+        raise ValueError(f"{pairs.name} has homographies and no poses, which {model} needs")
     defaults = {"model": model, "threshold": pairs.threshold if model == pairs.model else None}
     return MatchOptions(**defaults | given)
 
@@ -127,16 +138,98 @@ def _cached_scores(
     features: FeatureCache, name: str, pairs: PairSet, top_k: int, seeds: int, options: MatchOptions
 ) -> Scores:
     keys = {image: image_key(image) for image in pairs.shots}
-    content = [
-        (keys[a], keys[b], [np.asarray(part).tobytes() for part in truth])
-        for a, b, truth in pairs.pairs
-    ]
-    path = (
-        features.folder(name)
-        / f"scores-{digest(content, top_k, seeds, options, has_poselib())}.safetensors"
-    )
+    content = [(keys[a], keys[b], [np.asarray(x).tobytes() for x in t]) for a, b, t in pairs.pairs]
+    key = digest(content, top_k, seeds, options, has_poselib())
+    path = features.folder(name) / f"scores-{key}.safetensors"
     if path.exists():
         return {key: value.numpy() for key, value in read_tensors(path)[0].items()}
     scores = score_pairs(pairs.pairs, features, name, top_k, options, seeds)
     write_tensors(path, {key: torch.from_numpy(value) for key, value in scores.items()}, {})
     return scores
+
+
+def score_pairs(
+    pairs: Sequence[ImagePair],
+    features: FeatureCache,
+    name: str,
+    top_k: int,
+    options: MatchOptions,
+    seeds: int,
+) -> Scores:
+    """Each pair's `error`, `inliers` and `rejected`. Poses add `rotation` and `translation`, of
+    which `error` is the larger. Homographies add `repeatability`, `localisation` and `mma`.
+    """
+    with_pixels = any(map(options.runs, ("align", "search")))
+
+    @lru_cache(CACHED_IMAGES)
+    def view(image: ImageFile) -> View:
+        return features.view(name, image, top_k, with_pixels=with_pixels)
+
+    def score(pair: ImagePair) -> list[dict[str, float]]:
+        first, second, truth = view(pair.first), view(pair.second), pair.truth
+        cameras: Any = truth[2:] if options.model == "essential" else None
+        calibration = Calibration(cameras)
+        runs = (replace(options, seed=options.seed + n) for n in range(seeds))
+        both = [ViewPair.of(first, second, run, calibration) for run in runs]
+        search = None
+        if first.raster and second.raster:
+            images = WorkingCopy(first.raster), WorkingCopy(second.raster)
+            invariant = partial(extract_with, invariant_extractor(features.device))
+            search = Search(images, partial(features.extract, name, top_k=top_k), invariant)
+        fits = [to_geometry(*run_pipeline(each, search=search)) for each in both]
+        return [_metrics(fit, first, second, truth) for fit in fits]
+
+    # DEGENSAC's random numbers are global, so threads would spoil its seeds.
+    threads = torch.get_num_threads() if options.estimator == "poselib" else 1
+    with ThreadPoolExecutor(threads) as pool:
+        rows = list(pool.map(score, pairs))
+    return {name: np.array([[run[name] for run in row] for row in rows]) for name in rows[0][0]}
+
+
+def _metrics(
+    fit: TwoViewGeometry, first: View, second: View, truth: Pose | np.ndarray
+) -> dict[str, float]:
+    counts = {"inliers": int(fit.inliers.sum()), "rejected": int(fit.matrix is None)}
+    if isinstance(truth, Pose):
+        both = angular_errors(fit, truth)
+        return {"error": max(both), "rotation": both[0], "translation": both[1]} | counts
+    assert first.size and second.size
+    keypoints = first.in_image(first.keypoints), second.in_image(second.keypoints)
+    repeated, localisation = metrics.repeatability(*keypoints, truth, (first.size, second.size))
+    error = np.inf if fit.matrix is None else metrics.corner_error(fit.matrix, truth, first.size)
+    scores = {"error": error, "repeatability": repeated, "localisation": localisation}
+    return scores | {"mma": metrics.matching_accuracy(fit.points0, fit.points1, truth)} | counts
+
+
+def angular_errors(fit: TwoViewGeometry, truth: Pose) -> tuple[float, float]:
+    """The errors of the rotation and of the translation's direction, in degrees."""
+    if fit.matrix is None:
+        return FAILED_ANGLE, FAILED_ANGLE
+    if fit.model == "homography":
+        return metrics.homography_pose_errors(fit.matrix, truth)
+    if fit.rotation is not None and fit.translation is not None:
+        return metrics.pose_errors(fit.rotation, fit.translation, truth)
+    inliers = fit.points0[fit.inliers], fit.points1[fit.inliers]
+    return metrics.pose_errors(*metrics.pose_from_fundamental(fit.matrix, *inliers, truth), truth)
+
+
+def tune(score: Callable[[MatchOptions], Scores], start: MatchOptions) -> MatchOptions:
+    """The paper's search: the best ratio, then the best threshold, then a 3x3 grid around both.
+
+    The aim is the sum of the rotation and translation mAA, or the corner mAA. Ties keep the start.
+    """
+    thresholds = [round(start.inlier_threshold * factor, 4) for factor in THRESHOLD_FACTORS]
+    ratios = sorted({*RATIOS, start.ratio})
+
+    @cache
+    def objective(at: tuple[int, int]) -> float:
+        scores = score(replace(start, ratio=ratios[at[0]], threshold=thresholds[at[1]]))
+        names = ("rotation", "translation") if "rotation" in scores else ("error",)
+        return sum(float(metrics.accuracy(scores[name]).mean()) for name in names)
+
+    i, j = ratios.index(start.ratio), THRESHOLD_FACTORS.index(1.0)
+    grid = list(product(range(len(ratios)), range(len(thresholds))))
+    for rows, columns in ((len(ratios), 0), (0, len(thresholds)), (1, 1)):
+        near = [(a, b) for a, b in grid if abs(a - i) <= rows and abs(b - j) <= columns]
+        i, j = max([(i, j), *near], key=objective)
+    return replace(start, ratio=ratios[i], threshold=thresholds[j])

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from PIL import Image
 
 from .._support.progress import progress_bar, say
-from ..geometry.projective import rotation_2d
+from ..geometry.projective import rotation_2d, translation
 from ..image import ImageOptions, load_image
 from .pairs import ImageFile, ImagePair, PairSet
 
@@ -83,7 +83,7 @@ def _warped(image: ndarray, random: Generator) -> tuple[ndarray, ndarray]:
     view = np.eye(3)
     view[:2, :2] = zoom * rotation_2d(random.uniform(-MAX_ANGLE, MAX_ANGLE)) @ tilt
     view[2, :2] = random.uniform(-MAX_PERSPECTIVE, MAX_PERSPECTIVE, 2) / size.max()
-    homography = _shift((new - 1) / 2) @ view @ _shift(-(size - 1) / 2)
+    homography = translation((new - 1) / 2) @ view @ translation(-(size - 1) / 2)
     doubling = np.array([[2, 0, 0.5], [0, 2, 0.5], [0, 0, 1]])  # 2x2 samples for each pixel
     fine = cv2.warpPerspective(
         image, doubling @ homography, (2 * new).tolist(), borderMode=cv2.BORDER_REPLICATE
@@ -91,14 +91,8 @@ def _warped(image: ndarray, random: Generator) -> tuple[ndarray, ndarray]:
     return np.atleast_3d(cv2.resize(fine, new.tolist(), interpolation=cv2.INTER_AREA)), homography
 
 
-def _shift(by: ndarray) -> ndarray:
-    return np.array([[1, 0, by[0]], [0, 1, by[1]], [0, 0, 1]])
-
-
 def _relit(image: ndarray, random: Generator) -> ndarray:
-    """With another tone curve, a smooth pattern of light and shade, and noise."""
-    shade = np.atleast_3d(
-        cv2.resize(np.exp(random.normal(0, LOG_SHADE, (4, 4))), image.shape[1::-1])
-    )
+    """The image with another tone curve, a smooth pattern of light and shade, and noise."""
+    shade = cv2.resize(np.exp(random.normal(0, LOG_SHADE, (4, 4))), image.shape[1::-1])[..., None]
     noise = random.normal(0, random.uniform(0, MAX_NOISE), shade.shape)
     return image ** math.exp(random.normal(0, LOG_GAMMA)) * shade + noise

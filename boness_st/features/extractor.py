@@ -1,18 +1,19 @@
 """Keypoints with descriptors, in LightGlue's dictionary."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import asdict, replace
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict
+from functools import wraps
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
-import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from .._support.devices import Device, send
 from .._support.ops import as_rows
-from .._support.options import check_names, check_number, field_names
+from .._support.options import check_count, check_names, check_number, field_names
 from ..checkpoints.tensors import Weights
 from ..checkpoints.weights import name_of
 from ..detect.detection import Detection
@@ -26,9 +27,26 @@ from .descriptors.base import MAX_SIZE, NoDescriptor
 from .given import describe_given
 
 Features = dict[str, Tensor]
+P = ParamSpec("P")
+T = TypeVar("T")
 
 LIGHTGLUE_NAMES = {"max_num_keypoints": "top_k", "resize": "max_size", "remove_borders": "border"}
 OPTIONS = ["top_k", "detection_threshold", *LIGHTGLUE_NAMES, *field_names(Options)]
+
+
+def _takes_lightglue_names(method: Callable[P, T]) -> Callable[P, T]:
+    """Replace LightGlue's names among the options by ours. There, -1 keypoints means all."""
+
+    @wraps(method)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        for theirs in LIGHTGLUE_NAMES.keys() & kwargs:
+            if (ours := LIGHTGLUE_NAMES[theirs]) in kwargs:
+                raise TypeError(f"{theirs} is another name for {ours}: give one")
+            value = kwargs.pop(theirs)
+            kwargs[ours] = None if (ours, value) == ("top_k", -1) else value
+        return method(*args, **kwargs)
+
+    return call
 
 
 class Extractor(nn.Module):
@@ -45,6 +63,7 @@ class Extractor(nn.Module):
             also be `max_num_keypoints`, `detection_threshold`, `remove_borders` and `resize`.
     """
 
+    @_takes_lightglue_names
     def __init__(
         self,
         descriptor: str | nn.Module = "disk",
@@ -57,20 +76,14 @@ class Extractor(nn.Module):
         **options: Any,
     ) -> None:
         super().__init__()
-        options = _canonical("Extractor()", options | ({} if top_k is TOP_K else {"top_k": top_k}))
-        self.conf = SimpleNamespace(
-            max_num_keypoints=options.pop("top_k", TOP_K),
-            detection_threshold=options.pop("detection_threshold", None),
-        )
-        if disk_max_size is not None:
-            disk_max_size = check_number("disk_max_size", disk_max_size, int, minimum=32)
+        top_k, threshold = check_count("top_k", top_k), _pop_threshold("Extractor()", options)
+        self.conf = SimpleNamespace(max_num_keypoints=top_k, detection_threshold=threshold)
+        disk_max_size = check_count("disk_max_size", disk_max_size, minimum=32)
         detector = BoNeSSST(device, weights, **options)
         described_by = load_descriptor(descriptor, descriptor_weights, disk_max_size)
         self.detector, self.descriptor = detector, described_by
         self.descriptor_name = name_of(descriptor_weights or descriptor)
-        detector.options = self._checked(
-            replace(detector.options, **described_by.defaults | options)
-        )
+        detector.options = self._checked(detector.options_with(**described_by.defaults | options))
         described_by.share(detector)
         self.to(self.detector.device).eval()
 
@@ -115,6 +128,7 @@ class Extractor(nn.Module):
         """`extract` for each image, taken as `BoNeSSST.detect_batch` takes them."""
         return [self._features(*both) for both in self._run(split_batch(images, mask), **options)]
 
+    @_takes_lightglue_names
     def forward(
         self,
         image: ImageLike | Raster | Mapping[str, Any],
@@ -129,8 +143,8 @@ class Extractor(nn.Module):
         lists instead. With `force_num_keypoints` they are always stacked, padded with zeros to
         (B, top_k, ...), and the entry `valid` tells the keypoints from the padding.
         """
-        top_k: Any = _canonical("extract()", options).get("top_k", self.top_k)
-        if force_num_keypoints and (top_k is None or not 0 <= top_k <= MAX_SLOTS):
+        top_k: Any = check_count("top_k", options.get("top_k", self.top_k))
+        if force_num_keypoints and (top_k is None or top_k > MAX_SLOTS):
             raise ValueError(f"force_num_keypoints needs a top_k up to {MAX_SLOTS}, not {top_k}")
         if not isinstance(image, Mapping):
             each = [self.extract(image, mask=mask, **options)]
@@ -140,20 +154,18 @@ class Extractor(nn.Module):
             raise ValueError('a batch is given as {"image": (B, C, H, W) tensor}')
         if force_num_keypoints:
             each = [_padded(features, top_k) for features in each]
-        entries = {
-            key: [features[key][0] for features in each] for key in (each[0] if each else ())
-        }
+        entries = {key: [one[key][0] for one in each] for key in (each[0] if each else ())}
         return {
             key: torch.stack(parts) if len({part.shape for part in parts}) == 1 else parts
             for key, parts in entries.items()
         }
 
+    @_takes_lightglue_names
     def _run(
         self, images_and_masks: Iterable[ImageAndMask], **options: Any
     ) -> list[tuple[Detection, Tensor]]:
-        options = _canonical("extract()", options)
-        top_k = options.pop("top_k", self.top_k)
-        threshold = options.pop("detection_threshold", self.conf.detection_threshold)
+        options = {"detection_threshold": self.conf.detection_threshold} | options
+        top_k, threshold = options.pop("top_k", self.top_k), _pop_threshold("extract()", options)
         chosen, run = self._checked(self.detector.options_with(**options)), self.detector.run
         if in_tiles := self.descriptor.for_tiles(self.detector.network, chosen):
             return run(images_and_masks, top_k, chosen, in_tiles, threshold)
@@ -200,19 +212,16 @@ class Extractor(nn.Module):
         given = as_rows(keypoints, "keypoints", 2).to(self.detector.device)
         options = self._checked(options or self.detector.options)
         raster, points = load_image(image, options), given.flatten(0, -2).float()
-        _, described = describe_given(
-            self.detector, self.descriptor, raster, options, points, scales, angles
-        )
+        described = describe_given(self, raster, options, points, scales, angles)[1]
         return described[None] if given.ndim == 3 else described
 
     def _features(self, found: Detection, descriptors: Tensor) -> Features:
+        size = torch.tensor(found.image_size, dtype=torch.float32, device="cpu")
         features = {
             "keypoints": found.keypoints,
             "keypoint_scores": found.scores,
             "descriptors": descriptors,
-            "image_size": send(
-                torch.from_numpy(np.array(found.image_size, "f4")), descriptors.device
-            ),
+            "image_size": send(size, descriptors.device),
         }
         if self.descriptor.keypoint_size:
             features["scales"] = found.scales * self.descriptor.keypoint_size
@@ -221,7 +230,7 @@ class Extractor(nn.Module):
 
 
 def _padded(features: Features, top_k: int) -> Features:
-    """With zeros up to `top_k` keypoints, and `valid`."""
+    """Pad with zeros up to `top_k` keypoints, and add `valid`."""
     features = features | {"valid": torch.ones_like(features["keypoint_scores"], dtype=torch.bool)}
     missing = top_k - features["valid"].shape[1]
     return features | {
@@ -240,23 +249,21 @@ def as_extractor(model: BoNeSSST | Extractor) -> Extractor:
     return extractor
 
 
-def budget(extractor: Extractor, top_k: int | None) -> int | None:
-    """`top_k` if the caller gave one; else the extractor's."""
-    if top_k is TOP_K:
-        return extractor.top_k
-    return None if top_k is None else check_number("top_k", top_k, int, minimum=0)
+def own_top_k(function: Callable[P, T]) -> Callable[P, T]:
+    """Unless the caller passes `top_k`, take that of an `Extractor` among the arguments."""
+
+    @wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        given = inspect.signature(function).bind(*args, **kwargs).arguments
+        if "top_k" not in given:
+            kwargs.update(("top_k", x.top_k) for x in given.values() if isinstance(x, Extractor))
+        return function(*args, **kwargs)
+
+    return call
 
 
-def _canonical(function: str, options: dict[str, Any]) -> dict[str, Any]:
-    """Checked options, with LightGlue's names replaced by ours. There, -1 keypoints means all."""
+def _pop_threshold(function: str, options: dict[str, Any]) -> float | None:
+    """Check the options' names, and take `detection_threshold` out of them."""
     check_names(function, options, OPTIONS, MISPLACED_OPTIONS)
-    ours = {LIGHTGLUE_NAMES.get(name, name): value for name, value in options.items()}
-    if len(ours) < len(options):
-        theirs = next(name for name in options if LIGHTGLUE_NAMES.get(name) in options)
-        raise TypeError(f"{theirs} is another name for {LIGHTGLUE_NAMES[theirs]}: give one")
-    if options.get("max_num_keypoints") == -1:
-        ours["top_k"] = None
-    for name, kind in (("top_k", int), ("detection_threshold", float)):
-        if ours.get(name) is not None:
-            ours[name] = check_number(name, ours[name], kind, minimum=0)
-    return ours
+    value = options.pop("detection_threshold", None)
+    return None if value is None else check_number("detection_threshold", value, float, minimum=0)

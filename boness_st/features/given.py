@@ -1,25 +1,26 @@
 """Describe keypoints that are given, each at its own scale and angle."""
 
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._support.devices import autocast, memory_remedy
-from ..detect.detector import BoNeSSST, choose_backend
+from ..detect.detector import choose_backend, make_request
 from ..detect.options import Options
-from ..detect.pyramid import on_levels
 from ..image import Raster
+from ..image.pyramid import on_levels
 from ..networks.invariant import rotations
-from .descriptors import Descriptor
+
+if TYPE_CHECKING:
+    from .extractor import Extractor
 
 
 @torch.no_grad()
 def describe_given(
-    detector: BoNeSSST,
-    descriptor: Descriptor[Any],
+    extractor: "Extractor",
     raster: Raster,
     options: Options,
     points: Tensor,
@@ -30,6 +31,7 @@ def describe_given(
 
     Angles that are missing or NaN are found under `oriented`, and else are 0.
     """
+    detector, descriptor = extractor.detector, extractor.descriptor
     scales = _for_each(points, scales, "scales", 1)
     angles = _for_each(points, angles, "angles", math.nan)
     if not ((points.sum(1) + scales).isfinite() & (scales > 0) & ~angles.isinf()).all():
@@ -40,8 +42,8 @@ def describe_given(
 
     # The detector's back ends have the compass, and the descriptor that goes with it.
     own = descriptor.for_tiles(detector.network, options) if descriptor.follows_frames else None
-    request = detector._request(options, descriptor=own)
-    with autocast(points.device), memory_remedy("lower disk_max_size or top_k"):
+    request = make_request(detector, options, descriptor=own)
+    with autocast(points.device), memory_remedy("lower disk_max_size= or top_k="):
         if own or (options.oriented and angles.isnan().any()):
             backend = choose_backend(request)
             angles, described = backend.describe(request, raster, points, scales, angles)
@@ -49,12 +51,9 @@ def describe_given(
                 return angles, described
         angles, rows, parts = angles.nan_to_num(), [], []
         for level in on_levels(raster, options.max_size, points, scales):
+            frames = [rotations(angles[level.rows]) * level.sizes[:, None, None]] if framed else []
             prepared = descriptor.prepare(level.raster)
-            if framed:
-                frames = rotations(angles[level.rows]) * level.sizes[:, None, None]
-                parts.append(descriptor.describe_frames(prepared, level.keypoints, frames))
-            else:
-                parts.append(descriptor.describe(prepared, level.keypoints))
+            parts.append(descriptor.describe(prepared, level.keypoints, *frames))
             rows.append(level.rows)
     described = torch.empty_like(torch.cat(parts))
     described[torch.cat(rows)] = torch.cat(parts)

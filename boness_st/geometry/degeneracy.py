@@ -3,14 +3,13 @@
 import numpy as np
 from numpy import ndarray
 
-from .points import nearest
-from .projective import rays, rotation_between, transfer, transfer_errors
+from .projective import nearest, rays, rotation_between, transfer, transfer_errors
 
 Size = tuple[float, float]
 
 NEIGHBOURS = 9
 MIN_PARALLAX = 1.25
-"""In pixels of the image that was matched."""
+"""A smaller residual, in pixels of the image that was matched, is no parallax."""
 MAX_NOISE = 2.5
 """A larger median residual is no noise, though among few matches it scatters as noise does."""
 MIN_PARALLAX_SHARE = 0.05

@@ -79,10 +79,8 @@ class Estimator:
 
 def _poselib(estimator: Estimator, first: ndarray, second: ndarray) -> ndarray | None:
     poselib = require("poselib", "geometry")
-    if not poselib.__version__.startswith("2."):  # later ones would ignore these options
-        raise ImportError(
-            f"this needs PoseLib 2, not {poselib.__version__}: pip install 'poselib<3'"
-        )
+    if not (version := poselib.__version__).startswith("2."):  # later ones ignore these options
+        raise ImportError(f"this needs PoseLib 2, not {version}: pip install 'poselib<3'")
     ransac = {
         "max_reproj_error": estimator.threshold,
         "max_epipolar_error": estimator.threshold,

@@ -1,8 +1,13 @@
-"""The algebra of two views, on (M, 2) points."""
+"""The algebra of two views, and searches and counts, on (M, 2) points."""
+
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
+
+CELL = 12
+"""Keypoints within a cell of this side see much the same pixels, so they count once."""
 
 
 def homogeneous(points: ndarray) -> ndarray:
@@ -22,6 +27,10 @@ def resizing(old: ArrayLike, new: ArrayLike) -> ndarray:
     return np.array([[x, 0, (x - 1) / 2], [0, y, (y - 1) / 2], [0, 0, 1]])
 
 
+def translation(by: ndarray) -> ndarray:
+    return np.array([[1, 0, by[0]], [0, 1, by[1]], [0, 0, 1]])
+
+
 def rotation_2d(angle: float) -> ndarray:
     """(2, 2), by radians. With y pointing down, it turns clockwise."""
     return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
@@ -38,7 +47,7 @@ def sampson_errors(fundamental: ndarray, points0: ndarray, points1: ndarray) -> 
 
 
 def signed_sampson_errors(fundamental: ndarray, points0: ndarray, points1: ndarray) -> ndarray:
-    """With the sign of the side on which they lie."""
+    """Sampson errors, with the sign of the side of its epipolar line that a point is on."""
     first, second = homogeneous(points0), homogeneous(points1)
     lines1, lines0 = first @ fundamental.T, second @ fundamental
     slopes = np.sqrt((lines0[:, :2] ** 2 + lines1[:, :2] ** 2).sum(1))
@@ -78,3 +87,21 @@ def rotation_between(rays0: ndarray, rays1: ndarray) -> ndarray:
     first, second = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (rays0, rays1))
     left, _, right = np.linalg.svd(second.T @ first)
     return np.asarray(left * [1, 1, np.linalg.det(left @ right)] @ right)
+
+
+def nearest(points: ndarray, queries: ndarray, count: int) -> ndarray:
+    """(Q, count) indices of each query's nearest points, nearest first, by an exact k-d tree."""
+    import cv2  # slow to import, and detection does without it
+
+    if not len(queries):
+        return np.zeros((0, count), int)
+    single_tree: Any = {"algorithm": 4}
+    exhaustive: Any = {"checks": -1, "sorted": True}
+    points, queries = (np.ascontiguousarray(x, np.float32) for x in (points, queries))
+    return cv2.flann.Index(points, single_tree).knnSearch(queries, count, params=exhaustive)[0]
+
+
+def coverage(points0: ndarray, points1: ndarray) -> int:
+    """The number of cells that (M, 2) matches cover, in the image where they cover fewer."""
+    cells = (np.floor(points / CELL) @ [1, 2**24] for points in (points0, points1))
+    return min(len(np.unique(covered)) for covered in cells)

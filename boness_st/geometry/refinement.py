@@ -56,7 +56,7 @@ def refine_epipolar(
 def refine_homography(
     matrix: ndarray, points0: ndarray, points1: ndarray, covariances: ndarray
 ) -> ndarray:
-    """Likewise, on transfer errors."""
+    """Gauss-Newton on transfer errors, with the Geman-McClure loss."""
     to_unit0, to_unit1 = np.linalg.inv([_spread(points0), _spread(points1)])
     first, second = homogeneous(points0) @ to_unit0.T, transfer(to_unit1, points1)
     matrix = to_unit1 @ matrix @ np.linalg.inv(to_unit0)

@@ -1,16 +1,26 @@
-"""The shape and the range of values of an array or a tensor."""
+"""Check an array or a tensor: its shape, and which values are black, white and opaque."""
 
 import math
+import warnings
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .raster import Pixels
+from .._support.devices import Readback
+from .raster import Pixels, Raster, to_gray
 
 OVERSHOOT = 0.1
 """Resampling leaves floats a little outside [0, 1]. This much is clipped without complaint."""
+
+ValueRange = tuple[float, float] | Literal["auto"]
+
+LOW_CONTRAST = 0.1
+SAMPLE_SIDE = 40
 
 
 def as_pixels(image: object, what: str = "image") -> Pixels:
@@ -91,9 +101,7 @@ def extremes(pixels: Pixels) -> Tensor:
     """The smallest and the largest value, on the pixels' device."""
     pixels = as_array(pixels)
     if not isinstance(pixels, Tensor):
-        return torch.tensor(
-            [float(pixels.min()), float(pixels.max())], dtype=torch.float64, device="cpu"
-        )
+        return torch.from_numpy(np.array([pixels.min(), pixels.max()], np.float64))
     if pixels.dtype in (torch.uint16, torch.uint32, torch.uint64):  # torch cannot reduce these
         pixels = pixels.float() if pixels.dtype == torch.uint16 else pixels.double()
     return torch.stack([pixels.amin(), pixels.amax()])
@@ -118,3 +126,73 @@ def check_default_range(low: float, high: float, white: float) -> None:
         raise ValueError(f"{found}, and negative integers have no agreed meaning: {remedy}")
     elif white > 2**16 and low < high < white / 256:
         raise ValueError(f"{found}, nearly black for their type: convert to uint8, or {remedy}")
+
+
+class LowContrastWarning(UserWarning):
+    """The image uses so little of its range that its keypoints will be few and poor."""
+
+
+def colour(pixels: Any) -> Any:
+    """(H, W, C) without alpha."""
+    return pixels[..., : 1 if pixels.shape[-1] < 3 else 3]
+
+
+def with_range(raster: Raster, value_range: ValueRange | None, readback: Readback) -> Raster:
+    if value_range is None and raster.pixels.dtype in (np.uint8, torch.uint8):
+        return raster  # every value is in range
+    limits = extremes(colour(raster.pixels))
+    readback.ask(limits, check_finite)
+    if value_range is None:
+        readback.ask(limits, partial(check_default_range, white=raster.white))
+        return raster
+    if value_range == "auto" and raster.pixels.shape[-1] in (2, 4):
+        shown: Any = raster.pixels[..., -1] != 0
+        limits = extremes(colour(raster.pixels)[shown]) if shown.any() else limits
+    low, high = limits.tolist() if value_range == "auto" else value_range
+    return replace(raster, black=low, white=high if high > low else low + abs(low) + 1)
+
+
+def with_alpha(raster: Raster, value_range: ValueRange | None, readback: Readback) -> Raster:
+    """Unlike a file, an array does not say that it has alpha, nor what value is opaque."""
+
+    def check(lowest: float, highest: float) -> None:
+        check_finite(lowest, highest)
+        if highest <= (0 if value_range else raster.opaque / 16):
+            raise ValueError(
+                "the image's last channel, read as alpha, makes all of it transparent: "
+                "if that channel is not alpha, pass the others alone, as in image[..., :3]"
+            )
+
+    if raster.pixels.shape[-1] not in (2, 4):
+        return raster
+    limits = extremes(raster.pixels[..., -1])
+    readback.ask(limits, check)
+    return replace(raster, opaque=float(limits[1])) if value_range else raster
+
+
+def check_contrast(raster: Raster, name: str, readback: Readback) -> None:
+    """Test a sample without its extremes, so that a few hot pixels hide nothing."""
+
+    def warn(low: float, most_above: float, most_below: float, high: float) -> None:
+        mostly_flat = most_below - most_above < 1e-6  # as behind a few spots
+        if high - low < LOW_CONTRAST and not mostly_flat:
+            black, white = (raster.black + x * (raster.white - raster.black) for x in (low, high))
+            warnings.warn(
+                f"{name}the image uses only {high - low:.1%} of its range, so its keypoints will "
+                f"be few and poor. Most values lie in ({black:.5g}, {white:.5g}): pass that or "
+                "the sensor's range as value_range=, or value_range='auto'",
+                LowContrastWarning,
+                stacklevel=2,
+            )
+
+    rows, columns = (slice(None, None, side // SAMPLE_SIDE | 1) for side in raster.pixels.shape[:2])
+    pixels = as_array(raster.pixels)[rows, columns]
+    few = pixels.shape[0] * pixels.shape[1] // 1000
+    places = few, 50 * few, ~(50 * few), ~few
+    if isinstance(pixels, np.ndarray) and pixels.shape[2] in (1, 3):
+        planes = np.array(pixels.T[:: -1 if raster.bgr else 1], np.float64, order="C")
+        planes = ((planes - raster.black) / (raster.white - raster.black)).clip(0, 1)
+        warn(*np.sort(to_gray(planes), None).take(places).tolist())
+    else:
+        sample = to_gray(raster.window(rows, columns, raster.device)).flatten().sort().values
+        readback.ask(torch.stack([sample[place] for place in places]), warn)

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from .._support.devices import Readback, send
 from .load import ImageLike, ImageOptions, load_image, load_mask
-from .masks import with_margin
 from .raster import Raster
 
-Header = tuple[tuple[int, int], int, bool]
-"""An image's size, its EXIF orientation, and whether it is upright."""
+Header = dict[str, Any]
+"""The fields of a `Detection` that describe its image."""
 
 TILES_ON_A_GPU = 4
 """A batch has the pixels of this many tiles. On the CPU it has one's, to stay in the cache."""
@@ -43,15 +43,15 @@ class Batch:
 
     @property
     def headers(self) -> dict[int, Header]:
-        return {n: (r.size, r.exif_orientation, r.upright) for n, r in self.rasters.items()}
+        return {
+            n: {"image_size": x.size, "exif_orientation": x.exif_orientation, "upright": x.upright}
+            for n, x in self.rasters.items()
+        }
 
     def masks(self, margin: float, max_size: int | None) -> Tensor | None:
         """(B, H, W) booleans on the device: where keypoints may lie. None if they may anywhere."""
-        present = {
-            number: torch.from_numpy(~raster.missing)
-            for number, raster in self.rasters.items()
-            if raster.missing is not None
-        }
+        missing = {number: raster.missing for number, raster in self.rasters.items()}
+        present = {n: torch.from_numpy(~x) for n, x in missing.items() if x is not None}
         shrinking = max(1, max(self.size) / (max_size or math.inf))
         kinds = (self.given_masks, margin), (present, max(margin, NODATA_MARGIN * shrinking))
         masks = [with_margin(self._stacked(given), wide) for given, wide in kinds if given]
@@ -124,9 +124,7 @@ def split_batch(images: Any, mask: Any) -> list[ImageAndMask]:
     single = images.ndim != 4 if stacked else isinstance(images, str | bytes | os.PathLike)
     if single or not isinstance(images, Iterable):
         error = ValueError if stacked else TypeError
-        raise error(
-            "a batch is a list of images or a (B, C, H, W) tensor; for one image use detect"
-        )
+        raise error("a batch is a list or a (B, C, H, W) tensor; for one image use detect")
     images = list(images)
     dimensions = getattr(mask, "ndim", 0)
     stack_of_masks = dimensions == 4 or (dimensions == 3 and len(mask) == len(images))
@@ -134,3 +132,20 @@ def split_batch(images: Any, mask: Any) -> list[ImageAndMask]:
     if len(masks) != len(images):
         raise ValueError(f"there are {len(masks)} masks for {len(images)} images")
     return list(zip(images, masks, strict=True))
+
+
+def with_margin(allowed: Tensor, margin: float) -> Tensor:
+    """(..., H, W) booleans, less the pixels whose keypoints could be within `margin` of a False."""
+    if not margin:
+        return allowed
+    radius = margin + math.sqrt(0.5)  # a keypoint is up to this far from its pixel
+    pad, (height, width) = math.floor(radius), allowed.shape[-2:]
+    excluded = F.pad(~allowed, (pad,) * 4)
+    # A disc is a stack of rows, which grow wider towards its middle.
+    rows, half, near = excluded.narrow(-1, pad, width).clone(), 0, torch.zeros_like(allowed)
+    for y in range(pad, -1, -1):
+        while (half + 1) ** 2 + y**2 <= radius**2:
+            half += 1
+            rows |= excluded.narrow(-1, pad - half, width) | excluded.narrow(-1, pad + half, width)
+        near |= rows.narrow(-2, pad - y, height) | rows.narrow(-2, pad + y, height)
+    return ~near

@@ -32,7 +32,7 @@ def check_size(size: tuple[int, int], max_pixels: int, name: str) -> None:
     if size[0] * size[1] > max_pixels:
         raise ImageTooLargeError(
             f"{name} is {size[0]}x{size[1]}, above the limit of {max_pixels} pixels: "
-            "raise max_pixels if you trust it and have the memory"
+            "raise max_pixels= if you trust it and have the memory"
         )
 
 

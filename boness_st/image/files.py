@@ -12,11 +12,10 @@ from PIL import Image
 
 from .._support.extras import require
 from . import pillow, tiff
-from .deep import decode_deep, full_range
 from .errors import RAW, VIDEO, UnreadableError, check_size, naming_damage
 from .folders import RAW_SUFFIXES, VIDEO_SUFFIXES
-from .orientation import TO_UPRIGHT
-from .raster import Raster
+from .pillow import decode_deep, full_range
+from .raster import TO_UPRIGHT, Raster
 
 HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"msf1")
 RAW_STARTS = (b"IIRO", b"IIRS", b"MMOR", b"IIU\0", b"FUJIFILM", b"FOVb", b"\0MRM", b"II\x1a\0")

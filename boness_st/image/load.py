@@ -13,11 +13,10 @@ from torch import Tensor
 
 from .._support.devices import Readback
 from .._support.options import check_number, check_options, option
-from . import arrays, files, levels
+from . import arrays, files
+from .arrays import ValueRange
 from .errors import check_size
-from .levels import ValueRange
-from .orientation import TO_UPRIGHT
-from .raster import Raster
+from .raster import TO_UPRIGHT, Raster
 
 ImageLike = str | os.PathLike[str] | bytes | IO[bytes] | Image.Image | np.ndarray | Tensor
 
@@ -65,12 +64,12 @@ def load_image(
         return raster
     name = f"{os.fspath(image)}: " if isinstance(image, str | os.PathLike) else ""
     if not isinstance(image, Image.Image) and not files.is_file(image):
-        raster = levels.with_alpha(raster, options.value_range, checks)
+        raster = arrays.with_alpha(raster, options.value_range, checks)
     try:
-        raster = levels.with_range(raster, options.value_range, checks)
+        raster = arrays.with_range(raster, options.value_range, checks)
     except ValueError as error:
         raise ValueError(f"{name}{error}") from None
-    levels.check_contrast(raster, name, checks)
+    arrays.check_contrast(raster, name, checks)
     if not readback:
         checks.wait()
     return raster

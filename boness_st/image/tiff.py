@@ -11,10 +11,9 @@ import numpy as np
 from PIL import Image
 
 from . import pillow
-from .deep import full_range, with_opencv
 from .errors import RAW, UnreadableError, check_size
-from .orientation import TO_UPRIGHT, valid_orientation
-from .raster import Raster
+from .pillow import full_range, with_opencv
+from .raster import TO_UPRIGHT, Raster, valid_orientation
 
 if TYPE_CHECKING:
     from tifffile import TiffPage

@@ -17,7 +17,7 @@ TO_GLUE_FACTORY = 0.5
 
 
 class BoNeSSST(BaseModel):  # type: ignore[misc]
-    """Its configuration also takes any other argument of `Extractor`."""
+    """An extractor whose configuration also takes any other argument of `Extractor`."""
 
     default_conf: ClassVar = {
         "descriptor": "disk",
@@ -43,9 +43,7 @@ class BoNeSSST(BaseModel):  # type: ignore[misc]
         images = list(data["image"].clamp(0, 1))
         if "image_size" in data:
             sizes = data["image_size"].round().long().tolist()
-            images = [
-                x[:, :height, :width] for x, (width, height) in zip(images, sizes, strict=True)
-            ]
+            images = [x[:, :h, :w] for x, (w, h) in zip(images, sizes, strict=True)]
         each = self.extractor.extract_batch(images)
         counts = {features["keypoints"].shape[1] for features in each}
         if self.conf.force_num_keypoints:
@@ -61,7 +59,7 @@ class BoNeSSST(BaseModel):  # type: ignore[misc]
 
 
 def _filled(features: dict[str, Tensor], count: int) -> dict[str, Tensor]:
-    """As its own extractors pad: with points at random places, and zeros for all else."""
+    """Pad as glue-factory's extractors do: with points at random places, and zeros for all else."""
     size, missing = features["image_size"], count - features["keypoints"].shape[1]
     added = {name: x.new_zeros(1, missing, *x.shape[2:]) for name, x in features.items()}
     added["keypoints"] = torch.rand_like(added["keypoints"]) * (size - 1)

@@ -47,11 +47,6 @@ def register_with_hloc() -> dict[str, Any]:
     module: Any = ModuleType(f"hloc.extractors.{NAME}")
     BoNeSSST.__module__, module.BoNeSSST = module.__name__, BoNeSSST
     sys.modules[module.__name__] = module
-    return extract_features.confs.setdefault(
-        NAME,
-        {
-            "output": "feats-boness-st",
-            "model": {"name": NAME},
-            "preprocessing": {"grayscale": False, "resize_max": 1600},
-        },
-    )
+    reading = {"grayscale": False, "resize_max": 1600}
+    conf = {"output": "feats-boness-st", "model": {"name": NAME}, "preprocessing": reading}
+    return extract_features.confs.setdefault(NAME, conf)

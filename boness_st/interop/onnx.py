@@ -8,12 +8,19 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._support.atomic import atomic_path
 from .._support.extras import require
+from .._support.files import atomic_path
 from .._support.options import check_number
-from ..detect.detector import MAX_SLOTS, TOP_K, BoNeSSST, check_fixed_shapes
+from ..detect.detector import (
+    MAX_SLOTS,
+    TOP_K,
+    BoNeSSST,
+    check_fixed_shapes,
+    make_request,
+    orient_by,
+)
 from ..features import Extractor
-from ..features.extractor import as_extractor, budget
+from ..features.extractor import as_extractor, own_top_k
 
 MIN_TORCH = "2.13"
 
@@ -29,14 +36,15 @@ class _Exported(nn.Module):
         self.outputs += ["descriptors"] * model.describes
         self.outputs += ["scales"] * (options.levels > 1) + ["angles"] * options.oriented
         if options.oriented:  # as a submodule, so that its weights are part of the graph
-            self.invariant = self.detector._request(options, top_k, self.descriptor).invariant
-            vars(self.detector)["_orients"] = self.invariant
+            self.invariant = make_request(self.detector, options, top_k, self.descriptor).invariant
+            orient_by(self.detector, self.invariant)
 
     def forward(self, image: Tensor, mask: Tensor | None = None) -> tuple[Tensor, ...]:
         found = self.detector.run_padded(image, self.top_k, mask, self.descriptor)
         return tuple(found.valid() if x == "valid" else getattr(found, x) for x in self.outputs)
 
 
+@own_top_k
 def export_onnx(
     detector: BoNeSSST | Extractor,
     path: str | os.PathLike[str],
@@ -59,7 +67,8 @@ def export_onnx(
             TensorRT prefers. `levels` needs it.
     """
     model = as_extractor(detector)
-    top_k = check_number("top_k", budget(model, top_k) or top_k, int, minimum=1, maximum=MAX_SLOTS)
+    top_k = TOP_K if top_k is None and model.top_k is None else top_k
+    top_k = check_number("top_k", top_k, int, minimum=1, maximum=MAX_SLOTS)
     if size is not None and (not isinstance(size, tuple | list) or len(size) != 2):
         raise TypeError(f"size must be (width, height), not {size!r}")
     width, height = (check_number("size", x, int, 8, 2**14) for x in size or (147, 101))

@@ -7,11 +7,11 @@ import cv2
 import numpy as np
 import torch
 
-from .._support.options import check_number
+from .._support.options import check_count, check_number
 from ..detect.detection import Detection
 from ..detect.detector import TOP_K, BoNeSSST
 from ..features import Extractor
-from ..features.extractor import as_extractor, budget
+from ..features.extractor import as_extractor, own_top_k
 from ..features.given import describe_given
 from ..image import load_image
 from ..image.batches import split_batch
@@ -24,12 +24,8 @@ KeyPoints = tuple[cv2.KeyPoint, ...]
 
 def to_cv_keypoints(found: Detection, size: float = SIZE) -> KeyPoints:
     """Keypoints with the score as their response. `size` is that of a keypoint of scale 1."""
-    columns = *found.keypoints.T, found.scales * size, _degrees(found.angles), found.scores
+    columns = *found.keypoints.T, found.scales * size, found.angles.rad2deg() % 360, found.scores
     return tuple(map(cv2.KeyPoint, *(column.tolist() for column in columns)))
-
-
-def _degrees(angles: torch.Tensor) -> torch.Tensor:
-    return angles.rad2deg() % 360
 
 
 class OpenCVDetector:
@@ -40,6 +36,7 @@ class OpenCVDetector:
     Unless `top_k` is given, an `Extractor` keeps its own.
     """
 
+    @own_top_k
     def __init__(
         self,
         detector: BoNeSSST | Extractor | None = None,
@@ -47,7 +44,7 @@ class OpenCVDetector:
         size: float = SIZE,
     ) -> None:
         self._model = as_extractor(detector or BoNeSSST())
-        self.top_k, self.size = budget(self._model, top_k), size
+        self.top_k, self.size = check_count("top_k", top_k), size
         self.detector = self._model.detector
 
     @classmethod
@@ -68,12 +65,8 @@ class OpenCVDetector:
         several = isinstance(image, list | tuple)
         images, masks = (image, mask) if several else ([image], [mask])
         options = self.detector.options_with(bgr=True)
-        results = self.detector.run(
-            split_batch(images, masks),
-            self.top_k,
-            options,
-            min_score=self._model.conf.detection_threshold,
-        )
+        batch, threshold = split_batch(images, masks), self._model.conf.detection_threshold
+        results = self.detector.run(batch, self.top_k, options, min_score=threshold)
         keypoints = tuple(to_cv_keypoints(found, self.size) for found, _ in results)
         return keypoints if several else keypoints[0]
 
@@ -92,16 +85,14 @@ class OpenCVDetector:
         scales = (table[:, 2] / self.size).clip(1) if options.levels > 1 else None
         given = np.radians(np.where(table[:, 3] == -1, np.nan, table[:, 3]))
         points = torch.from_numpy(table[:, :2]).to(self.detector.device)
-        models, raster = (self.detector, self.extractor.descriptor), load_image(image, options)
-        angles, described = describe_given(
-            *models, raster, options, points, scales, given if options.oriented else None
-        )
+        raster, known = load_image(image, options), given if options.oriented else None
+        angles, described = describe_given(self.extractor, raster, options, points, scales, known)
         if options.oriented:
             keypoints = tuple(
                 cv2.KeyPoint(k.pt[0], k.pt[1], k.size, angle, k.response, k.octave, k.class_id)
                 if k.angle == -1
                 else k
-                for k, angle in zip(keypoints, _degrees(angles).tolist(), strict=True)
+                for k, angle in zip(keypoints, (angles.rad2deg() % 360).tolist(), strict=True)
             )
         return keypoints, described.cpu().numpy()
 

@@ -21,15 +21,14 @@ from ..geometry.cameras import Calibration, Distortion, Intrinsics, for_each_ima
 from ..geometry.estimators import Model
 from ..geometry.result import TwoViewGeometry
 from ..image import ImageLike, ImageOptions, Raster, load_image, load_mask
-from ..image.masks import with_margin
+from ..image.batches import Masks, with_margin
 from .inputs import are_features, as_view, checked_matches, with_pixels
 from .options import ALL_OFF, MatchOptions
 from .pipeline import run_pipeline
 from .report import to_geometry
 from .search import MAX_WORKING_SIDE, Search
 from .types import ViewPair
-from .view import View
-from .working_copy import WorkingCopy
+from .view import View, WorkingCopy
 
 Features = Mapping[str, Any] | tuple[Detection, Tensor]
 
@@ -50,7 +49,7 @@ def match(
     intrinsics: Intrinsics | None = None,
     distortion: Distortion | None = None,
     fisheye: bool | tuple[bool, bool] = False,
-    mask: ImageLike | tuple[ImageLike | None, ImageLike | None] | None = None,
+    mask: Masks = None,
     matches: Tensor | ArrayLike | None = None,
     images: tuple[ImageLike | Raster, ImageLike | Raster] | None = None,
     extractor: Extractor | None = None,
@@ -73,17 +72,13 @@ def match(
     """
     check_names("match()", options, OPTIONS, MISPLACED_OPTIONS)
     stages = {name: options.pop(name) for name in field_names(MatchOptions) if name in options}
-    chosen, calibration = (
-        MatchOptions(model=model, **stages),
-        Calibration(intrinsics, distortion, fisheye),
-    )
+    chosen = MatchOptions(model=model, **stages)
+    calibration = Calibration(intrinsics, distortion, fisheye)
     if not are_features(features0) and not are_features(features1):
         for name, value in (("images", images), ("matches", matches)):
             if value is not None:
                 raise TypeError(f"{name}= goes with features, as in match(f0, f1, {name}=...)")
-        return _match_images(
-            (features0, features1), mask, chosen, calibration, extractor, **options
-        )
+        return _match_images(features0, features1, mask, chosen, calibration, extractor, **options)
 
     unusable = [n for n, v in (("extractor", extractor), ("mask", mask)) if v is not None]
     impossible = ("search", "align") if images is None else ("search",)
@@ -128,8 +123,9 @@ def estimate(
 
 
 def _match_images(
-    images: tuple[Any, Any],
-    masks: ImageLike | tuple[ImageLike | None, ImageLike | None] | None,
+    image0: Any,
+    image1: Any,
+    masks: Masks,
     options: MatchOptions,
     calibration: Calibration,
     extractor: Extractor | None,
@@ -141,7 +137,7 @@ def _match_images(
     extractor = extractor or bundled_extractor(choose_device(device))
     top_k = detecting.pop("top_k", extractor.top_k)
     reading = extractor.detector.options_with(**detecting)
-    rasters = [load_image(image, reading) for image in images]
+    rasters = [load_image(image, reading) for image in (image0, image1)]
     first, second = (
         WorkingCopy(raster, _allowed(raster, mask, reading), reading.min_distance)
         for raster, mask in zip(rasters, for_each_image(masks), strict=True)

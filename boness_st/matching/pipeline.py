@@ -6,14 +6,11 @@ from collections.abc import Sequence
 from numpy import ndarray
 
 from ..image import Raster
-from .core.affines import select_consistent
-from .core.fitting import align_and_fit, recover_inliers
-from .core.putative import putative_matches
+from .core.fitting import align_and_fit
+from .core.putative import putative_matches, select_consistent
 from .core.verification import judge, judge_pose
-from .refine.full_size import align_at_full_size
-from .refine.guided import match_guided
-from .refine.hypotheses import with_second_hypothesis
 from .search import Search
+from .second_pass import second_pass
 from .types import Fit, Matches, Verdict, ViewPair
 
 
@@ -33,9 +30,8 @@ def run_pipeline(
         enough_coverage: a pair with this much gets no second pass.
     """
     matches = putative_matches(pair, indices)
-    fit, verdict = first_pass(
-        search.improve(matches) if search and pair.options.search else matches
-    )
+    matches = search.improve(matches) if search and pair.options.search else matches
+    fit, verdict = first_pass(matches)
     verified = verdict.kind != "none" and verdict.rotation is None and fit.matrix is not None
     if verified and fit.evidence.coverage < enough_coverage:
         fit = second_pass(fit, full_size)
@@ -48,13 +44,3 @@ def first_pass(matches: Matches) -> tuple[Fit, Verdict]:
         select_consistent(matches) if matches.pair.options.filter else True
     )
     return judge(align_and_fit(matches, selected))
-
-
-def second_pass(fit: Fit, full_size: Sequence[Raster] = ()) -> Fit:
-    """More matches along a verified model, and a better fit."""
-    pair, options = fit.pair, fit.pair.options
-    if options.runs("guided") and all(view.descriptors is not None for view in pair.views):
-        fit = with_second_hypothesis(fit, match_guided)
-    if pair.aligns and full_size:
-        fit = recover_inliers(align_at_full_size(fit, full_size))
-    return fit

@@ -12,18 +12,17 @@ import numpy as np
 from numpy import ndarray
 
 from ..geometry.projective import transfer
-from .core.affines import MAX_STRETCH
-from .core.putative import putative_matches
+from .core.putative import MAX_STRETCH, putative_matches
 from .core.verification import min_coverage
 from .types import Matches, ViewPair
-from .working_copy import Extract, WorkingCopy
+from .view import Extract, WorkingCopy
 
 ENOUGH_COVERAGE = 400
-"""A pair whose own features give this much gets no help."""
+"""A pair whose own matches cover this many cells gets no search."""
 CERTAIN_COVERAGE = 60
-"""This much is no chance, and needs no other views unless they differ greatly."""
+"""With this coverage, a pair needs no other views unless its images differ greatly."""
 MAX_ANGLE, MAX_SCALE = 25, 1.9
-"""Within these, upright descriptors need no rectifying."""
+"""Within this angle and scale, upright descriptors need no rectifying."""
 MIN_STRETCH, MIN_RESCALE = 1.25, 1.35
 """A pair that is not certain is also rectified if it is stretched or scaled by more than these."""
 RIGHT_ANGLE_TOLERANCE = 10
@@ -61,7 +60,7 @@ class Search:
         return matches + _carried(more[more.consistent], matches.pair)
 
     def _invariant_matches(self, matches: Matches) -> Matches:
-        """Of the whole images. If nothing has matched yet, also with one of them tilted."""
+        """Match invariant features. If nothing has matched yet, also tilt each image in turn."""
         side, pair = min(self.max_size or INVARIANT_SIDE, INVARIANT_SIDE), matches.pair
         copies = [image.shrunk(side) for image in self.images]
         first, second = (copy.view(self.invariant) for copy in copies)
@@ -87,9 +86,8 @@ class Search:
         if not is_template or _coverage(matches) >= CERTAIN_COVERAGE:
             return None
         views = list(pair.views)
-        pixel = max(
-            views[small].pixel, self.images[large].side / (self.max_size or MAX_TEMPLATE_SIDE)
-        )
+        finest = self.images[large].side / (self.max_size or MAX_TEMPLATE_SIDE)
+        pixel = max(views[small].pixel, finest)
         count = len(views[small].keypoints) * areas[large] // areas[small]
         if (count := min(count, MAX_TEMPLATE_KEYPOINTS)) <= len(views[large].keypoints):
             return None
@@ -105,7 +103,7 @@ class Search:
         return pair.with_views(*views)
 
     def _rectified(self, matches: Matches, seeds: Matches) -> ViewPair | None:
-        """Views by the seeds' affine map, unless the matches' own views are alike enough by it."""
+        """Rectify by the seeds' affine map, unless it shows that the views are alike already."""
         views = matches.pair.views
         if _coverage(seeds) < min_coverage(seeds.pair):
             return None
@@ -150,11 +148,9 @@ def _better(matches: Matches, proposed: ViewPair | None) -> Matches:
 
 
 def _carried(matches: Matches, pair: ViewPair) -> Matches:
-    """The same matches in other views of their images, where they belong to no keypoint."""
-    to0, to1 = (
-        np.linalg.solve(new.to_image, old.to_image)
-        for new, old in zip(pair.views, matches.pair.views, strict=True)
-    )
+    """Carry matches to other views of their images, where they belong to no keypoint."""
+    to0 = np.linalg.solve(pair.first.to_image, matches.pair.first.to_image)
+    to1 = np.linalg.solve(pair.second.to_image, matches.pair.second.to_image)
     return replace(
         matches,
         pair=pair,
@@ -167,13 +163,13 @@ def _carried(matches: Matches, pair: ViewPair) -> Matches:
 
 
 def affine_map(matches: Matches) -> ndarray:
-    """The median of their 2x2 local maps, from the first image to the second."""
+    """The median of the matches' 2x2 local maps, from the first image to the second."""
     from0, from1 = (view.to_image[:2, :2] for view in matches.pair.views)
     return np.asarray(from1 @ np.median(matches.affines, 0) @ np.linalg.inv(from0))
 
 
 def angle_of(affine: ndarray) -> float:
-    """Clockwise, in degrees, of the nearest rotation."""
+    """The clockwise angle of the nearest rotation, in degrees."""
     return math.degrees(math.atan2(affine[1, 0] - affine[0, 1], affine.trace()))
 
 

@@ -1,4 +1,4 @@
-"""What the stages pass on: a pair of views, its matches, a fit to those, and the verdict."""
+"""What the stages pass on: a pair of views, its matches, a fit to them, and the verdict."""
 
 from dataclasses import dataclass, replace
 from enum import Flag, auto
@@ -11,7 +11,7 @@ from numpy import ndarray
 from ..geometry.cameras import Calibration
 from ..geometry.degeneracy import centred_camera
 from ..geometry.estimators import Estimator, Model
-from ..geometry.points import coverage
+from ..geometry.projective import coverage
 from ..geometry.result import Kind
 from .options import THRESHOLDS, MatchOptions
 from .view import View
@@ -41,7 +41,7 @@ class ViewPair:
     def of(
         cls, first: View, second: View, options: MatchOptions, calibration: Calibration
     ) -> "ViewPair":
-        """With the calibration checked against the views."""
+        """Pair two views, and check the calibration against them."""
         sizes = [first.extent, second.extent]
         cameras = calibration.cameras(sizes, required=options.model == "essential")
         lens0, lens1 = calibration.lenses(sizes)
@@ -72,27 +72,20 @@ class ViewPair:
 
     @cached_property
     def estimator(self) -> Estimator:
-        """For the model that was asked for."""
+        """The estimator of the model that was asked for."""
         default = self.estimator_for(self.options.model)
         return replace(default, threshold=self.options.threshold or default.threshold)
 
     def estimator_for(self, model: Model) -> Estimator:
-        """With the model's default threshold, which is in pixels of the working copies."""
+        """An estimator with the model's default threshold, in pixels of the working copies."""
         options = self.options
         if model == "homography":  # its error is measured in the second image
             threshold = max(THRESHOLDS[model] * self.second.pixel, options.threshold or 0)
         else:
             threshold = THRESHOLDS[model] * min(self.first.pixel, self.second.pixel)
         iterations = MIN_FILTERED_ITERATIONS if options.filter else MIN_ITERATIONS
-        return Estimator(
-            model,
-            threshold,
-            options.estimator,
-            iterations,
-            options.max_iterations,
-            options.seed,
-            self.cameras,
-        )
+        ransac = options.estimator, iterations, options.max_iterations, options.seed
+        return Estimator(model, threshold, *ransac, self.cameras)
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +174,7 @@ class Fit:
     def of(
         cls, matches: Matches, selected: ndarray, matrix: ndarray | None, eligible: ndarray
     ) -> "Fit":
-        """With the matrix's inliers among the `eligible` matches, if there are enough."""
+        """Find a matrix's inliers among the `eligible` matches. With too few, drop the matrix."""
         estimator = matches.pair.estimator
         if matrix is not None:
             errors = estimator.residuals(matrix, *matches.model_points)
@@ -198,7 +191,7 @@ class Fit:
         return Fit(self.matches[which], self.selected[which], self.matrix, self.inliers[which])
 
     def with_outliers(self, more: Matches) -> "Fit":
-        """With further matches after its own, neither selected nor inliers."""
+        """Append matches that are neither selected nor inliers."""
         selected, inliers = (np.pad(x, (0, len(more))) for x in (self.selected, self.inliers))
         return Fit(self.matches + more, selected, self.matrix, inliers)
 

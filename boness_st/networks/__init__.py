@@ -1,14 +1,11 @@
 """Networks that predict a corner's error, all behind `Network`; and two descriptors."""
 
+from .._compat import LeanNetwork, LightNetwork
 from .._support.devices import autocast
-from ..detect.method.candidates import Candidates
-from ..detect.method.prediction import Prediction
-from .base import STRIDE, Network
-from .baseline import ResponseRanking
+from ..detect.method.corners import Candidates
+from .base import STRIDE, Network, Prediction, ResponseRanking
 from .compact import CompactNetwork
 from .invariant import InvariantNetwork
-from .lean import LeanNetwork
-from .light import LightNetwork
 from .paper import PaperNetwork
 from .redetection import RedetectionNetwork
 from .refined import RefinedNetwork
@@ -19,11 +16,8 @@ NETWORKS: dict[str, type[Network]] = {
 }
 
 Trainable = Network | CompactNetwork | InvariantNetwork
-TRAINABLE: dict[str, type[Trainable]] = {
-    **NETWORKS,
-    CompactNetwork.name: CompactNetwork,
-    InvariantNetwork.name: InvariantNetwork,
-}
+TRAINABLE: dict[str, type[Trainable]] = {**NETWORKS}
+TRAINABLE |= {"compact": CompactNetwork, "invariant": InvariantNetwork}
 
 __all__ = [
     "NETWORKS",

@@ -1,20 +1,53 @@
-"""The interface of every network: candidates in, predictions out."""
+"""The interface of every network, and the layers that they share."""
 
-from typing import Any, ClassVar, cast
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .._support import ops
-from ..detect.method.candidates import Candidates
-from ..detect.method.prediction import Prediction
+from .._support.devices import autocast
+from .._support.ops import replace
+from ..detect.method.corners import Candidates
 
 STRIDE = 16
 """Every network pools to this stride at most, so tiles that start on its multiples agree."""
 
 GRAY = 0.5, 0.25
 """The mean and the standard deviation of a photograph's grey values."""
+
+ERROR_SCALE = 2  # pixels for each unit of the raw output
+ERROR_OFFSET = 3  # pixels at a raw output of zero
+LOG_DEVIATIONS = -4, 4
+MAX_CORRELATION = 0.98
+
+
+class Prediction(NamedTuple):
+    """Predictions for M candidates, in float32."""
+
+    errors: Tensor  # (M,) β-EME in pixels; a linear output may fall below zero
+    covariances: Tensor  # (M, 2, 2) in px²
+    ranks: Tensor  # (M,) higher is better; unlike the scores it never saturates
+    scores: Tensor  # (M,) in [0, 1], rising with the ranks
+    offsets: Tensor | None = None  # (M, 2) from the pixel; None is Shi-Tomasi's step
+    logits: Tensor | None = None  # (B, H, W) of the heatmap behind the offsets, for training
+    merits: Tensor | None = None  # (M,) logits behind the ranks, for training
+    features: Any = None  # dense maps that a descriptor may share
+
+    @classmethod
+    def from_errors(cls, errors: Tensor, covariances: Tensor | None = None) -> "Prediction":
+        """Rank by the stability score (Eq. 5).
+
+        The default covariance is the round one whose trace is the squared error (Eq. 8).
+        """
+        positive = errors.clamp_min(0)
+        if covariances is None:
+            variance = positive.square()[:, None, None] / 2 + 1e-6
+            covariances = variance * torch.eye(2, device=errors.device, dtype=errors.dtype)
+        return cls(errors, covariances, -errors, torch.exp(-positive))
 
 
 class Network(nn.Module):
@@ -93,8 +126,7 @@ class Conv(nn.Conv2d):
 
     def forward(self, x: Tensor, add: Tensor | None = None, *, relu: bool = False) -> Tensor:
         """`relu(conv(x) + add)`."""
-        layout = self.stride, cast(tuple[int, int], self.padding)
-        result = ops.convolve(x, self.weight, self.bias, layout)
+        result = ops.convolve(x, self.weight, self.bias, self.stride[0], int(self.padding[0]))
         result = result if add is None else result.add_(add)
         return result.relu_() if relu else result
 
@@ -122,3 +154,59 @@ def pad_to_stride(maps: Tensor, mode: str = "replicate") -> Tensor:
     if not torch.compiler.is_compiling() and right == bottom == 0:
         return maps
     return F.pad(maps, (0, right, 0, bottom), mode=mode)
+
+
+def gray_patches(
+    candidates: Candidates, size: int, min_contrast: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """(M, size²) normalised patches, and the (M, 1) means and contrasts that were taken out."""
+    padded = F.pad(candidates.gray, (size // 2,) * 4, mode="replicate")
+    patch = candidates.patches(padded, size).flatten(1)
+    mean = patch.mean(1, keepdim=True)
+    contrast = torch.linalg.vector_norm(patch.sub_(mean), dim=1, keepdim=True)
+    contrast = contrast / size + min_contrast
+    return patch.div_(contrast), mean, contrast
+
+
+class Head(nn.Module):
+    """Features of M candidates, in parts of (M, C), to (M,) errors and (M, 2, 2) covariances.
+
+    It also returns (M, extra) raw outputs, for the network to interpret.
+    """
+
+    def __init__(self, inputs: int, hidden: Sequence[int], extra: int = 0) -> None:
+        super().__init__()
+        self.hidden = nn.ModuleList(nn.Linear(a, b) for a, b in pairwise([inputs, *hidden]))
+        self.output = nn.Linear(hidden[-1], 4 + extra)
+
+    def forward(self, parts: Sequence[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
+        raw = self.raw(parts)
+        return F.softplus(raw[0] * ERROR_SCALE + ERROR_OFFSET), to_covariances(raw[1:4]), raw[4:].T
+
+    def raw(self, parts: Sequence[Tensor]) -> Tensor:
+        """The (4 + extra, M) outputs of the last layer."""
+        x = ops.join(*parts)
+        layer: Any
+        for layer in self.hidden:
+            x = ops.linear(x, layer.weight, layer.bias).relu_()
+        with autocast(x.device):  # half precision would make many candidates tie
+            raw = ops.linear(x.float(), self.output.weight.float(), self.output.bias.float())
+        return raw.T
+
+
+def to_covariances(raw: Tensor) -> Tensor:
+    """(3, M) to (M, 2, 2). Any two deviations and a correlation make a positive definite matrix."""
+    sx, sy = raw[:2].clamp(*LOG_DEVIATIONS).exp().unbind()
+    xy = MAX_CORRELATION * raw[2].tanh() * sx * sy
+    return torch.stack([sx * sx, xy, xy, sy * sy], 1).reshape(-1, 2, 2)
+
+
+class ResponseRanking(Network):
+    """Ranks corners by their response. Its "errors" only carry that order; they are not pixels."""
+
+    name = "shi-tomasi"
+    halo = 16
+
+    def forward(self, candidates: Candidates) -> Prediction:
+        responses = candidates.responses()
+        return replace(Prediction.from_errors(torch.log1p(1 / responses)), ranks=responses)

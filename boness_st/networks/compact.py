@@ -37,6 +37,7 @@ class CompactNetwork(nn.Module):
 
     name = "compact"
     halo = 160
+    length = LENGTH
     projection: Tensor
     """(LENGTH, TEACHER_LENGTH): the principal axes of the teachers' descriptors."""
 
@@ -103,9 +104,7 @@ class CompactNetwork(nn.Module):
 
     def _hidden(self, images: Tensor, gray: Tensor, given: TrunkMaps, keypoints: Tensor) -> Tensor:
         maps = zip(self._maps(images, given), (4, 8, 16), TAPS, strict=True)
-        parts = [
-            _cells(level, (keypoints - FIRST_CELL) / stride, side) for level, stride, side in maps
-        ]
+        parts = [_cells(x, (keypoints - FIRST_CELL) / stride, side) for x, stride, side in maps]
         x = ops.join(_gray_patches(gray, keypoints), *parts)
         return ops.linear(x, self.hidden.weight, self.hidden.bias).relu_()
 

@@ -19,7 +19,7 @@ HALO = 112
 """No descriptor reads further than this, also in a frame that is a quarter larger."""
 BINS = 16
 STRIDES = 1, 2, 4, 8, 4, 8
-"""Of the maps: four octaves of the image, and two of its gradient's magnitude."""
+"""The maps' strides: four octaves of the image, and two of its gradient's magnitude."""
 MIN_CONTRAST = 0.004
 MIN_GRADIENT = 0.002
 DIFFERENCES = 0.55, 1 / 1.7
@@ -85,14 +85,13 @@ def sample(maps: Maps, pattern: Pattern, keypoints: Tensor, frames: Tensor) -> T
             pixels = keypoints[..., axis, None] + row[..., :1] * u + row[..., 1:] * v
             cells = (pixels / STRIDES[which]).clamp(0, length - 1)
             grid.append((2 * cells + 1) / length - 1)
-        parts.append(
-            F.grid_sample(maps[which][:, None], torch.stack(grid, -1), align_corners=False)
-        )
+        places = torch.stack(grid, -1)
+        parts.append(F.grid_sample(maps[which][:, None], places, align_corners=False))
     return torch.cat(parts, -1)[:, 0]
 
 
 def _normalised(samples: Tensor) -> tuple[Tensor, Tensor]:
-    """Without their mean and contrast; and that contrast."""
+    """The samples without their mean and contrast; and that contrast."""
     samples = samples - samples.mean(-1, keepdim=True)
     contrast = samples.square().mean(-1, keepdim=True).sqrt() + MIN_CONTRAST
     return samples / contrast, contrast
@@ -128,10 +127,8 @@ class Compass(nn.Module):
 
 def peak(histograms: Tensor) -> Tensor:
     """The angle in [0, 2π) of each histogram: the mean of its highest bin and four beside it."""
-    best, around = (
-        histograms.argmax(-1, keepdim=True),
-        torch.arange(-2, 3, device=histograms.device),
-    )
+    best = histograms.argmax(-1, keepdim=True)
+    around = torch.arange(-2, 3, device=histograms.device)
     wrapped = torch.cat([histograms[..., -2:], histograms, histograms[..., :2]], -1)
     bins = best[..., 0] + (wrapped.gather(-1, best + around + 2).softmax(-1) * around).sum(-1)
     bins = torch.where(bins < 0, bins + BINS, bins)
@@ -143,6 +140,7 @@ class InvariantNetwork(nn.Module):
 
     name = "invariant"
     halo = HALO
+    length = LENGTH
     trunk = None
     """It reads no other network's features."""
 
@@ -161,12 +159,11 @@ class InvariantNetwork(nn.Module):
         """Samples of `GRIDS` to descriptors. For training, those of `RINGS` to histograms."""
         if samples.shape[-1] == 4 * BINS:
             return self.compass(samples)
-        parts, contrasts, dtype = [], [], self.hidden.weight.dtype
+        parts: list[Tensor] = []
+        contrasts, dtype = [], self.hidden.weight.dtype
         grids = samples.split([len(offsets) for _, offsets in GRIDS], -1)
-        for index, (layer, grid) in enumerate(
-            zip((*self.gray, *self.gradient), grids, strict=True)
-        ):
-            is_gray = index < len(self.gray)
+        for layer, grid in zip((*self.gray, *self.gradient), grids, strict=True):
+            is_gray = len(parts) < len(self.gray)
             x, contrast = _normalised(grid if is_gray else (grid + MIN_GRADIENT).sqrt())
             parts.append(layer((_with_differences(x) if is_gray else x).to(dtype)).relu_())
             contrasts.append(contrast.log())

@@ -6,9 +6,8 @@ from torch import Tensor, nn
 
 from .._support import ops
 from .._support.devices import autocast
-from ..detect.method.candidates import Candidates
-from ..detect.method.prediction import Prediction
-from .base import Conv, Network, pad_to_stride
+from ..detect.method.corners import Candidates
+from .base import Conv, Network, Prediction, pad_to_stride
 
 
 class _BatchNorm(nn.BatchNorm2d):
@@ -22,10 +21,7 @@ class _BatchNorm(nn.BatchNorm2d):
 
 def _pair(inputs: int, middle: int, outputs: int) -> list[nn.Module]:
     """Two convolutions with nothing between them. The nesting gives the authors' names."""
-    return [
-        nn.Sequential(Conv(inputs, middle)),
-        nn.Sequential(Conv(middle, outputs)),
-    ]
+    return [nn.Sequential(Conv(inputs, middle)), nn.Sequential(Conv(middle, outputs))]
 
 
 def _down(inputs: int, outputs: int) -> nn.Sequential:
@@ -64,19 +60,16 @@ class PaperNetwork(Network):
         return self.up_layers[-1](*self._trunk(image))
 
     def forward(self, candidates: Candidates) -> Prediction:
-        image = (
-            pad_to_stride(candidates.image).to(next(self.parameters()).dtype).expand(-1, 3, -1, -1)
-        )
+        dtype = next(self.parameters()).dtype
+        image = pad_to_stride(candidates.image).to(dtype).expand(-1, 3, -1, -1)
         coarse, skip = self._trunk(image.contiguous(memory_format=torch.channels_last))
         with autocast(image.device):
             coarse_kernel, skip_kernel, bias = self._fold_last_block()
         norm, gate, _ = self.get_submodule("up_layers.3.up_conv").children()
-        quarters = candidates.read(
-            ops.convolve(gate(norm(coarse)), coarse_kernel, None, ((1, 1), (1, 1))), 2
-        )
+        quarters = candidates.read(ops.convolve(gate(norm(coarse)), coarse_kernel, None, 1, 1), 2)
         quarter = candidates.y % 2 * 2 + candidates.x % 2
         from_coarse = quarters.gather(1, quarter[:, None])
-        from_skip = candidates.read(ops.convolve(skip, skip_kernel, None, ((1, 1), (2, 2))))
+        from_skip = candidates.read(ops.convolve(skip, skip_kernel, None, 1, 2))
         return Prediction.from_errors((from_coarse.float() + from_skip.float() + bias)[:, 0])
 
     def _trunk(self, x: Tensor) -> tuple[Tensor, Tensor]:

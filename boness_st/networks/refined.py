@@ -1,19 +1,18 @@
 """The refined network, which also moves each corner to a better position and ranks it there."""
 
 import math
+import os
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import torch
 import torch.nn.functional as F
-from torch import Tensor
+from torch import Tensor, nn
 
-from .._support import cpu, ops
-from .._support.records import replace
-from ..detect.method.candidates import Candidates
-from ..detect.method.prediction import Prediction
-from .base import Conv, Network, gray_input
-from .context import Context
-from .head import Head, gray_patches
+from .._support import ops
+from .._support.ops import replace
+from ..detect.method.corners import Candidates
+from .base import Conv, Head, Network, Prediction, gray_input, gray_patches
 
 HEATMAP_PRIOR, MERIT_PRIOR = -4.0, -1.0  # the logits that training starts from: peaks are rare
 HEAT_SPREAD = 0.25
@@ -21,6 +20,7 @@ STEP_SPREAD = 4  # of the raw output, so that steps start small
 PATCH = 11
 MIN_CONTRAST = 0.02
 MAX_STEP = 2  # pixels that the head may add on each axis
+CACHED_KERNELS = 96  # enough for two sizes of image
 
 
 class TrunkMaps(NamedTuple):
@@ -30,6 +30,36 @@ class TrunkMaps(NamedTuple):
     fine: Tensor
     middle: Tensor
     coarse: Tensor
+
+
+class Context(nn.Module):
+    """Features at strides 4, 8 and 16. Those at 8 have been down to 16 and back.
+
+    `stem` is the stride that takes the input to stride 4. There is no normalisation layer, so a
+    result depends neither on the mode nor on the rest of the image.
+    """
+
+    def __init__(self, inputs: int, stem: int, fine: int, middle: int, coarse: int) -> None:
+        super().__init__()
+        self.stem = Conv(inputs, fine, stem, stride=stem)
+        self.fine = Conv(fine, fine)
+        self.to_middle = Conv(fine, middle, stride=2)
+        self.middle = Conv(middle, middle)
+        self.to_coarse = Conv(middle, coarse, stride=2)
+        self.coarse = nn.ModuleList([Conv(coarse, coarse), Conv(coarse, coarse)])
+        self.lift = Conv(coarse, middle, 1)
+        self.merge = Conv(middle, middle)
+
+    def forward(self, maps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        fine = self.stem(maps.to(self.stem.weight.dtype), relu=True)
+        fine = self.fine(fine.contiguous(memory_format=torch.channels_last), relu=True)
+        middle = self.to_middle(fine, relu=True)
+        middle = self.middle.residual(middle)
+        coarse = self.to_coarse(middle, relu=True)
+        for layer in self.coarse:
+            coarse = layer(coarse, coarse, relu=True)
+        middle = F.interpolate(self.lift(coarse), scale_factor=2).add_(middle).relu_()
+        return fine, self.merge(middle, relu=True), coarse
 
 
 class RefinedNetwork(Network):
@@ -55,7 +85,7 @@ class RefinedNetwork(Network):
         caution: float = 0.1,
     ) -> None:
         super().__init__()
-        cpu.limit_kernel_caches()
+        _limit_kernel_caches()
         self.local, self.channels, self.hidden = local, channels, hidden
         self.search, self.caution, self.reach = search, caution, search + MAX_STEP
         first, width = local
@@ -107,3 +137,15 @@ def _unfold_cells(cells: Tensor) -> Tensor:
     batches, _, height, width = cells.shape
     blocks = cells.permute(0, 2, 3, 1).reshape(batches, height, width, 4, 4)
     return blocks.transpose(2, 3).reshape(batches, 4 * height, 4 * width)
+
+
+def _limit_kernel_caches() -> None:
+    """Keep memory level over many sizes of image, unless the user has chosen these limits.
+
+    By default oneDNN and torch each keep 1,024 kernels, which fragment the heap by 600 MB. Only the
+    environment can set that, and only before the first convolution.
+    """
+    onednn = "ONEDNN_PRIMITIVE_CACHE_CAPACITY", "DNNL_PRIMITIVE_CACHE_CAPACITY"
+    if not any(name in os.environ for name in onednn):
+        for name in (onednn[0], "LRU_CACHE_CAPACITY"):
+            os.environ.setdefault(name, str(CACHED_KERNELS))

@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from .._support.atomic import atomic_path
+from .._support.files import atomic_path
 from .._support.ops import resize_points
 from ..detect.detection import Detection
 from ..image import ImageLike, Raster, load_image
@@ -30,9 +30,8 @@ def draw_keypoints(image: ImageLike | Raster, found: Detection) -> np.ndarray:
     palette = cv2.applyColorMap(levels, cv2.COLORMAP_PLASMA)[:, 0, ::-1]
     shades = np.interp(errors, (low, high), (0, len(palette) - 1)).astype(int)
     radius = round(max(2.2, max(canvas.shape) / 350) * 2**SHIFT)
-    for point, shade in zip(
-        _fixed(found.keypoints.cpu().numpy(), scale)[::-1], shades[::-1], strict=True
-    ):
+    points = _fixed(found.keypoints.cpu().numpy(), scale)
+    for point, shade in zip(points[::-1], shades[::-1], strict=True):
         cv2.circle(canvas, point, radius + 2**SHIFT, BLACK, -1, cv2.LINE_AA, SHIFT)
         cv2.circle(canvas, point, radius, palette[shade].tolist(), -1, cv2.LINE_AA, SHIFT)
     legend = np.zeros((26, canvas.shape[1], 3), np.uint8)
@@ -47,18 +46,12 @@ def draw_matches(
     first: ImageLike | Raster, second: ImageLike | Raster, geometry: TwoViewGeometry
 ) -> np.ndarray:
     """The images side by side: inliers green, up to 300 of them joined; outliers red."""
-    (left, left_scale), (right, right_scale) = (
-        _canvas(load_image(first)),
-        _canvas(load_image(second)),
-    )
+    left, left_scale = _canvas(load_image(first))
+    right, right_scale = _canvas(load_image(second))
     height = max(len(left), len(right))
-    canvas = np.hstack(
-        [np.pad(half, ((0, height - len(half)), (0, 0), (0, 0))) for half in (left, right)]
-    )
-    starts, ends = (
-        _fixed(geometry.points0, left_scale),
-        _fixed(geometry.points1, right_scale, left.shape[1]),
-    )
+    canvas = np.hstack([np.pad(x, ((0, height - len(x)), (0, 0), (0, 0))) for x in (left, right)])
+    starts = _fixed(geometry.points0, left_scale)
+    ends = _fixed(geometry.points1, right_scale, left.shape[1])
     for start, end, inlier in zip(starts, ends, geometry.inliers, strict=True):
         for point in (start, end):
             cv2.circle(canvas, point, 2 << SHIFT, GREEN if inlier else RED, -1, cv2.LINE_AA, SHIFT)

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .._support.atomic import atomic_path
 from .._support.extras import require
+from .._support.files import atomic_path
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

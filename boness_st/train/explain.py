@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._support.statistics import rank_correlation
 from ..detect.detector import BoNeSSST
 from ..image import ImageLike, load_image
 from ..image.raster import to_gray
 from ..pictures.plots import new_figure, save_figure
-from .labels.beta_eme import SALIENT, LabelOptions, make_labels, measure_views, seeded
-from .labels.measurement import warp_patches
+from .labels.beta_eme import SALIENT, LabelOptions, make_labels, measure_views, seeded, warp_patches
 from .labels.views import PATCH, Homographies
+from .report import rank_correlation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,29 +31,22 @@ def explain(
     labels = labels or LabelOptions(views=400, unlit=unlit)
     raster = load_image(image, detector.options)
     found = detector.detect(raster, top_k=None, crowding=0, keep_corners=True).to("cpu")
-    inside = (found.keypoints >= RADIUS) & (
-        found.keypoints < torch.tensor(raster.size) - RADIUS - 1
-    )
+    end = torch.tensor(raster.size) - RADIUS - 1
+    inside = (found.keypoints >= RADIUS) & (found.keypoints < end)
     found = found[inside.all(1) & (found.responses > SALIENT)]
     if len(found) < 2:
-        raise ValueError(
-            "the image has too few salient corners to explain: take one with more detail"
-        )
+        raise ValueError("the image has too few salient corners: take one with more detail")
     gray, views = to_gray(raster.window()), labels.draw(seeded(0))
     measured = make_labels(gray, found.keypoints, views, labels)
     correlation = rank_correlation(found.errors, measured)
 
     figure, axes = new_figure(3, 2, (3.6, 3.3))
-    for row, (name, index) in enumerate(
-        zip(("stable", "unstable"), examples(measured), strict=True)
-    ):
+    for first, name, index in zip((0, 3), ("stable", "unstable"), examples(measured), strict=True):
         title = f"{name}: measured {measured[index]:.1f} px, predicted {found.errors[index]:.1f}"
-        axes[3 * row].set_title(title, fontsize=10)
-        _draw_keypoint(
-            axes[3 * row], axes[3 * row + 1], gray, found.keypoints[index], views, labels
-        )
-    axes[2].remove()
-    axes[5].remove()
+        cloud, mosaic, spare = axes[first : first + 3]
+        cloud.set_title(title, fontsize=10)
+        _draw_keypoint(cloud, mosaic, gray, found.keypoints[index], views, labels)
+        spare.remove()
     scatter = figure.add_subplot(2, 3, (3, 6))
     scatter.plot(measured, found.errors, ".", markersize=2, alpha=0.4)
     scatter.axline((0, 0), slope=1, color="black", linewidth=0.8)
@@ -100,9 +92,8 @@ def _draw_keypoint(
         extent = left, left + PATCH, top + PATCH, top
         mosaic.imshow(patch, cmap="gray", extent=extent, vmin=low, vmax=high)
         spot = measured[number] + torch.tensor([left, top]) + PATCH / 2
-        mosaic.plot(
-            *spot, "o" if found[number] else "x", color="tab:orange" if found[number] else "tab:red"
-        )
+        mark, colour = ("o", "tab:orange") if found[number] else ("x", "tab:red")
+        mosaic.plot(*spot, mark, color=colour)
     mosaic.set(xlim=(0, 3 * PATCH + 2), ylim=(3 * PATCH + 2, 0))
     cloud.set_axis_off()
     mosaic.set_axis_off()

@@ -75,13 +75,8 @@ class Trainer:
             # They differ only on axes of length one, as in 1x1 convolutions.
             warnings.filterwarnings("ignore", "Grad strides do not match bucket view strides")
         steps = range(state.step, self.recipe.steps)
-        loader = DataLoader(
-            self.crops,
-            None,
-            sampler=steps,
-            num_workers=options.workers,
-            generator=torch.Generator(),
-        )
+        workers, own = options.workers, torch.Generator()
+        loader = DataLoader(self.crops, None, sampler=steps, num_workers=workers, generator=own)
         losses: list[float] = []
         reports = self.processes.number == 0
         if reports and not state.history:
@@ -112,9 +107,8 @@ class Trainer:
         share = self.state.step / self.recipe.steps
         if self.options.minutes is None:
             return share
-        seconds = self.processes.sum(
-            torch.tensor(self.state.seconds * (self.processes.number == 0))
-        )
+        own = torch.tensor(self.state.seconds * (self.processes.number == 0))
+        seconds = self.processes.sum(own)
         return max(share, float(seconds) / 60 / self.options.minutes)
 
     def _loss(self, network: nn.Module, task: Task, seed: Sequence[int], crops: Any) -> Outcome:
@@ -127,7 +121,7 @@ class Trainer:
 
     @torch.no_grad()
     def _first_loss(self) -> float:
-        """On the first batch, before any step."""
+        """The loss on the first batch, before any step."""
         crops = self.crops[0].to(self.processes.device)
         outcome = self._loss(self.state.network.eval(), self.task, (self.recipe.seed, 0, 0), crops)
         return float(outcome.total / outcome.images.clamp_min(1))
@@ -135,12 +129,10 @@ class Trainer:
     def _step(self, network: nn.Module, crops: Any, progress: float) -> float:
         state = self.state
         network.train()
-        outcome = self._loss(
-            network, self.task, (self.recipe.seed, self.processes.number, state.step), crops
-        )
-        total, images = self.processes.sum(
-            torch.stack([outcome.total.detach(), outcome.images])
-        ).tolist()
+        seed = self.recipe.seed, self.processes.number, state.step
+        outcome = self._loss(network, self.task, seed, crops)
+        sums = self.processes.sum(torch.stack([outcome.total.detach(), outcome.images]))
+        total, images = sums.tolist()
         if not math.isfinite(total):
             raise FloatingPointError(
                 f"the loss is {total} at step {state.step + 1}. The last checkpoint is untouched; "
@@ -167,9 +159,8 @@ class Trainer:
         crops = (self.crops.batch([self.crops.crop(path, random)]) for path in self.data.validation)
         batches = (crop.to(self.processes.device) for crop in crops)
         row = {"step": state.step, "minutes": state.seconds / 60, "loss": loss}
-        row |= report.validation_metrics(
-            partial(self._loss, state.network.eval(), task, [0]), batches
-        )
+        validation_loss = partial(self._loss, state.network.eval(), task, [0])
+        row |= report.validation_metrics(validation_loss, batches)
         if self.validator:
             row["pose_maa"] = self.validator(state.network)
         state.history.append(row)

@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
+from .. import _compat
 from .._support.options import check_options, option
 from .labels.beta_eme import NOISE, SALIENT, LabelOptions
 
@@ -22,41 +23,19 @@ class Recipe:
     optimizer: Literal["adam", "muon"] = option("adam", "Adam, or Muon for the hidden layers")
     learning_rate: float = option(1e-4, "the largest learning rate", minimum=0)
     schedule: Literal["constant", "linear"] = option("constant", "linear warms up, then falls to 0")
-    salient: float = option(
-        SALIENT,
-        "t_salient: a corner with a stronger response is labelled with its β-EME",
-        minimum=0,
-    )
-    noise: float = option(
-        NOISE,
-        "t_noise: a corner with a weaker response is labelled with the maximum error",
-        minimum=0,
-    )
-    fade: float = option(
-        0.0,
-        "the response at which a label moves halfway to the maximum error; 0 for none",
-        minimum=0,
-    )
+    salient: float = option(SALIENT, "t_salient: a stronger corner learns its β-EME", minimum=0)
+    noise: float = option(NOISE, "t_noise: a weaker corner learns the maximum error", minimum=0)
     margin: int = option(37, "corners nearer to a crop's edge are left out", minimum=0)
     best: int = option(1024, "n: train on each crop's n most stable corners; 0 for all", minimum=0)
-    loss: Literal["squared", "log"] = option("squared", "squared error of β-EME, or of its log")
-    consistency: float = option(
-        0.0, "the weight of the loss on equal ranks in a second view", minimum=0
-    )
-    real_weight: float = option(
-        3.0, "with --scenes: how strongly real views correct a synthetic label", minimum=0
-    )
-    crowding: float = option(
-        0.0,
-        "stored with the weights: how much detection raises the errors of corners near better ones",
-        minimum=0,
-        maximum=4,
-    )
+    crowding: float = option(0.0, "the exponent of soft NMS, for the weights", minimum=0, maximum=4)
     copies: int = option(3, "rescaled copies of each photograph that a teacher labels", minimum=1)
-    seed: int = option(
-        0, "seeds the initial weights, the crops and the views", minimum=0, maximum=2**31
-    )
+    seed: int = option(0, "seeds the initial weights and the samples", minimum=0, maximum=2**31)
     labels: LabelOptions = field(default_factory=LabelOptions)
+    # Only the preset default-0.3 uses these.
+    fade: float = option(0.0, "the response at which labels are half faded out", minimum=0)
+    loss: Literal["squared", "log"] = option("squared", "squared error of β-EME, or of its log")
+    consistency: float = option(0.0, "the weight of equal ranks in a second view", minimum=0)
+    real_weight: float = option(3.0, "how strongly real views correct a label", minimum=0)
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -84,61 +63,35 @@ def changed_fields(recipe: Recipe) -> list[str]:
     return min(([k for k in values if values[k] != start[k]] for start in starts), key=len)
 
 
-_PAPER = Recipe()
+_USUAL = Recipe(
+    batch_size=4, crop=256, augment=True, optimizer="muon", learning_rate=3e-3, schedule="linear"
+)
 _NESS_LABELS = LabelOptions(
     beta=2.0, draws="ness", patch=9, bound="spectral", subpixel=False, failure=False
 )
-_QUICK = Recipe(
-    network="lean",
-    steps=8_000,
-    batch_size=4,
-    crop=256,
-    augment=True,
-    optimizer="muon",
-    learning_rate=3e-3,
-    schedule="linear",
-    salient=0.0001,
-    fade=0.0007,
-    margin=0,
-    best=450,
-    loss="log",
-)
-
-_LEGACY = replace(_QUICK, labels=LabelOptions(views=16), invert=0.5, consistency=0.4, crowding=0.7)
-
 PRESETS = {
     "default": replace(
-        _LEGACY, network="redetection", steps=2500, batch_size=6, crop=160, crowding=0.075
+        _USUAL,
+        network="redetection",
+        steps=2500,
+        batch_size=6,
+        crop=160,
+        invert=0.5,
+        crowding=0.075,
     ),
-    "default-0.3": _LEGACY,
-    "paper": _PAPER,
+    "paper": Recipe(),
     "refined": replace(
-        _QUICK,
+        _USUAL,
         network="refined",
         steps=20_000,
         learning_rate=1.5e-3,
         copies=4,
         labels=LabelOptions(beta=2.0),
     ),
-    "compact": Recipe(
-        network="compact",
-        steps=14_000,
-        batch_size=4,
-        crop=256,
-        augment=True,
-        optimizer="muon",
-        learning_rate=3e-3,
-        schedule="linear",
-        copies=2,
+    "compact": replace(_USUAL, network="compact", steps=14_000, copies=2),
+    "invariant": replace(
+        _USUAL, network="invariant", steps=4000, crop=64, augment=False, learning_rate=4e-3
     ),
-    "invariant": Recipe(
-        network="invariant",
-        steps=4000,
-        batch_size=4,
-        crop=64,
-        optimizer="muon",
-        learning_rate=4e-3,
-        schedule="linear",
-    ),
-    "ness": replace(_PAPER, noise=0.0, labels=_NESS_LABELS),
+    "ness": Recipe(noise=0.0, labels=_NESS_LABELS),
+    "default-0.3": with_values(_USUAL, _compat.RECIPE),
 }

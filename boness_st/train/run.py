@@ -12,10 +12,9 @@ from typing import Any
 
 import torch
 
-from .. import __version__
-from .._support.atomic import clear_drafts, write_atomically
+from .. import __version__, _compat
 from .._support.devices import Device, memory_remedy
-from .._support.files import file_signature
+from .._support.files import clear_drafts, file_signature, write_atomically
 from .._support.lock import exclusive
 from .._support.options import field_names
 from .._support.processes import Processes, joined_processes
@@ -24,18 +23,16 @@ from ..checkpoints.tensors import Weights, fingerprint
 from ..checkpoints.weights import FILE_NAME, load_any, name_of
 from ..image import ImageOptions
 from ..networks import Trainable
-from .comparison import REPORT, compare
 from .data.photos import find_photos, split_photos, usable_photos
-from .earlier import legacy_fallback, legacy_recipe
 from .loop import RunOptions, Trainer, Validator
 from .optimizers import Optimizers
-from .recipe import PRESETS, Recipe, changed_fields, flattened
+from .recipe import PRESETS, Recipe, changed_fields, flattened, with_values
+from .report import REPORT, compare
 from .state import CHECKPOINT, SUPERSEDED, Checkpoint, State, superseding
 from .tasks.base import Data, Inputs, Task
 from .tasks.compact import CompactTask
 from .tasks.default import DefaultTask
 from .tasks.invariant import InvariantTask
-from .tasks.legacy import LegacyTask, departs_from_paper
 from .tasks.paper import PaperTask
 from .tasks.refined import RefinedTask
 
@@ -43,14 +40,14 @@ PathLike = str | os.PathLike[str]
 
 TASKS: dict[str, type[Task]] = {
     "redetection": DefaultTask,
+    "paper": PaperTask,
     "refined": RefinedTask,
     "compact": CompactTask,
     "invariant": InvariantTask,
 }
-"""By network. The others learn the paper's labels."""
-
+"""The task for each network."""
 LOSS_SCALE = 256.0
-"""In float16. From torch's default, the first steps would all overflow."""
+"""The first loss scale in float16. From torch's default, the first steps would all overflow."""
 
 
 def train(
@@ -95,8 +92,10 @@ def choose_task(recipe: Recipe, inputs: Inputs, given: Trainable | None) -> Task
         raise ValueError(f"the preset invariant cannot start from {inputs.weights}")
     if given and recipe.network != "compact":
         recipe = replace(recipe, network=given.name)  # type: ignore[arg-type]
-    on_labels = LegacyTask if inputs.scenes or departs_from_paper(recipe) else PaperTask
-    return TASKS.get(recipe.network, on_labels)(recipe, inputs)
+    departs = inputs.scenes or recipe.fade or recipe.consistency or recipe.loss != "squared"
+    if recipe.network not in TASKS or (recipe.network == "paper" and departs):
+        return _compat.LegacyTask(recipe, inputs)
+    return TASKS[recipe.network](recipe, inputs)
 
 
 @dataclass(frozen=True)
@@ -122,12 +121,10 @@ class Run:
             processes = stack.enter_context(joined_processes(device))
             for context in (torch.inference_mode(False), torch.enable_grad()):
                 stack.enter_context(context)
-            stack.enter_context(memory_remedy("lower batch_size or crop"))
+            stack.enter_context(memory_remedy("lower batch_size= or crop="))
             self._check_device(processes)
-            identity = self.identity | {
-                "value_range": reading.value_range,
-                "ranks": processes.count,
-            }
+            identity = self.identity | {"value_range": reading.value_range}
+            identity["ranks"] = processes.count
             if self.checkpoint:  # before the photographs are read, which can take long
                 self.checkpoint.check(identity)
             photos = find_photos(sources)
@@ -191,8 +188,16 @@ def plan_run(
     resumes = resumes and not (folder / SUPERSEDED).exists()
     checkpoint = Checkpoint.read(folder / CHECKPOINT) if resumes else None
     saved = checkpoint.identity if checkpoint else {}
-    recipe, inputs = legacy_fallback(recipe, chosen, inputs, saved)
     given = load_any(inputs.weights)[0] if inputs.weights else None
+    networks = [given.name if given else None, saved.get("network")]
+    values = {name: flattened(recipe)[name] for name in chosen}
+    wanted = values.get("network", networks[0])
+    if wanted == "invariant" and recipe == with_values(PRESETS["default"], values):
+        recipe = with_values(PRESETS["invariant"], values)
+    unread = set(chosen) - set(choose_task(recipe, inputs, None).fields)
+    if unread or inputs.scenes or "network" in chosen or {*networks} - {None, recipe.network}:
+        recipe, inputs = _compat.fall_back(recipe, chosen, inputs, networks)
+        given = load_any(inputs.weights)[0] if inputs.weights else None
     task, first = choose_task(recipe, inputs, given), copy.deepcopy(given)
     _check_use(task, recipe, chosen)
     network = task.first_network(given)
@@ -201,9 +206,10 @@ def plan_run(
         origin["first_weights"] = fingerprint(network)
         origin[NAMES] = {origin["first_weights"]: name_of(inputs.weights)}
     if checkpoint:
-        recipe, kept = legacy_recipe(saved, task.recipe, chosen, inputs.weights)
-        task, origin = choose_task(recipe, inputs, None), origin | kept
         network = checkpoint.network()
+    if checkpoint and ("release" not in saved or "begun_in" in saved):
+        recipe, kept = _compat.resume_earlier(saved, task.recipe, chosen, inputs.weights)
+        task, origin = choose_task(recipe, inputs, None), origin | kept
     used = {name: value for name, value in flattened(task.recipe).items() if name in task.fields}
     first = first if type(first) is type(network) else None  # a descriptor may be new
     return Run(task, network, folder, options, used | origin, checkpoint, first)
@@ -214,16 +220,12 @@ def _check_use(task: Task, asked: Recipe, chosen: Collection[str]) -> None:
     network = task.recipe.network
     for name in field_names(Inputs):
         if getattr(task.inputs, name) and name not in ("weights", *task.needs):
-            raise ValueError(f"training the network {network} has no use for {_both_forms(name)}")
+            raise ValueError(f"training the network {network} has no use for {name}=")
     unused = [name for name in chosen if name not in task.fields]
     if "network" in chosen and asked.network != network:
         unused.append("network")
     for name in unused:
-        warnings.warn(f"this run has no use for {_both_forms(name)}, and ignores it", stacklevel=4)
-
-
-def _both_forms(name: str) -> str:
-    return f"{name} (--{name.replace('_', '-')})"
+        warnings.warn(f"this run has no use for {name}=, and ignores it", stacklevel=4)
 
 
 def _check_folder(folder: Path, run: RunOptions) -> None:
@@ -232,5 +234,5 @@ def _check_folder(folder: Path, run: RunOptions) -> None:
     resumable = (folder / CHECKPOINT).exists()
     used = resumable or (folder / FILE_NAME).exists()
     if used and not run.overwrite and not (run.resume and resumable):
-        flags = "--resume or --overwrite" if resumable else "--overwrite"
-        raise FileExistsError(f"{folder} holds an earlier run: choose another, or pass {flags}")
+        remedy = "resume=True or overwrite=True" if resumable else "overwrite=True"
+        raise FileExistsError(f"{folder} holds an earlier run: choose another, or pass {remedy}")

@@ -54,7 +54,7 @@ class Checkpoint:
         return dict(self.run["identity"])
 
     def network(self) -> Trainable:
-        """With the widths that it was saved with."""
+        """The saved network, with its own widths."""
         return build_network(self.path, self.metadata, with_prefix(self.tensors, "network."))
 
     def check(self, identity: dict[str, Any]) -> None:

@@ -5,11 +5,10 @@ from typing import Any
 
 import torch
 
-from ..detect.method.candidates import Candidates
+from ..detect.method.corners import Candidates
 from ..networks import Network, Prediction
-from .labels.beta_eme import LabelOptions, make_labels, seeded
+from .labels.beta_eme import SALIENT, LabelOptions, make_labels, seeded
 from .labels.views import HORIZON
-from .recipe import Recipe
 
 
 class SyntheticStability(Network):
@@ -22,7 +21,7 @@ class SyntheticStability(Network):
     halo = HORIZON + 16
 
     def __init__(
-        self, labels: LabelOptions | None = None, salient: float = Recipe.salient, seed: int = 0
+        self, labels: LabelOptions | None = None, salient: float = SALIENT, seed: int = 0
     ) -> None:
         super().__init__()
         self.labels, self.salient, self.seed = labels or LabelOptions(), salient, seed

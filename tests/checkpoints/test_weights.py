@@ -14,7 +14,7 @@ from safetensors.torch import save_file
 from boness_st import BoNeSSST
 from boness_st.checkpoints.tensors import read_tensors
 from boness_st.checkpoints.weights import find_weights
-from boness_st.detect.method.candidates import propose
+from boness_st.detect.method.corners import propose
 from boness_st.networks import PaperNetwork
 from helpers import assert_identical
 

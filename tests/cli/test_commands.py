@@ -11,6 +11,7 @@ import torch
 from PIL import Image, ImageOps
 
 from boness_st import BoNeSSST
+from boness_st.cli.flags import with_flag_names
 from boness_st.cli.main import main
 from boness_st.evaluate import read_pairs
 from boness_st.evaluate.metrics import pose_errors
@@ -219,3 +220,19 @@ def test_the_examples_map_a_scene_and_localise_a_new_photograph(data):
     motion = pose * mapped.inverse()
     assert name == "0004.jpg"
     assert max(pose_errors(motion.rotation.matrix(), motion.translation, truth)) < 0.7
+
+
+@pytest.mark.parametrize(
+    ("message", "shown"),
+    [
+        ("pass overwrite=True.", "pass --overwrite."),
+        ("following= excludes pairs=", "--next excludes --pairs"),
+        ("add descriptor='compact'", "add --descriptor compact"),
+        ("as in value_range=(0, 255), or", "as in --value-range 0,255, or"),
+        ("pass bgr=True", "pass bgr=True"),  # it has no flag
+        ("no image pairs=1.png, nor pairs=/a nor b/pairs=", None),  # users' paths stay
+    ],
+)
+def test_the_librarys_arguments_are_shown_as_flags(message, shown):
+    flags = "--overwrite", "--next", "--pairs", "--descriptor", "--value-range"
+    assert with_flag_names(message, flags) == (shown or message)

@@ -51,7 +51,7 @@ def test_images_at_any_angle_match_and_later_ones_fit(stereo, capsys):
         add(name, x, angle)
     Image.fromarray(skimage.data.chelsea()[:200, :250]).save("photos/cat.png")
     assert run(main, "detect", "photos", "--descriptor", "compact", "-o", "plain.h5") == 0
-    with pytest.warns(UserWarning, match="--find-rotations"):
+    with pytest.warns(UserWarning, match="find_rotations=True"):
         match_collection("plain.h5", "plain-matches.h5")
 
     command = "detect", "--root", "photos", "--find-rotations", "--top-k", 400, "-o", "f.h5"

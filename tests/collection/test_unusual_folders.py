@@ -24,7 +24,7 @@ def _in_a_new_folder(tmp_path, monkeypatch):
 def test_the_warning_for_zoomed_views_names_features_that_match_them(data, extractor):
     folder = data / "faults/zoom-folder"
     detect_collection(extractor, folder / "images", "upright.h5")
-    with pytest.warns(UserWarning, match="--descriptor invariant"):
+    with pytest.warns(UserWarning, match="descriptor='invariant'"):
         match_collection("upright.h5", "none.h5")
     detect_collection(Extractor("invariant", device="cpu"), folder / "images", "f.h5")
     match_collection("f.h5", "m.h5", images=folder / "images")

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from boness_st import BoNeSSST
-from boness_st.detect.pyramid import two_thirds
+from boness_st.image.pyramid import two_thirds
 from helpers import assert_identical, assert_same_points, distances, encode
 
 

@@ -6,7 +6,7 @@ import torch
 from scipy import ndimage
 
 from boness_st import BoNeSSST
-from boness_st.detect.method import shi_tomasi
+from boness_st.detect.method import corners as shi_tomasi
 from boness_st.networks import ResponseRanking
 from helpers import distances
 

@@ -15,12 +15,12 @@ from boness_st.image import ImageOptions, load_image
 from boness_st.matching import mutual_matches
 from boness_st.networks import NETWORKS, CompactNetwork
 from boness_st.train import PRESETS, train
-from boness_st.train.data.relit_views import RelitViews
 from boness_st.train.data.view_pairs import ViewPairs
-from boness_st.train.data.warps import DescriptorBatch
 from boness_st.train.optimizers import Optimizers
 from boness_st.train.run import choose_task
 from boness_st.train.tasks.base import Inputs
+from boness_st.train.tasks.compact import DescriptorBatch
+from boness_st.train.tasks.invariant import RelitViews
 from devices.stand_in import DEVICE, StandIn
 from helpers import Thumbnail, assert_same_points, distances, random_weights
 

@@ -10,7 +10,7 @@ import torch
 from boness_st.evaluate import metrics
 from boness_st.evaluate.metrics import Pose
 from boness_st.evaluate.pairs import ImagePair
-from boness_st.evaluate.scoring import score_pairs, tune
+from boness_st.evaluate.runner import score_pairs, tune
 from boness_st.matching import MatchOptions
 from boness_st.matching.options import PLAIN
 from boness_st.matching.view import View

@@ -263,5 +263,5 @@ def test_heb(tmp_path, scene):
         ("1_a_o.jpg", "2_b_o.jpg"),
         "homography",
     )
-    with pytest.raises(FileNotFoundError, match="--images"):
+    with pytest.raises(FileNotFoundError, match="images="):
         read_pairs(tmp_path / "test")

@@ -9,10 +9,10 @@ from PIL import Image
 from boness_st import match
 from boness_st.evaluate import read_pairs
 from boness_st.evaluate.metrics import Pose, corner_error
-from boness_st.evaluate.scoring import angular_errors
+from boness_st.evaluate.runner import angular_errors
 from boness_st.geometry.projective import resizing, transfer
 from boness_st.matching import api
-from boness_st.matching.working_copy import WorkingCopy
+from boness_st.matching.view import WorkingCopy
 from helpers import shift
 
 

@@ -9,19 +9,24 @@ import torch
 from scipy.spatial import KDTree
 
 from boness_st.evaluate.metrics import Pose, pose_errors
+from boness_st.geometry.cameras import Lens
 from boness_st.geometry.degeneracy import centred_camera
-from boness_st.geometry.lenses import Lens
-from boness_st.geometry.points import nearest
-from boness_st.geometry.projective import cross_matrix, decompose, rays, to_fundamental, transfer
+from boness_st.geometry.projective import (
+    cross_matrix,
+    decompose,
+    nearest,
+    rays,
+    to_fundamental,
+    transfer,
+)
 from boness_st.geometry.refinement import refine_epipolar
 from boness_st.image import load_image
 from boness_st.matching import MatchOptions, estimate
-from boness_st.matching.core.affines import select_consistent
 from boness_st.matching.core.alignment import align, align_matches
 from boness_st.matching.core.fitting import align_and_fit, ransac
 from boness_st.matching.core.neighbours import Band, mutual_indices
-from boness_st.matching.core.putative import measure_support
-from boness_st.matching.pipeline import second_pass
+from boness_st.matching.core.putative import measure_support, select_consistent
+from boness_st.matching.second_pass import second_pass
 from boness_st.matching.types import Fit, Matches, ViewPair
 from boness_st.matching.view import View, smooth_gray
 from helpers import correspondences
@@ -202,7 +207,7 @@ def test_guided_matching_takes_the_nearest_descriptor_within_the_band():
 
 
 def test_typical_cameras_undo_a_model_that_fits_a_wall_and_shifted_windows(monkeypatch):
-    monkeypatch.setattr("boness_st.matching.pipeline.match_guided", lambda fit: fit)
+    monkeypatch.setattr("boness_st.matching.second_pass.match_guided", lambda fit: fit)
     random, camera = np.random.default_rng(0), centred_camera((800, 600), 800)
     rotation, translation = cv2.Rodrigues(np.array([0.02, -0.3, 0.03]))[0], np.array([3, 0.8, 0.6])
     scene = random.uniform([-4, -3, 10], [4, 3, 10], (300, 3))

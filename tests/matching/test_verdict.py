@@ -10,7 +10,7 @@ from PIL import Image
 
 from boness_st import match
 from boness_st.evaluate.metrics import Pose, pose_errors
-from boness_st.evaluate.scoring import angular_errors
+from boness_st.evaluate.runner import angular_errors
 from boness_st.geometry.degeneracy import centred_camera, explains
 from boness_st.geometry.projective import cross_matrix, decompose, rays
 from boness_st.geometry.refinement import pose_deviation, refine_epipolar

@@ -2,6 +2,8 @@
 
 import copy
 import inspect
+from functools import partial
+from unittest import mock
 
 import pytest
 import torch
@@ -13,13 +15,18 @@ def rand(*shape):
     return torch.rand(shape, generator=torch.Generator().manual_seed(sum(shape)))
 
 
+def portable(function, *arguments):
+    with mock.patch.object(ops, "on_host", lambda _: False):
+        return function(*arguments)
+
+
 MAPS = rand(2, 4, 9, 12)
 CASES = {
     "windows": [(rand(30 * 40), torch.tensor([0, 7, 25 * 40 + 35]), 5, 40)],
     "argmax": [(rand(50, 9),)],
     "convolve": [
-        (MAPS, rand(5, 4, 3, 3) - 0.6, rand(5), ((2, 2), (1, 1))),
-        (MAPS, rand(5, 4, 1, 1) - 0.6, None, ((1, 1), (0, 0))),
+        (MAPS, rand(5, 4, 3, 3) - 0.6, rand(5), 2, 1),
+        (MAPS, rand(5, 4, 1, 1) - 0.6, None, 1, 0),
     ],
     "linear": [(rand(count, 7), rand(5, 7), rand(5)) for count in (0, 3, 128, 300)],
     "blend_rows": [(rand(20, 6), (rand(9, 4) * 20).long(), rand(9, 4))],
@@ -33,19 +40,27 @@ def test_a_fast_path_equals_its_portable_version(name, training):
     either = getattr(ops, name)
     for arguments in CASES[name]:
         with torch.set_grad_enabled(training):
-            fast, plain = (f(*copy.deepcopy(arguments)) for f in (either, either.__wrapped__))
+            fast, plain = (
+                f(*copy.deepcopy(arguments)) for f in (either, partial(portable, either))
+            )
         torch.testing.assert_close(fast, plain)
 
 
 def test_all_kinds_of_slots_hold_the_same_peaks():
     heights = rand(3, 900)
     peaks = heights > torch.tensor([[0.8], [2], [0.95]])
-    kinds = [either(peaks, heights, 300) for either in (ops.peak_slots, ops.peak_slots.__wrapped__)]
+    kinds = [
+        either(peaks, heights, 300)
+        for either in (ops.peak_slots, partial(portable, ops.peak_slots))
+    ]
     for slots in (*kinds, ops.counted_slots(peaks)):
         for index, valid, own in zip(*slots, peaks, strict=True):
             assert index[valid].tolist() == own.nonzero()[:, 0].tolist()
 
 
 def test_no_fast_path_is_left_out():
-    wrapped = {name for name, _ in inspect.getmembers(ops, lambda x: hasattr(x, "__wrapped__"))}
-    assert wrapped == {*CASES, "peak_slots"}
+    functions = inspect.getmembers(ops, inspect.isfunction)
+    assert {name for name, f in functions if "on_host" in f.__code__.co_names} == {
+        *CASES,
+        "peak_slots",
+    }

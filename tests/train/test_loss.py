@@ -7,13 +7,13 @@ import pytest
 import torch
 from scipy.stats import spearmanr
 
-from boness_st._support.statistics import rank_correlation
+from boness_st._compat.task import LegacyTask, consistency_loss
 from boness_st.networks import Prediction
 from boness_st.train import Recipe, beta_eme, paper_loss
 from boness_st.train.data.crops import CONTEXT
 from boness_st.train.data.second_view import gaussian_loss
 from boness_st.train.labels.beta_eme import seeded
-from boness_st.train.tasks.legacy import LegacyTask, consistency_loss
+from boness_st.train.report import rank_correlation
 from boness_st.train.tasks.paper import PaperTask
 
 

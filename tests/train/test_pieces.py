@@ -8,18 +8,17 @@ import pytest
 import torch
 from PIL import Image
 
+from boness_st._compat.task import LegacyTask, log_loss
 from boness_st._support.processes import Processes, joined_processes
 from boness_st.image import ImageOptions
 from boness_st.networks import Prediction
 from boness_st.train import PRESETS, LabelOptions, Recipe
 from boness_st.train.data import photos, second_view
-from boness_st.train.data.augmentation import degrade
-from boness_st.train.data.crops import CONTEXT, Crops
-from boness_st.train.data.warps import warped_crop
+from boness_st.train.data.crops import CONTEXT, Crops, degrade
 from boness_st.train.labels.beta_eme import seeded
 from boness_st.train.labels.views import Homographies
 from boness_st.train.optimizers import Muon, Optimizers
-from boness_st.train.tasks.legacy import LegacyTask, log_loss
+from boness_st.train.tasks.compact import warped_crop
 from helpers import encode
 
 

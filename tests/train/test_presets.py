@@ -80,7 +80,7 @@ def test_a_run_that_only_the_earlier_recipe_serves_uses_it(
 
 def test_own_weights_of_the_new_recipe_do_not_pass_for_the_earlier(photos, tmp_path):
     train(photos, tmp_path / "mine", quick(steps=1))
-    with pytest.raises(ValueError, match=r"does not read --fade.*cannot train .*mine"):
+    with pytest.raises(ValueError, match=r"does not read fade=.*cannot train .*mine"):
         train(photos, tmp_path / "tuned", quick(fade=0.1), weights=tmp_path / "mine")
 
 

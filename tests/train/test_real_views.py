@@ -12,18 +12,17 @@ import torch
 from PIL import Image
 
 from boness_st import BoNeSSST
+from boness_st._compat import scenes as scene_module
+from boness_st._compat.scenes import MeasuredPhoto, SceneCache, find_scenes
+from boness_st._compat.task import LegacyTask, SceneCrops, advantages
 from boness_st._support.processes import Processes
 from boness_st.cli.train import main
 from boness_st.image import ImageOptions
 from boness_st.networks import Prediction
 from boness_st.train import Recipe
-from boness_st.train.data import scenes as scene_module
 from boness_st.train.data.crops import CONTEXT
-from boness_st.train.data.scene_crops import SceneCrops, advantages
-from boness_st.train.data.scenes import MeasuredPhoto, SceneCache, find_scenes
 from boness_st.train.labels.beta_eme import seeded
 from boness_st.train.tasks.base import Inputs
-from boness_st.train.tasks.legacy import LegacyTask
 from helpers import run, two_ranks
 
 FLAGS = ["--crop", 64, "--batch-size", 2, "--device", "cpu"]
@@ -89,7 +88,7 @@ def test_advantages_reach_their_corners_labels_through_any_flip(monkeypatch):
     gray, pixels = np.zeros((64, 64), np.float32), np.array([[20, 12], [41, 50]])
     gray[pixels[:, 1], pixels[:, 0]] = 1, 0.9
     monkeypatch.setattr(MeasuredPhoto, "read", lambda _: (gray, pixels, np.array([[0, 10.0]])))
-    monkeypatch.setattr("boness_st.train.data.scene_crops.SCENE_SHARE", 1)
+    monkeypatch.setattr("boness_st._compat.task.SCENE_SHARE", 1)
     recipe = Recipe(crop=64, margin=0, augment=True, invert=0.5, batch_size=4, real_weight=1)
     batch = SceneCrops([], [MeasuredPhoto(Path("a"), [])], recipe, ImageOptions(), 0)[0]
     assert batch.shape == (4, 4, 64 + 2 * CONTEXT, 64 + 2 * CONTEXT)

@@ -38,16 +38,12 @@ class Cameras:
             raise ValueError(f"the camera mode must be one of {', '.join(get_args(CameraMode))}")
         options.camera_model = (self.model or options.camera_model).upper()
         if options.camera_model not in models:
-            raise ValueError(
-                f"the camera model must be one of {', '.join(models)}, not {self.model}"
-            )
+            raise ValueError(f"the camera model is one of {', '.join(models)}, not {self.model}")
         if self.params is not None:
             camera = pycolmap.Camera(model=options.camera_model, width=1, height=1)
             names = camera.params_info
             if len(self.params) != len(names.split(",")) or not np.isfinite(self.params).all():
-                raise ValueError(
-                    f"the camera model {options.camera_model} takes the numbers {names}"
-                )
+                raise ValueError(f"the model {options.camera_model} takes the numbers {names}")
             options.camera_params = ",".join(map(str, map(float, self.params)))
         return options
 
@@ -66,9 +62,7 @@ class NewImage(NamedTuple):
 
 def read_camera(database: sqlite3.Connection, number: int) -> "Camera":
     pycolmap = require("pycolmap", "colmap")
-    query = (
-        "SELECT model, width, height, params, prior_focal_length FROM cameras WHERE camera_id = ?"
-    )
+    query = "SELECT model, width, height, params, prior_focal_length FROM cameras WHERE camera_id=?"
     model, width, height, params, known = database.execute(query, [number]).fetchone()
     camera = pycolmap.Camera(
         camera_id=number,  # without it, verification takes all cameras for one
@@ -104,7 +98,7 @@ def find_cameras(
         if name not in found:
             raise ValueError(
                 f"COLMAP cannot read {name}, or its size rules out the camera mode. It reads JPEG, "
-                "PNG and TIFF: convert the image, or choose another --camera-mode"
+                "PNG and TIFF: convert the image, or choose another camera_mode="
             )
         camera = found[name]
         _check_camera(database, name, camera, size)
@@ -122,7 +116,7 @@ def find_cameras(
     if calibrated and guessed:
         warnings.warn(
             f"{len(guessed)} new images, such as {guessed[0]}, fit no calibrated camera of the "
-            "database, so their focal length is a guess: give --intrinsics or --camera-params",
+            "database, so their focal length is a guess: give intrinsics= or camera_params=",
             stacklevel=2,
         )
     return images
@@ -149,10 +143,8 @@ def _import(
     """By name, the camera and the pose prior of each image that COLMAP can read."""
     pycolmap = require("pycolmap", "colmap")
     with TemporaryDirectory() as scratch:
-        path, mode = (
-            Path(scratch, "images.db"),
-            getattr(pycolmap.CameraMode, cameras.sharing.upper()),
-        )
+        path = Path(scratch, "images.db")
+        mode = getattr(pycolmap.CameraMode, cameras.sharing.upper())
         pycolmap.Database.open(path).close()
         pycolmap.import_images(path, folder, mode, names, cameras.reader_options())
         with pycolmap.Database.open(path) as imported:
@@ -170,7 +162,7 @@ def _check_camera(
     if "FISHEYE" in camera.model_name and not camera.has_prior_focal_length:
         raise ValueError(
             f"COLMAP verifies no pair of {camera.model_name} cameras without a focal length, and "
-            f"{name}'s EXIF has none: give --camera-params {camera.params_info.replace(' ', '')}"
+            f"{name}'s EXIF has none: give camera_params= as {camera.params_info.replace(' ', '')}"
         )
     (version,) = database.execute("PRAGMA user_version").fetchone()
     has_images = database.execute("SELECT 1 FROM images").fetchone()
@@ -182,17 +174,15 @@ def _as_given(stored: "Camera", new: "Camera", cameras: Cameras) -> bool:
     """Whether a stored camera has the model and the parameters that the user gave, if any."""
     if cameras.model is None and cameras.params is None:
         return True
-    return stored.model == new.model and (
-        cameras.params is None or np.allclose(stored.params, new.params)
-    )
+    if stored.model != new.model:
+        return False
+    return cameras.params is None or np.allclose(stored.params, new.params)
 
 
 def _is_in_a_rig(database: sqlite3.Connection, camera: int) -> bool:
     query = "SELECT 1 FROM rig_sensors WHERE sensor_id = ? AND sensor_type = ?"
-    return bool(
-        columns(database, "rig_sensors")
-        and database.execute(query, [camera, CAMERA_SENSOR]).fetchone()
-    )
+    has_rigs = columns(database, "rig_sensors")
+    return bool(has_rigs and database.execute(query, [camera, CAMERA_SENSOR]).fetchone())
 
 
 def add_images(database: sqlite3.Connection, images: Sequence[NewImage]) -> None:
@@ -227,27 +217,20 @@ def _add_frame(database: sqlite3.Connection, image: int, camera: int) -> None:
         insert(database, "rigs", ref_sensor_id=camera, ref_sensor_type=CAMERA_SENSOR),
     )
     frame = insert(database, "frames", rig_id=rig)
-    insert(
-        database,
-        "frame_data",
-        frame_id=frame,
-        data_id=image,
-        sensor_id=camera,
-        sensor_type=CAMERA_SENSOR,
-    )
+    sensor = {"sensor_id": camera, "sensor_type": CAMERA_SENSOR}
+    insert(database, "frame_data", frame_id=frame, data_id=image, **sensor)
 
 
 def _add_prior(database: sqlite3.Connection, image: int, camera: int, prior: "PosePrior") -> None:
     """A GPS position, in the columns that this version has."""
-    values = {
+    values: dict[str, object] = {
         "image_id": image,
         "corr_data_id": image,
         "corr_sensor_id": camera,
         "corr_sensor_type": CAMERA_SENSOR,
-        "position": np.asarray(prior.position, float).tobytes(),
-        "position_covariance": np.asarray(prior.position_covariance, float).tobytes(),
-        "gravity": np.asarray(prior.gravity, float).tobytes(),
         "coordinate_system": int(prior.coordinate_system),
     }
+    blobs = "position", "position_covariance", "gravity"
+    values |= {name: np.asarray(getattr(prior, name), float).tobytes() for name in blobs}
     if present := columns(database, "pose_priors"):
         insert(database, "pose_priors", **{k: v for k, v in values.items() if k in present})

@@ -1,28 +1,84 @@
-"""A COLMAP database that is ready for the mapper."""
+"""A COLMAP database that is ready for the mapper, with COLMAP's own geometric verification."""
 
 import errno
 import json
 import sqlite3
 import warnings
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import asdict
 from functools import lru_cache
+from itertools import islice
 from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import torch
+from numpy import ndarray
 
+from ..._support.extras import require
 from ...features.descriptors.base import KEYPOINT_SIZE
-from ..formats import RECORD
-from ..match_files import Finished, Has, PairMatches, Readers, Record, Sizes, not_ours
+from ..formats import RECORD, not_ours
+from ..match_files import Finished, Has, PairMatches, Readers, Record, Sizes
 from . import schema
 from .cameras import Cameras, NewImage, add_images, find_cameras, read_camera
 from .schema import MAX_IMAGES, insert
-from .verification import Image, Pair, verified_rows
+
+if TYPE_CHECKING:
+    from pycolmap import Camera, TwoViewGeometry
+
+BATCH = 256
+# By default a pair is planar if a homography has 80% of its inliers. The global mapper then takes
+# the pose from that plane alone, which has two.
+OPTIONS = {"max_H_inlier_ratio": 1.0, "ransac": {"random_seed": 0}}
 
 TO_COLMAP = 0.5
 """COLMAP has the centre of the top-left pixel at (0.5, 0.5)."""
 CACHED_IMAGES = 64
+
+
+class Image(NamedTuple):
+    number: int
+    camera: "Camera"
+    keypoints: ndarray
+
+
+class Pair(NamedTuple):
+    first: Image  # the one with the lower number
+    second: Image
+    indices: ndarray
+
+
+def verified_rows(pairs: Iterator[Pair]) -> Iterator[dict[str, object]]:
+    """Rows for `two_view_geometries`.
+
+    COLMAP writes them to a database of its own, so they hold all that its version estimates.
+    """
+    pycolmap = require("pycolmap", "colmap")
+    options = pycolmap.TwoViewGeometryOptions(OPTIONS)
+
+    def verify(pair: Pair) -> "TwoViewGeometry":
+        both = *pair.first[1:], *pair.second[1:]
+        return pycolmap.estimate_two_view_geometry(*both, pair.indices, options)
+
+    while batch := list(islice(pairs, BATCH)):
+        with TemporaryDirectory() as folder, ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            path = Path(folder, "verified.db")
+            geometries = list(pool.map(verify, batch))
+            try:
+                with pycolmap.Database.open(path) as scratch:
+                    for (first, second, _), geometry in zip(batch, geometries, strict=True):
+                        scratch.write_two_view_geometry(first.number, second.number, geometry)
+            except RuntimeError as error:
+                raise OSError(
+                    f"COLMAP cannot write to {folder}, as when the disk is full. Finished work is "
+                    "kept: make room, and run this again"
+                ) from error
+            with closing(sqlite3.connect(path)) as written:
+                written.row_factory = sqlite3.Row
+                yield from map(dict, written.execute("SELECT * FROM two_view_geometries"))
 
 
 class ColmapDatabase:
@@ -88,14 +144,11 @@ class ColmapDatabase:
         if not new:
             return
         if self.images is None:
-            raise ValueError(
-                "COLMAP reads the cameras from the images: give their folder as --images"
-            )
+            raise ValueError("COLMAP reads cameras from the images: give their folder as images=")
         for name in new:
             if not (self.images / name).is_file():
-                raise FileNotFoundError(
-                    f"{name} is not in {self.images}: give the folder that was detected on"
-                )
+                message = f"{name} is not in {self.images}: give the folder that was detected on"
+                raise FileNotFoundError(message)
         self._new = find_cameras(database, dict(sorted(new.items())), self.images, self.cameras)
 
     def _check_keypoints(self, existing: sqlite3.Connection, readers: Readers) -> None:
@@ -105,7 +158,7 @@ class ColmapDatabase:
             if name in readers and not np.array_equal(stored, _keypoints(readers[name](name))):
                 raise FileExistsError(
                     f"{self.path} has other keypoints for {name}. To replace its features and "
-                    "matches, pass --overwrite --keep-cameras; or choose another output"
+                    "matches, pass overwrite=True and keep_cameras=True; or choose another output"
                 )
 
     @contextmanager
@@ -124,9 +177,8 @@ class ColmapDatabase:
         """The pairs that COLMAP's verification accepted."""
         with self._existing() as existing:
             by_number = dict(existing.execute("SELECT image_id, name FROM images"))
-            for (key,) in existing.execute(
-                "SELECT pair_id FROM two_view_geometries WHERE rows > 0"
-            ):
+            query = "SELECT pair_id FROM two_view_geometries WHERE rows > 0"
+            for (key,) in existing.execute(query):
                 yield by_number.get(key // MAX_IMAGES, ""), by_number.get(key % MAX_IMAGES, "")
 
     def write(
@@ -161,16 +213,13 @@ class ColmapDatabase:
         *,
         fresh: bool,
     ) -> None:
-        for table in (
-            ("keypoints", "descriptors", "matches", "two_view_geometries") if fresh else ()
-        ):
-            database.execute(f"DELETE FROM {table}")
+        if fresh:
+            for table in ("keypoints", "descriptors", "matches", "two_view_geometries"):
+                database.execute(f"DELETE FROM {table}")
         known = {name for (name,) in database.execute("SELECT name FROM images")}
         add_images(database, [image for image in self._new if image.name not in known])
-        images = {
-            name: ids
-            for name, *ids in database.execute("SELECT name, image_id, camera_id FROM images")
-        }
+        rows = database.execute("SELECT name, image_id, camera_id FROM images")
+        images = {name: ids for name, *ids in rows}
         for name, read in readers.items():
             insert(database, "keypoints", image_id=images[name][0], **_matrix(_frames(read(name))))
 
@@ -180,16 +229,12 @@ class ColmapDatabase:
             return Image(number, read_camera(database, camera), _keypoints(readers[name](name)))
 
         def missing() -> Iterator[Pair]:
-            seen = set()  # with --map, a pair can come in both orders
+            seen = set()  # with a map, a pair can come in both orders
             for pair in new:
                 order = slice(None, None, -1 if images[pair.first] > images[pair.second] else 1)
                 first, second = map(image, [pair.first, pair.second][order])
                 key = first.number * MAX_IMAGES + second.number
-                if (
-                    first.number != second.number
-                    and key not in seen
-                    and not _has_pair(database, key)
-                ):
+                if not (pair.first == pair.second or key in seen or _has_pair(database, key)):
                     seen.add(key)
                     indices = pair.indices[:, order].astype(np.uint32)
                     insert(database, "matches", pair_id=key, **_matrix(indices))
@@ -214,7 +259,7 @@ def _keypoints(features: dict[str, np.ndarray]) -> np.ndarray:
 
 
 def _frames(features: dict[str, np.ndarray]) -> np.ndarray:
-    """With any scales and angles as COLMAP's affine shape, whose scale is that of SIFT's blur."""
+    """Keypoints, with any scales and angles as COLMAP's affine shape, in SIFT's scale."""
     if "angles" not in features:
         return _keypoints(features)
     x_axis = KEYPOINT_SIZE * features["scales"] * np.exp(1j * features["angles"])

@@ -52,7 +52,7 @@ OTHER_TABLES: dict[str, dict[str, str]] = {
 
 
 def create_tables(database: sqlite3.Connection) -> None:
-    """As COLMAP 3.13 has them, and 4.2's columns for the cameras that verification estimates.
+    """Create COLMAP 3.13's tables, with 4.2's columns for the cameras that it estimates.
 
     Earlier versions read that too, and later ones migrate it.
     """

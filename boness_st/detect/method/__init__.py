@@ -1,1 +1,1 @@
-"""The steps of detection, a file each. `keypoints.py`, one level up, joins them."""
+"""The method in plain torch: `corners.py` proposes, and `keypoints.py` has the other steps."""

@@ -15,8 +15,7 @@ from ..._support.devices import Readback
 from ...image import Raster
 from ...image.arrays import as_array
 from ...image.batches import Batch
-from ...networks.base import Conv
-from ...networks.head import Head
+from ...networks.base import Conv, Head
 from ...networks.invariant import LENGTH, Compass, InvariantNetwork
 from ...networks.redetection import RedetectionNetwork
 from ..detection import FIELDS, Detection
@@ -27,6 +26,7 @@ INT_MAX = 2**31 - 1
 MAX_HIDDEN = 16
 MODULES = {RedetectionNetwork, InvariantNetwork, Compass, Conv, Head, nn.ModuleList, nn.Linear}
 """The C computes what exactly these do."""
+AS_THEY_ARE = "nms_radius", "keep_corners", "min_response", "border", "min_distance", "oriented"
 SHAPES = {"keypoints": (2,), "covariances": (2, 2)}
 KEYPOINT = np.dtype([(name, np.float32, SHAPES.get(name, ())) for name in FIELDS])
 """`boness_keypoint`, whose fields are in the order of `Detection`'s."""
@@ -75,10 +75,10 @@ def detect(
             rasters = batch.shrunk(options.max_size).rasters
             for index, (number, header) in enumerate(batch.headers.items()):
                 mask = None if masks is None else masks[index].contiguous()
-                given = _as_image(rasters[number]), _as_options(request, header[0], mask)
+                given = _as_image(rasters[number]), _as_options(request, batch.size, mask)
                 table, descriptors = _result(detector, "detect", *map(byref, given))
-                fields = {name: torch.from_numpy(table[name].copy()) for name in FIELDS}
-                found[number] = Detection.of(fields, header, options), descriptors
+                fields: Any = {name: torch.from_numpy(table[name].copy()) for name in FIELDS}
+                found[number] = Detection(**fields | header, oriented=options.oriented), descriptors
     return [found[number] for number in sorted(found)]
 
 
@@ -111,21 +111,16 @@ def _as_options(
     return library.Options(
         top_k=-1 if request.top_k is None else request.top_k,
         mask=None if mask is None else mask.data_ptr(),
-        nms_radius=options.nms_radius,
-        keep_corners=options.keep_corners,
-        min_response=options.min_response,
         crowding=-1 if options.crowding is None else options.crowding,
-        border=options.border,
-        min_distance=options.min_distance,
         min_score=request.min_score or 0,
         levels=min(options.levels, INT_MAX),
-        oriented=options.oriented,
         described=request.descriptor is not None,
         original_width=size[0],
         original_height=size[1],
         tile_size=min(options.tile_size, INT_MAX),
         threads=torch.get_num_threads(),
         instructions=instructions,
+        **{name: getattr(options, name) for name in AS_THEY_ARE},
     )
 
 

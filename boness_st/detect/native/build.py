@@ -23,7 +23,7 @@ X86_SETS = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mfma"]}
 
 
 def library_path() -> Path:
-    """Its name has a digest of the sources, so that a stale library is never loaded."""
+    """The library's name has a digest of the sources, so that a stale library is never loaded."""
     digest = hashlib.sha256(" ".join(FLAGS).encode())
     for source in sorted(FOLDER.rglob("*.[ch]")):
         digest.update(source.read_bytes())

@@ -1,31 +1,30 @@
 """Descriptors, a file for each kind, behind the interface `Descriptor`."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from torch import nn
 
 from ...checkpoints.tensors import Weights
+from ...checkpoints.weights import load_descriptor_network as load
 from ...networks import CompactNetwork
 from ...networks.invariant import InvariantNetwork
 from .aliked import AlikedDescriptor
 from .base import MAX_SIZE, Descriptor
-from .compact import CompactDescriptor
+from .bundled import CompactDescriptor, InvariantDescriptor
 from .disk import DiskDescriptor
-from .invariant import InvariantDescriptor
-from .patches import PatchDescriptor
+from .patches import PatchDescriptor, named_module
 from .pretrained import load_into
 
 __all__ = ["DESCRIPTORS", "CompactDescriptor", "Descriptor", "PatchDescriptor", "load_descriptor"]
 
 DESCRIPTORS: dict[str, Callable[[Weights | None, int | None], Descriptor[Any]]] = {
-    "compact": CompactDescriptor.load,
-    "invariant": InvariantDescriptor.load,
+    "compact": lambda file, _: CompactDescriptor(load(CompactNetwork, file or "compact")),
+    "invariant": lambda file, _: InvariantDescriptor(load(InvariantNetwork, file or "invariant")),
     "aliked": AlikedDescriptor,
     "disk": DiskDescriptor,
-    "hardnet": partial(PatchDescriptor.load, "HardNet"),
-    "tfeat": partial(PatchDescriptor.load, "TFeat"),
+    "hardnet": lambda file, _: PatchDescriptor(named_module("HardNet", file)),
+    "tfeat": lambda file, _: PatchDescriptor(named_module("TFeat", file)),
 }
 """Each is made from its weights, and the longest side at which a dense one may describe."""
 AROUND: dict[type, Callable[[Any], Descriptor[Any]]] = {

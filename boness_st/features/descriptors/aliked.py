@@ -13,11 +13,10 @@ from torch import Tensor
 from ..._support.extras import require
 from ..._support.ops import resize_points
 from ...checkpoints.tensors import Weights
-from ...detect.method.shi_tomasi import maxima
+from ...detect.method.corners import maxima
 from ...image import Raster
-from .base import Descriptor
-from .pretrained import AS_DESCRIPTOR, with_weights
-from .sampling import bilinear, square, zoom_to
+from .base import Descriptor, bilinear, square, zoom_to
+from .pretrained import ARGUMENT, with_weights
 
 TEMPERATURE = 0.1
 STRIDE = 32
@@ -35,16 +34,16 @@ class Levels(NamedTuple):
 
 
 class AlikedDescriptor(Descriptor[Levels]):
-    """Its keypoints, its heatmap, and its descriptors at any keypoints."""
+    """ALIKED's keypoints and heatmap, and its descriptors at any keypoints."""
 
     def __init__(
-        self, weights: Weights | None, max_size: int | None = None, how_to_pass: str = AS_DESCRIPTOR
+        self, weights: Weights | None, max_size: int | None = None, argument: str = ARGUMENT
     ) -> None:
         super().__init__()
         self.max_size = max_size
         aliked = require("kornia.feature", "descriptors", "ALIKED")
         make, download = (partial(way, "aliked-n16") for way in (aliked, aliked.from_pretrained))
-        self.net: Any = with_weights(make, download, weights, how_to_pass)
+        self.net: Any = with_weights(make, download, weights, argument)
 
     def prepare(self, raster: Raster) -> Levels:
         device = next(self.parameters()).device

@@ -11,9 +11,8 @@ from ..._support.extras import require
 from ..._support.ops import resize_points
 from ...checkpoints.tensors import Weights
 from ...image import Raster
-from .base import MAX_SIZE, Descriptor
-from .pretrained import AS_DESCRIPTOR, with_weights
-from .sampling import bilinear, square, zoom_to
+from .base import MAX_SIZE, Descriptor, bilinear, square, zoom_to
+from .pretrained import ARGUMENT, with_weights
 
 KERNEL = 5
 CHUNK = 512
@@ -37,14 +36,11 @@ class DiskDescriptor(Descriptor[Trunk]):
     """
 
     def __init__(
-        self,
-        weights: Weights | None,
-        max_size: int | None = MAX_SIZE,
-        how_to_pass: str = AS_DESCRIPTOR,
+        self, weights: Weights | None, max_size: int | None = MAX_SIZE, argument: str = ARGUMENT
     ) -> None:
         super().__init__()
         disk = require("kornia.feature", "descriptors").DISK
-        self.unet: Any = with_weights(disk, disk.from_pretrained, weights, how_to_pass).unet
+        self.unet: Any = with_weights(disk, disk.from_pretrained, weights, argument).unet
         self.unet.to(memory_format=torch.channels_last)
         self.max_size = max_size
 
@@ -89,10 +85,8 @@ class DiskDescriptor(Descriptor[Trunk]):
         positions = torch.minimum(positions.clamp_min(0), limits)
         whole = positions.floor()
         pixels = (whole[:, None, None] + square(KERNEL + 1, whole) - KERNEL // 2).reshape(-1, 2)
-        x = torch.cat(
-            [bilinear(trunk.coarse, pixels / 2 - 0.25), bilinear(trunk.skip, pixels, whole=True)],
-            1,
-        )
+        coarse = bilinear(trunk.coarse, pixels / 2 - 0.25)
+        x = torch.cat([coarse, bilinear(trunk.skip, pixels, whole=True)], 1)
         inside = ((pixels >= 0) & (pixels <= limits)).all(1, keepdim=True)
         x = gate(torch.addcmul(trunk.shift, x, trunk.scale)).mul_(inside)
         x = x.view(len(positions), KERNEL + 1, KERNEL + 1, len(trunk.scale))
@@ -135,7 +129,6 @@ def _upsampled_moments(x: Tensor) -> tuple[Tensor, Tensor]:
     down, across = rows.diff(dim=0), rows.diff(dim=1)
     both = down.diff(dim=1)
     for differences, weight in ((down, -3 / 16), (across, -3 / 16), (both, 9 / 256)):
-        variance = variance + _mean_square(differences) * (
-            weight * differences.numel() / rows.numel()
-        )
+        share = weight * differences.numel() / rows.numel()
+        variance = variance + _mean_square(differences) * share
     return mean, variance

@@ -11,9 +11,8 @@ from ..._support.extras import require
 from ...checkpoints.tensors import Weights, read_tensors
 from ...image import Raster
 from ...image.raster import to_gray
-from .base import KEYPOINT_SIZE, Descriptor
-from .pretrained import AS_DESCRIPTOR, with_weights
-from .sampling import square
+from .base import KEYPOINT_SIZE, Descriptor, square
+from .pretrained import ARGUMENT, with_weights
 
 SIZE = 32
 CHUNK = 256
@@ -42,10 +41,10 @@ class HardNetPS(nn.Module):
 def named_module(name: str, weights: Weights | None) -> nn.Module:
     """kornia's HardNet or TFeat; or HardNetPS, for a file of its weights."""
     if name == "HardNet" and weights and "features.0.bias" in read_tensors(weights)[0]:
-        return with_weights(HardNetPS, HardNetPS, weights, AS_DESCRIPTOR)
+        return with_weights(HardNetPS, HardNetPS, weights, ARGUMENT)
     kind = getattr(require("kornia.feature", "descriptors"), name)
     return with_weights(
-        partial(kind, pretrained=False), partial(kind, pretrained=True), weights, AS_DESCRIPTOR
+        partial(kind, pretrained=False), partial(kind, pretrained=True), weights, ARGUMENT
     )
 
 
@@ -63,9 +62,10 @@ def cut_patches(raster: Raster, keypoints: Tensor, frames: Tensor | None = None)
         gray = to_gray(raster.window(rows, columns, keypoints.device))
         here = (blocks == block).all(1).nonzero()[:, 0].to(keypoints.device)
         centres = (keypoints[here] - keypoints.new_tensor([left, top]))[:, None, None]
-        grid = centres + offsets
+        turned = offsets
         if frames is not None:  # by elements, as a matrix product might round to TF32
-            grid = centres + (frames[here, None, None] * offsets[:, :, None]).sum(-1)
+            turned = (frames[here, None, None] * offsets[:, :, None]).sum(-1)
+        grid = centres + turned
         grid = 2 * grid.flatten(0, 1) / (grid.new_tensor(gray.shape[::-1]) - 1).clamp_min(1) - 1
         sampled = F.grid_sample(gray[None, None], grid[None].clamp_(-1, 1), align_corners=True)
         patches[here] = sampled.view(-1, 1, SIZE, SIZE)
@@ -82,20 +82,12 @@ class PatchDescriptor(Descriptor[Raster]):
         super().__init__()
         self.module = module.eval()
 
-    @classmethod
-    def load(cls, name: str, weights: Weights | None, max_size: int | None) -> "PatchDescriptor":
-        return cls(named_module(name, weights))
-
     def train(self, mode: bool = True) -> "PatchDescriptor":
         return self  # describing must not move a batch norm's statistics, nor drop anything out
 
-    def describe(self, raster: Raster, keypoints: Tensor) -> Tensor:
-        return self._run(cut_patches(raster, keypoints))
-
-    def describe_frames(self, raster: Raster, keypoints: Tensor, frames: Tensor) -> Tensor:
-        return self._run(cut_patches(raster, keypoints, frames))
-
-    def _run(self, patches: Tensor) -> Tensor:
+    def describe(self, raster: Raster, keypoints: Tensor, frames: Tensor | None = None) -> Tensor:
+        """(N, 2, 2) `frames` turn each patch, and scale it a little."""
+        patches = cut_patches(raster, keypoints, frames)
         count = len(patches)
         # Without keypoints, a blank patch tells the descriptors' length.
         patches = patches if count else patches.new_zeros(1, 1, SIZE, SIZE)

@@ -10,12 +10,12 @@ from ...checkpoints.tensors import Weights, read_tensors
 
 M = TypeVar("M", bound=nn.Module)
 
-AS_DESCRIPTOR = "descriptor_weights= (--descriptor-weights)"
+ARGUMENT = "descriptor_weights="
 DERIVED = "num_batches_tracked", "hw_grid"  # buffers that only some versions of a network store
 
 
 def with_weights(
-    make: Callable[[], M], download: Callable[[], M], weights: Weights | None, how_to_pass: str
+    make: Callable[[], M], download: Callable[[], M], weights: Weights | None, argument: str
 ) -> M:
     """`make()` with exactly the file's tensors; without a file, `download()`."""
     with torch.random.fork_rng(devices=[]):  # initialising must not use the caller's numbers
@@ -26,7 +26,7 @@ def with_weights(
         except (OSError, RuntimeError) as error:
             raise OSError(
                 f"kornia could not download the weights ({error}). Offline, pass a safetensors "
-                f"file or the upstream checkpoint as {how_to_pass}"
+                f"file or the upstream checkpoint as {argument}"
             ) from error
 
 

@@ -1,6 +1,5 @@
 """Patch alignment: refine each match by inverse compositional Lucas-Kanade, with an affine warp."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,8 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..._support.devices import autocast
-from ...features.descriptors.sampling import square
-from ...geometry.points import nearest
+from ...features.descriptors.base import square
+from ...geometry.projective import nearest
 from ..types import Matches
 
 RADIUS = 6
@@ -25,7 +24,7 @@ MAX_SHIFT = 2.5
 MISFIT_VARIANCE = 0.05
 MIN_DEVIATION = 0.15
 EDGE = 2
-"""This near to an image's edge, the blur and the gradients would read beyond it."""
+"""Pixels this near to an image's edge are ignored, as the blur would read beyond it."""
 MIN_VISIBLE = 0.5
 CHUNK = 512
 
@@ -54,44 +53,29 @@ def align_matches(matches: Matches, grays: tuple[Tensor, Tensor] | None = None) 
 
 
 def moved(matches: Matches, rows: ndarray, found: Alignment) -> Matches:
-    """With the second points and the covariances of those `rows` that have aligned."""
+    """Update the second points and the covariances of the `rows` that have aligned."""
     good = found.aligned & matches.pair.second.allows(found.points)
-    points, covariances, aligned = (
-        x.copy() for x in (matches.points1, matches.covariances, matches.aligned)
-    )
-    rows = rows[good]
-    points[rows], covariances[rows], aligned[rows] = (
-        found.points[good],
-        found.covariances[good],
-        True,
-    )
-    return replace(matches, points1=points, covariances=covariances, aligned=aligned)
+    copy, rows = matches[np.arange(len(matches))], rows[good]
+    copy.points1[rows], copy.covariances[rows] = found.points[good], found.covariances[good]
+    copy.aligned[rows] = True
+    return copy
 
 
 def align(
-    gray0: Tensor,
-    gray1: Tensor,
-    points0: ndarray,
-    points1: ndarray,
-    affines: ndarray,
-    min_correlation: float = MIN_CORRELATION,
+    gray0: Tensor, gray1: Tensor, points0: ndarray, points1: ndarray, affines: ndarray
 ) -> Alignment:
     """Move `points1` to where the patches agree best, starting from (M, 2, 2) local `affines`."""
     columns = (torch.from_numpy(x).float().split(CHUNK) for x in (points0, points1, affines))
     with autocast(gray0.device):
         parts = [_align(gray0, gray1, *part) for part in zip(*columns, strict=True)]
-    points, correlations, covariances = (
-        torch.cat(column).numpy() for column in zip(*parts, strict=True)
-    )
-    return Alignment(
-        points, correlations > min_correlation, covariances + MIN_DEVIATION**2 * np.eye(2)
-    )
+    points, aligned, covariances = (torch.cat(x).numpy() for x in zip(*parts, strict=True))
+    return Alignment(points, aligned, covariances + MIN_DEVIATION**2 * np.eye(2))
 
 
 def _align(
     gray0: Tensor, gray1: Tensor, centres: Tensor, points: Tensor, affines: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The points, their patches' correlations or 0 if they are lost, and their covariances."""
+    """The moved points, whether each has aligned, and their covariances."""
     # Sample at the coarser image's resolution.
     spacing = torch.linalg.det(affines).abs().clamp(1 / 36, 1).rsqrt()[:, None, None]
     upright, shapes = spacing * points.new_ones(2).diag(), affines * spacing
@@ -121,9 +105,8 @@ def _align(
 
     total = points.new_zeros(len(points), 6, 1)
     for _ in range(STEPS):
-        patch = F.normalize(
-            centred(_sample(gray1, points, shapes, RADIUS).flatten(1)[:, None])[:, 0]
-        )
+        patch = _sample(gray1, points, shapes, RADIUS).flatten(1)
+        patch = F.normalize(centred(patch[:, None])[:, 0])
         correlation = (patch * template).sum(1)
         misfit = patch / correlation.clamp_min(0.5)[:, None] - template
         step = inverse @ ((misfit[:, None] @ jacobian.mT).mT - prior[:, None] * total)
@@ -134,7 +117,7 @@ def _align(
     found &= ((points >= 0) & (points <= points.new_tensor(gray1.shape[::-1]) - 1)).all(1)
     variances = MISFIT_VARIANCE * (1 - correlation.square()).clamp_min(0) / visible.square()
     covariances = variances[:, None, None] * (shapes @ inverse[:, :2, :2] @ shapes.mT)
-    return points, torch.where(found, correlation, 0), covariances
+    return points, found & (correlation > MIN_CORRELATION), covariances
 
 
 def _mask_outside(weights: Tensor, gray: Tensor, centres: Tensor, shapes: Tensor) -> None:

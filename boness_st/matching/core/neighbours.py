@@ -9,10 +9,9 @@ from numpy import ndarray
 from torch import Tensor
 
 from ..._support import ops
-from ..._support.cpu import ROWS
 from ..._support.devices import autocast
+from ..options import RATIO
 
-RATIO = 0.99
 MIN_IN_BAND = 0.3
 """The cosine that a guided match needs."""
 CHUNK_CELLS = 2**19
@@ -27,7 +26,7 @@ class Band(NamedTuple):
     points: Tensor  # (2, N1)
 
     def exclude(self, cosines: Tensor, rows: slice) -> None:
-        """Lower those outside the band by more than 1. A matrix product might round to TF32."""
+        """Lower the cosines outside the band by over 1. A matrix product might round to TF32."""
         for a, b, c in self.lines[:, rows, :, None].permute(0, 2, 1, 3):
             products = torch.addcmul(c, a, self.points[0]).addcmul_(b, self.points[1])
             cosines.sub_(torch.threshold_(products.abs_(), 1, 0))
@@ -57,7 +56,7 @@ def mutual_matches(
 def mutual_indices(
     first: Tensor, second: Tensor, ratio: float = RATIO, band: Band | None = None
 ) -> ndarray:
-    """The same (M, 2) indices on the host, of descriptors that have unit length already."""
+    """The (M, 2) indices of mutual matches on the host, for descriptors of unit length."""
     if not len(first) or not len(second):
         return np.zeros((0, 2), int)
     nearest, best, kept = _mutual(first, second.to(first.device), ratio, band)
@@ -78,10 +77,8 @@ def _mutual(
     # Indices are floats here, as MPS cannot scatter the minimum of integers.
     rows = torch.arange(len(first), device=first.device)
     leading = best >= unchosen.scatter_reduce(0, nearest, best, "amax")[nearest]
-    claims, winners = (
-        torch.where(leading, rows.float(), torch.inf),
-        torch.full_like(unchosen, torch.inf),
-    )
+    claims = torch.where(leading, rows.float(), torch.inf)
+    winners = torch.full_like(unchosen, torch.inf)
     mutual = winners.scatter_reduce_(0, nearest, claims, "amin")[nearest] == rows
     losers = torch.where(mutual, -torch.inf, best)
     second_best = unchosen.scatter_reduce(0, nearest, losers, "amax")[nearest]
@@ -98,7 +95,7 @@ def _scan(first: Tensor, second: Tensor, band: Band | None) -> tuple[Tensor, ...
     """
     parts, unchosen = [], second.new_full((len(second),), -torch.inf)
     cells = CHUNK_CELLS if first.is_cpu else DEVICE_CHUNK_CELLS
-    step = max(1, cells // len(second) // ROWS) * ROWS
+    step = max(1, cells // len(second) // ops.ROWS) * ops.ROWS
     for start in range(0, len(first), step):
         similarities = ops.linear(first[start : start + step], second, None)
         if band:

@@ -18,7 +18,7 @@ from ...geometry.refinement import pose_deviation, refine_epipolar, refine_homog
 from ..options import THRESHOLDS
 from ..types import Finding, Fit, Matches, Verdict, ViewPair
 from .fitting import MAX_RANSAC_MATCHES, ransac
-from .overlays import is_static
+from .putative import is_static
 
 PLANE_MATCHES = 350
 PLANE_ITERATIONS = 20
@@ -36,14 +36,14 @@ MAX_CALIBRATION_COST = 2.5
 MIN_ERROR = 0.04
 """Pixels. Smaller errors tell nothing about the intrinsics."""
 FULL_SIDE, TINY_SIDE = 512, 200
-"""Below the first, less parallax counts as a baseline. Below the second, a doubt names the size."""
+"""Under `FULL_SIDE` less parallax makes a baseline. Under `TINY_SIDE` a doubt names the size."""
 MIN_SELECTED_SHARE = 0.6
 MAX_CONTESTED_COVERAGE = 130
-"""A pair with less of both is contested: it may follow repeated structure."""
+"""A pair under both limits is contested: it may follow repeated structure."""
 
 
 def judge(fit: Fit) -> tuple[Fit, Verdict]:
-    """From the first pass's evidence. For a degenerate pair, the fit is adapted to its kind."""
+    """Verify the first pass's fit. For a degenerate pair, adapt the fit to the pair's kind."""
     options, verdict = fit.pair.options, Verdict()
     if options.verdict:
         fit, verdict = _degeneracy(fit)

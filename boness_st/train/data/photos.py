@@ -1,7 +1,6 @@
 """The photographs of a run: find them, skip the unusable, and split off a validation set."""
 
 import re
-import sys
 import zlib
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -11,8 +10,9 @@ from pathlib import Path
 import torch
 
 from ..._support.processes import Processes
+from ..._support.progress import say
 from ..._support.textfile import exists_below, find_file, read_lines
-from ...detect.method.shi_tomasi import RADIUS, inner_response
+from ...detect.method.corners import RADIUS, inner_response
 from ...detect.options import Options
 from ...image import ImageOptions, Raster, load_image
 from ...image.folders import SUFFIXES, VIDEO_SUFFIXES, no_images, walk_images
@@ -47,7 +47,7 @@ def find_photos(sources: Sequence[Path]) -> list[Path]:
 def usable_photos(
     photos: Sequence[Path], crop: int, options: ImageOptions, processes: Processes
 ) -> list[Path]:
-    """Those that decode, have a corner, and fill half a crop. Others are reported.
+    """The photographs that decode, have a corner, and fill half a crop. Others are reported.
 
     Each process decodes its share, and then they pool what they found.
     """
@@ -66,19 +66,19 @@ def usable_photos(
     with ThreadPoolExecutor(4) as pool:
         for index, problem in zip(share, pool.map(fault, (photos[i] for i in share)), strict=True):
             if problem:
-                print(f"skipped {photos[index]}: {problem}", file=sys.stderr)
+                say(f"skipped {photos[index]}: {problem}")
                 unusable[index] = 1
     usable = list(compress(photos, (processes.sum(unusable) == 0).tolist()))
     if not usable:
         raise ValueError(
-            f"none of the {len(photos)} images is usable: small ones need a smaller crop, "
-            "and dark ones a value_range"
+            f"none of the {len(photos)} images is usable: small ones need a smaller crop=, "
+            "and dark ones a value_range="
         )
     return usable
 
 
 def _has_corner(raster: Raster) -> bool:
-    """In most photographs, the first stripe of rows has one."""
+    """Search a stripe of rows at a time. In most photographs, the first has a corner."""
     for top in range(0, raster.size[1], STRIPE):
         gray = to_gray(raster.window(slice(top, top + STRIPE + 2 * RADIUS)))
         if min(gray.shape) > 2 * RADIUS and inner_response(gray).max() > Options.min_response:

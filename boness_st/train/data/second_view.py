@@ -11,12 +11,11 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._support import ops
+from ...detect.method.corners import Candidates
 from ..labels.views import Homographies, draw_views
 from .crops import CONTEXT
 
 CROPS_PER_VIEW = 4
-SHADING = 0.4
-"""The standard deviation of the light's logarithm."""
 MAX_MATCH_DISTANCE = 2.5
 MIN_VARIANCE = 1e-3
 MAX_ERROR = 4.0
@@ -69,25 +68,15 @@ def warp(crops: Tensor, views: Homographies, generator: torch.Generator) -> Tens
     return (warped.pow(gamma) * gain.clamp_max(1) + 0.004 * noise).clamp(0, 1)
 
 
-def shaded(images: Tensor, generator: torch.Generator) -> Tensor:
-    """(B, 1, S, S) images under a smooth pattern of light and shade."""
-    gains = (SHADING * torch.randn(len(images), 1, 5, 5, generator=generator)).to(images).exp()
-    return (images * F.interpolate(gains, images.shape[-2:], mode="bilinear")).clamp_max(1)
-
-
 @torch.no_grad()
 def redetect(
-    keypoints: Tensor,
-    scores: Tensor,
-    batch: Tensor,
-    views: Homographies,
-    first_view: int,
-    side: int,
+    keypoints: Tensor, scores: Tensor, corners: Candidates, views: Homographies, first_view: int
 ) -> tuple[Tensor, Redetections]:
     """Which of M keypoints lie in a crop that has a view, and their re-detections in it.
 
-    `batch` names each one's image: a crop, or from `first_view` on a view. A score of 0 excludes.
+    The `corners`' images are crops, and from `first_view` on views. A score of 0 excludes.
     """
+    batch, side = corners.batch, corners.gray.shape[-1]
     good, centred = scores > 0, keypoints - (side - 1) / 2
     parts = []
     for index in range(len(views)):

@@ -14,14 +14,12 @@ from safetensors.numpy import load_file
 from torch import Tensor
 
 from ..._support.processes import Processes
-from ..._support.progress import progress_bar
 from ...checkpoints.tensors import write_tensors
 from ...image import ImageOptions, Raster, load_image
 from ..recipe import Recipe
 from .crops import Crops
 
 MAX_SIZE = 1024
-HOW_TO_PASS = "teacher= (--teacher)"
 
 
 @dataclass(frozen=True)
@@ -41,14 +39,13 @@ class TeacherCache:
         processes: Processes,
     ) -> None:
         """Write the files that the folder does not have yet. The processes share the work."""
-        work = [(path, copy) for copy in range(self.copies) for path in photos]
-        work = [x for x in work[processes.number :: processes.count] if not self._file(*x).exists()]
-        quiet = processes.number > 0 or not work
-        for path, copy in progress_bar(work, "teacher", unit="image", show=not quiet):
-            file = self._file(path, copy)
-            image = self._copy(path, copy, np.random.default_rng(int(file.stem, 16)))
+
+        def write(job: tuple[Path, int], file: Path) -> None:
+            image = self._copy(*job, np.random.default_rng(int(file.stem, 16)))
             write_tensors(file, label(Raster(image.permute(1, 2, 0), 0, 1)), {})
-        processes.wait()
+
+        jobs = ((path, copy) for copy in range(self.copies) for path in photos)
+        processes.fill("teacher", {self._file(*job): job for job in jobs}, write)
 
     def read(self, path: Path, copy: int) -> dict[str, np.ndarray]:
         return load_file(self._file(path, copy))

@@ -15,14 +15,13 @@ from torch import Tensor
 from ...geometry.projective import rotation_2d
 from ...image import Raster
 from ...image.raster import to_gray
-from .augmentation import degrade, shade, sharpen
-from .crops import Crops
+from .crops import Crops, degrade, shade, sharpen
 
 MAX_ZOOM = 2.0
 MAX_TILT = 1.5
 """The second view is up to that much smaller, and squeezed by up to this much on one axis."""
 ROTATED_SHARE = 0.25
-"""These pairs differ by any angle. Without them, points drift off their features, all one way."""
+"""The share of pairs that differ by any angle. They keep points from drifting off features."""
 CHECKERBOARD_SHARE = 0.03
 """Photographs hold few exact, drawn corners, and calibration targets hold nothing else."""
 
@@ -45,9 +44,7 @@ class PairedCrops(Crops):
 
     def crop(self, path: Path, random: Generator) -> ViewPairs:
         side, drawn = self.recipe.crop, random.random() < CHECKERBOARD_SHARE
-        photo = (
-            checkerboard(2 * side, random) if drawn else np.asarray(self._load(path).pixels)[..., 0]
-        )
+        photo = checkerboard(2 * side, random) if drawn else np.squeeze(self._load(path).pixels, 2)
         upright = not drawn and random.random() >= ROTATED_SHARE
         to_photo = random_views(photo.shape[::-1], side, random, upright=upright)
         images = [render(photo, view, side) for view in to_photo]
@@ -59,7 +56,7 @@ class PairedCrops(Crops):
         return ViewPairs(both[None], affines[None], [upright])
 
     def _read(self, path: Path) -> Raster:
-        """In 8-bit grey, so that more photographs fit the cache."""
+        """Read in 8-bit grey, so that more photographs fit the cache."""
         gray = to_gray(super()._read(path).window())
         return Raster(gray.mul(255).round().byte().numpy()[..., None], 0, 255)
 
@@ -93,9 +90,8 @@ def render(photo: ndarray, view: ndarray, side: int) -> ndarray:
     """The crop that `view` maps to a uint8 photograph, in [0, 1]. Its edges are mirrored."""
     halving = np.array([[0.5, 0, -0.25], [0, 0.5, -0.25], [0, 0, 1]])  # supersample 2x2
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-    fine = cv2.warpAffine(
-        photo, (view @ halving)[:2], (2 * side, 2 * side), None, flags, cv2.BORDER_REFLECT
-    )
+    warp = (view @ halving)[:2]
+    fine = cv2.warpAffine(photo, warp, (2 * side, 2 * side), None, flags, cv2.BORDER_REFLECT)
     return cv2.resize(fine, (side, side), interpolation=cv2.INTER_AREA) / np.float32(255)
 
 

@@ -12,12 +12,7 @@ import torch
 from numpy import float32, ndarray
 from torch import Tensor
 
-from ...detect.method.shi_tomasi import (
-    RESPONSE_SCALE,
-    ROUNDING_FLOOR,
-    ROUNDING_SHARE,
-    WINDOW_CENTRE,
-)
+from ...detect.method.corners import RESPONSE_SCALE, ROUNDING_FLOOR, ROUNDING_SHARE, WINDOW_CENTRE
 from .views import FAILURE, HORIZON, Homographies
 
 LANES = 64

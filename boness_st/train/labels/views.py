@@ -60,11 +60,10 @@ class Homographies:
 def draw_views(
     count: int,
     beta: float,
-    *,
-    draws: Draws = "boness",
     patch: int = PATCH,
     generator: torch.Generator | None = None,
     device: torch.device | str = "cpu",
+    draws: Draws = "boness",
 ) -> Homographies:
     """Map a square of `patch` · β pixels to random trapezoids, up to β times smaller."""
     half_side = (math.ceil(patch * beta) | 1) / 2

@@ -64,14 +64,14 @@ class Task:
     inputs: Inputs = Inputs()
 
     needs: ClassVar[Sequence[str]] = ()
-    """Those of `Inputs` that it reads, beside `weights`."""
+    """The fields of `Inputs` that the task reads, beside `weights`."""
     usage: ClassVar[str] = "weights={!r}"
     """How to load the folder that it leaves."""
     has_descriptor: ClassVar[bool] = False
 
     @property
     def fields(self) -> list[str]:
-        """Those of `Recipe` and `LabelOptions` that it reads. Only these are recorded."""
+        """The fields of `Recipe` and `LabelOptions` that the task reads, and records."""
         return "network steps batch_size crop augment optimizer learning_rate schedule seed".split()
 
     def first_network(self, given: Trainable | None) -> Trainable:

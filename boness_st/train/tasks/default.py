@@ -10,15 +10,22 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from ..._support import ops
 from ...checkpoints.weights import BUNDLED_DESCRIPTOR, load_descriptor_network
-from ...detect.method.candidates import Candidates, propose
-from ...detect.method.selection import survivors
+from ...detect.method.corners import Candidates, propose
+from ...detect.method.keypoints import survivors
 from ...networks import CompactNetwork, Network, Prediction, Trainable
 from ..data.crops import Crops
 from ..data.second_view import MAX_MATCH_DISTANCE, gaussian_loss
 from ..data.view_pairs import PairedCrops, ViewPairs
-from ..labels.twins import Detected, find_twins
 from .base import Data, Outcome, Predict, Task
+
+EDGE = 6
+"""Points nearer than this to the edge of either view are left out."""
+BUDGET = 0.18
+"""The share of the corners that a detection keeps: about 2,048 of a megapixel's."""
+RIVAL_DISTANCE = 4
+"""A keypoint further than this from the twin would be a wrong match."""
 
 MIN_RESPONSE = 2e-5
 NMS_RADIUS = 2
@@ -29,7 +36,7 @@ SYMMETRY_WEIGHT = 0.05
 COVARIANCE_WEIGHT = 0.02
 
 POSITION_SCALE = 0.3
-"""Of the Cauchy loss, in pixels. A softer loss lets the points drift off their features."""
+"""The Cauchy loss's scale, in pixels. A softer loss lets the points drift off their features."""
 MAX_PULL = 3
 """A twin further away than this is another feature."""
 UNSELECTED_WEIGHT = 0.1
@@ -39,16 +46,76 @@ UNSELECTED_TWIN_WEIGHT = 0.3
 TOLERANCE = 0.8
 """The standard deviation, in pixels, of the Gaussian that scores a twin's distance."""
 UNSELECTED_CREDIT = 0.35
-"""For a twin that only a larger budget would keep."""
+"""The credit for a twin that only a larger budget would keep."""
 MARGIN, MARGIN_SOFTNESS = 0.12, 0.06
 """A match needs a cosine that exceeds its rivals' by about this margin."""
 AMBIGUOUS_CREDIT = 0.2
-"""For a twin without that margin, as a better descriptor may still match it."""
+"""The credit for a twin without that margin, as a better descriptor may still match it."""
 MEAN_DISTINCTNESS = 0.6
 """Stands in where the views are rotated, which the descriptor cannot match."""
 
 MAX_SHIFT = 8
 """Shifts below this put a corner anywhere in a cell of the U-Net's maps."""
+
+
+class Detected(NamedTuple):
+    """One view's N candidates, as the network has placed and ranked them."""
+
+    points: Tensor  # (N, 2)
+    in_other: Tensor  # (N, 2) the same points in the other view
+    logits: Tensor  # (N,)
+    survives: Tensor  # (N,) whether it passes NMS
+    descriptors: Tensor | None  # (N, D)
+
+    def in_both(self, side: int) -> Tensor:
+        """(N,) whether both views show the point."""
+        both = torch.cat([self.points, self.in_other], 1)
+        return ((both > EDGE) & (both < side - 1 - EDGE)).all(1)
+
+    def among_best(self, count: int, side: int) -> Tensor:
+        """(N,) whether it ranks with the best `count` keypoints that both views show."""
+        logits = self.logits[self.survives & self.in_both(side)]
+        return self.logits >= (logits.topk(min(count, len(logits)))[0][-1] if len(logits) else 0)
+
+
+class Twins(NamedTuple):
+    """The M points of a view that the other one shows too."""
+
+    rows: Tensor  # (M,) in their view
+    twins: Tensor  # (M,) in the other
+    selected: Tensor  # (M,) whether the point is among its view's best
+    twin_selected: Tensor
+    margins: Tensor | None  # (M,) the cosine to the twin, less that to the best rival
+
+
+@torch.no_grad()
+def find_twins(first: Detected, second: Detected, side: int) -> tuple[Twins, Twins]:
+    """Find the twins of each view's points, by their distances in the second view."""
+    views, positions = (first, second), (first.in_other, second.points)
+    count = int(BUDGET * max(int(view.in_both(side).sum()) for view in views)) + 1
+    selected = [view.among_best(count, side) for view in views]
+
+    def from_view(here: int, there: int) -> Twins:
+        rows = views[here].in_both(side).nonzero()[:, 0]
+        keypoints = views[there].survives.nonzero()[:, 0]
+        distances = ops.squared_distances(positions[here][rows], positions[there][keypoints])
+        nearest = ops.argmax(distances.neg_())
+        margins = _margins(views[here], views[there], rows, keypoints, nearest)
+        twins = keypoints[nearest]
+        return Twins(rows, twins, selected[here][rows], selected[there][twins], margins)
+
+    return from_view(0, 1), from_view(1, 0)
+
+
+def _margins(
+    view: Detected, other: Detected, rows: Tensor, keypoints: Tensor, nearest: Tensor
+) -> Tensor | None:
+    if view.descriptors is None or other.descriptors is None:
+        return None
+    cosines = view.descriptors[rows] @ other.descriptors[keypoints].T
+    points = other.points[keypoints]
+    is_rival = ops.squared_distances(points[nearest], points) > RIVAL_DISTANCE**2
+    return cosines.gather(1, nearest[:, None])[:, 0] - torch.where(is_rival, cosines, -1).amax(1)
 
 
 class Redetections(NamedTuple):
@@ -98,9 +165,8 @@ class DefaultTask(Task):
         position = _mean(torch.log1p(squares.clamp_max(MAX_PULL**2) / POSITION_SCALE**2), weights)
         rank = F.binary_cross_entropy_with_logits(prediction.merits[found.rows], found.matched)
         covariances = _covariances_in_second_view(batch, corners, prediction)
-        misfits = gaussian_loss(
-            found.offsets.detach(), covariances[found.rows] + covariances[found.twins]
-        )
+        both = covariances[found.rows] + covariances[found.twins]
+        misfits = gaussian_loss(found.offsets.detach(), both)
         loss = (
             POSITION_WEIGHT * position
             + RANK_WEIGHT * rank
@@ -114,7 +180,7 @@ class DefaultTask(Task):
     def _redetect(
         self, batch: ViewPairs, corners: Candidates, prediction: Prediction
     ) -> Iterator[Redetections]:
-        """For each view whose partner has corners too."""
+        """Find the twins of each view's corners, if its partner has corners too."""
         assert prediction.offsets is not None and prediction.merits is not None
         points, logits = corners.pixels() + prediction.offsets, prediction.merits.detach()
         affines = batch.affines.flatten(0, 1)[corners.batch]
@@ -137,9 +203,8 @@ class DefaultTask(Task):
                 here, there = rows[view][found.rows], rows[1 - view][found.twins]
                 offsets = in_second[here] - in_second[there]
                 matched = soft_match(offsets.detach(), found.twin_selected, found.margins)
-                yield Redetections(
-                    here, there, offsets, found.selected, found.twin_selected, matched
-                )
+                selected = found.selected, found.twin_selected
+                yield Redetections(here, there, offsets, *selected, matched)
 
     def _asymmetry(
         self, predict: Predict, corners: Candidates, logits: Tensor, generator: torch.Generator
@@ -161,15 +226,15 @@ class DefaultTask(Task):
 def soft_match(offsets: Tensor, selected: Tensor, margins: Tensor | None) -> Tensor:
     """The label of p: whether a twin is near, among its view's best, and matched by a margin."""
     near = torch.exp(-offsets.square().sum(1) / (2 * TOLERANCE**2))
-    distinct = (
-        MEAN_DISTINCTNESS if margins is None else ((margins - MARGIN) / MARGIN_SOFTNESS).sigmoid()
-    )
+    distinct: Tensor | float = MEAN_DISTINCTNESS
+    if margins is not None:
+        distinct = ((margins - MARGIN) / MARGIN_SOFTNESS).sigmoid()
     credit = AMBIGUOUS_CREDIT + (1 - AMBIGUOUS_CREDIT) * distinct
     return near * torch.where(selected, 1, UNSELECTED_CREDIT) * credit
 
 
 def symmetric_copy(corners: Candidates, invert: float, generator: torch.Generator) -> Candidates:
-    """The same corners in images that are flipped, rolled, and inverted with this probability."""
+    """The corners in copies that are flipped, rolled, and inverted with probability `invert`."""
     flip_y, flip_x, polarity = torch.rand(3, generator=generator).tolist()
     shifts = torch.randint(MAX_SHIFT, (2,), generator=generator).tolist()
     gray = 1 - corners.gray if polarity < invert else corners.gray

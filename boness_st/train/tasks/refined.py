@@ -9,16 +9,15 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ...checkpoints.tensors import fingerprint
-from ...detect.method.candidates import Candidates, propose
-from ...detect.method.selection import Points, place
+from ...detect.method.corners import Candidates, propose
+from ...detect.method.keypoints import Points, place
 from ...features.descriptors.aliked import AlikedDescriptor, soft_argmax
 from ...image import Raster
 from ...image.raster import to_gray
 from ...networks import Prediction, Trainable
-from ..data.augmentation import degrade
-from ..data.crops import CONTEXT, Crops, cut, without_context
+from ..data.crops import CONTEXT, Crops, cut, degrade, without_context
 from ..data.second_view import redetect, second_views
-from ..data.teacher_cache import HOW_TO_PASS, CachedCrops, TeacherCache, to_bytes
+from ..data.teacher_cache import CachedCrops, TeacherCache, to_bytes
 from .base import Data, Outcome, Predict, Task
 
 HEATMAP_WEIGHT = 10.0
@@ -49,7 +48,7 @@ class RefinedTask(Task):
         return [*super().fields, "copies", "beta"]
 
     def samples(self, data: Data, network: Trainable) -> Crops:
-        aliked = AlikedDescriptor(self.inputs.teacher, how_to_pass=HOW_TO_PASS)
+        aliked = AlikedDescriptor(self.inputs.teacher, argument="teacher=")
         aliked.to(data.processes.device)
 
         def label(raster: Raster) -> dict[str, Tensor]:
@@ -69,9 +68,7 @@ class RefinedTask(Task):
         loss = _teacher_loss(candidates, prediction, points, inner[:, 1])
 
         scores = torch.where(points.valid() & (points.scores > MIN_SCORE), points.scores, 0)
-        which, again = redetect(
-            points.keypoints, scores, candidates.batch, views, count, recipe.crop
-        )
+        which, again = redetect(points.keypoints, scores, candidates, views, count)
         errors = points.errors[which]
         losses = (errors - again.errors).square() + again.covariance_loss(points.covariances[which])
         loss = loss + ERROR_WEIGHT * losses.sum() / max(len(which), 1)
@@ -82,8 +79,7 @@ def _teacher_loss(
     candidates: Candidates, prediction: Prediction, points: Points, teacher: Tensor
 ) -> Tensor:
     """How far the heatmap, and the points' scores and positions, are from the teacher's."""
-    assert prediction.logits is not None
-    assert prediction.merits is not None
+    assert prediction.logits is not None and prediction.merits is not None
     count, side, _ = teacher.shape
     heatmap = F.binary_cross_entropy_with_logits(prediction.logits[:count], teacher)
 
@@ -96,9 +92,8 @@ def _teacher_loss(
     around = theirs.patches(F.pad(teacher, (2,) * 4), 5).flatten(1)
 
     # The teacher's best few hundred peaks all lie above 0.8. The cube spreads them out.
-    scores = F.binary_cross_entropy_with_logits(
-        prediction.merits[which], heights**3, reduction="sum"
-    )
+    merits = prediction.merits[which]
+    scores = F.binary_cross_entropy_with_logits(merits, heights**3, reduction="sum")
     distances = ((theirs.pixels() + soft_argmax(around) - keypoints).square().sum(1) + 1e-4).sqrt()
     weights = heights.square() * (heights >= around.amax(1))
     return (

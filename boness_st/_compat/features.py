@@ -8,37 +8,34 @@ from pathlib import Path
 
 from ..checkpoints.settings import Settings, bundled_names
 from ..checkpoints.tensors import fingerprint
-from ..checkpoints.weights import EARLIER_DEFAULTS
+from ..collection.formats import FORMAT, VERSION, open_features
+from ..collection.journal import Journal
 from ..detect.detector import BoNeSSST
 from ..features import Extractor
-from .formats import FORMAT, VERSION, open_features
-from .journal import Journal
+from . import WEIGHTS
 
 
-def legacy_model(model: Extractor, output: Path) -> Extractor:
-    """The model; or, if that has `default`, a copy with the earlier `default` of the output."""
+def with_earlier_weights(model: Extractor, output: Path) -> Extractor:
+    """A model with `default` weights; or a copy with the earlier ones that began the output."""
     detector = model.detector
-    if detector.weights_name != "default":
-        return model
     begun_with = _settings(output).get("weights")
     if begun_with in (None, fingerprint(detector.network)):
         return model
     name = bundled_names().get(begun_with)
-    if name not in EARLIER_DEFAULTS:
+    if name not in WEIGHTS:
         return model
     warnings.warn(
         f"{output} was begun with the weights {name}, so it goes on with those. "
-        "For the new default weights, pass --overwrite",
-        stacklevel=3,
+        "For the new default weights, pass overwrite=True",
+        stacklevel=4,
     )
-    earlier = BoNeSSST(detector.device, name, **asdict(detector.options))
     extractor = copy.deepcopy(model)
-    extractor.detector = earlier
+    extractor.detector = BoNeSSST(detector.device, name, **asdict(detector.options))
     return extractor
 
 
 def _settings(output: Path) -> Settings:
-    """Of the file, or of a killed run's journal."""
+    """The settings of the output, or of a killed run's journal."""
     for entry in islice(Journal(output, (FORMAT, VERSION)).entries(), 1):
         return entry.settings
     if not output.is_file():

@@ -1,4 +1,4 @@
-"""Scenes: find each one's overlapping pairs, and measure them once, into a cache of files."""
+"""The labels of `scenes=`: each corner's error in real photographs (Eq. 4), kept in a cache."""
 
 import hashlib
 import os
@@ -9,28 +9,108 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from numpy import ndarray
 from safetensors import safe_open
 from safetensors.numpy import load_file
+from torch import Tensor
 
-from ..._support.files import file_signature
-from ..._support.processes import Processes
-from ..._support.progress import progress_bar
-from ...checkpoints.tensors import read_tensors, write_tensors
-from ...collection.similarity import signature, similar_pairs
-from ...detect.method.candidates import propose
-from ...detect.options import Options
-from ...image import ImageOptions, Raster, load_image
-from ...image.folders import walk_images
-from ...image.raster import to_gray
-from ...matching.api import bundled_extractor
-from ...matching.view import View
-from .photos import usable_photos
-from .real_views import Photo, UnusablePairError, measure_pair
+from .._support.files import file_signature
+from .._support.processes import Processes
+from ..checkpoints.tensors import read_tensors, write_tensors
+from ..collection.retrieval import signature, similarities, unordered
+from ..detect.method.corners import propose
+from ..detect.options import Options
+from ..geometry.projective import nearest, sampson_errors
+from ..image import ImageOptions, Raster, load_image
+from ..image.folders import walk_images
+from ..image.raster import to_gray
+from ..matching.api import bundled_extractor
+from ..matching.core.alignment import align
+from ..matching.core.putative import putative_matches
+from ..matching.options import MatchOptions
+from ..matching.pipeline import first_pass
+from ..matching.types import ViewPair
+from ..matching.view import View, cosines
+from ..train.data.photos import usable_photos
+
+MIN_INLIERS = 60
+MAX_SCALE = 2.1
+"""Across a larger change of scale, few corners have a counterpart."""
+MAX_COSINE = 0.96
+"""A pair whose matches have a higher median cosine shows copies of one photograph."""
+MAX_DISTANCE = 48
+"""A corner is measured if it is this near to an inlier, whose affine map then holds for it."""
+BORDER = 3
+MAX_EPIPOLAR_ERROR = 1.5
+MIN_RESPONSE_RATIO = 0.25
+"""A weaker corner than this, relative to the pair's median, is no re-detection."""
+LOST = 10.0
+"""The error of a corner that is hidden, has moved, or is not re-detected: the paper's η_max."""
 
 CACHE_VERSION = 1
 MAX_SIZE = 1024
 NEIGHBOURS = 5
 """Each photograph is matched with this many of its scene."""
+
+
+class UnusablePairError(Exception):
+    """A pair that gives no labels. The message is the cause, as a noun."""
+
+
+@dataclass(frozen=True)
+class Photo:
+    view: View  # the features to match, with the pixels
+    corners: ndarray  # (N, 2) Shi-Tomasi's
+    responses: ndarray  # (N,)
+
+
+def measure_pair(first: Photo, second: Photo) -> tuple[ndarray, ndarray]:
+    """The error of each photograph's corners in the other, in pixels; NaN where it is unknown."""
+    fit, verdict = first_pass(putative_matches(ViewPair(first.view, second.view, MatchOptions())))
+    matches = fit.matches
+    determinants = np.linalg.det(matches.affines)
+    strong = fit.inliers & matches.strongly_consistent & (determinants > 0)
+    if verdict.kind == "none" or fit.matrix is None or strong.sum() < MIN_INLIERS:
+        raise UnusablePairError("too little overlap")
+    if np.median(cosines(first.view, second.view, matches.indices[strong])) > MAX_COSINE:
+        raise UnusablePairError("copies")
+    if abs(np.log(np.median(determinants[strong]))) / 2 > np.log(MAX_SCALE):
+        raise UnusablePairError("too large a change of scale")
+    seeds = matches[strong]
+    points0, points1, affines = seeds.points0, seeds.points1, seeds.affines
+    return (
+        _errors(first, second, points0, points1, affines, fit.matrix),
+        _errors(second, first, points1, points0, np.linalg.inv(affines), fit.matrix.T),
+    )
+
+
+def _errors(
+    photo: Photo,
+    other: Photo,
+    points: ndarray,
+    other_points: ndarray,
+    affines: ndarray,
+    fundamental: ndarray,
+) -> ndarray:
+    """Track each corner into the other photograph, and look for the nearest corner there."""
+    grays = photo.view.gray, other.view.gray
+    errors = np.full(len(photo.corners), np.nan)
+    source = nearest(points, photo.corners, 1)[:, 0]  # each corner follows its nearest inlier
+    offsets, affines = photo.corners - points[source], affines[source]
+    guesses = other_points[source] + np.einsum("nij,nj->ni", affines, offsets)
+    inside = (guesses >= BORDER) & (guesses < np.subtract(grays[1].shape[::-1], BORDER + 1))
+    seen = np.flatnonzero(inside.all(1) & (np.linalg.norm(offsets, axis=1) < MAX_DISTANCE))
+    errors[seen] = LOST
+
+    tracked, aligned, _ = align(*grays, photo.corners[seen], guesses[seen], affines[seen])
+    aligned &= sampson_errors(fundamental, photo.corners[seen], tracked) < MAX_EPIPOLAR_ERROR
+    if aligned.any():
+        seen, tracked = seen[aligned], tracked[aligned]
+        partners = nearest(other.corners, tracked, 1)[:, 0]
+        ratios = other.responses[partners] / photo.responses[seen]
+        distances = np.linalg.norm(other.corners[partners] - tracked, axis=1).clip(max=LOST)
+        errors[seen] = np.where(ratios > MIN_RESPONSE_RATIO * np.median(ratios), distances, LOST)
+    return errors
 
 
 @dataclass(frozen=True)
@@ -56,9 +136,7 @@ def find_scenes(folder: Path) -> dict[str, list[Path]]:
         first, *below = path.relative_to(folder).parts
         scenes.setdefault(str(folder / first if below else folder), []).append(path)
     if not scenes:
-        raise ValueError(
-            f"there are no images in {folder}: give each scene a sub-folder of photographs"
-        )
+        raise ValueError(f"there are no images in {folder}: give each scene a sub-folder")
     return scenes
 
 
@@ -76,9 +154,7 @@ class SceneCache:
         usable = usable_photos(everything, 0, self.options, self.processes)
         self._keys = {path: file_signature(path) for path in usable}
         groups = {name: self._distinct(paths) for name, paths in scenes.items()}
-        self._fill(
-            "features", [[path] for paths in groups.values() for path in paths], self._extract
-        )
+        self._fill("features", [[x] for paths in groups.values() for x in paths], self._extract)
         self._fill("shortlists", [paths for paths in groups.values() if paths], self._shortlist)
         pairs = {name: self._pairs(paths) for name, paths in groups.items()}
         self._fill("pairs", [pair for scene in pairs.values() for pair in scene], self._measure)
@@ -89,19 +165,14 @@ class SceneCache:
         usable_pairs = causes.pop("", 0)
         dropped = ", ".join(f"{count} for {cause}" for cause, count in causes.most_common())
         if not photos:
-            why = (
-                f"pairs were left out, {dropped}"
-                if causes
-                else "no scene has two different photographs"
-            )
+            why = f"pairs were left out, {dropped}"
+            why = why if causes else "no scene has two different photographs"
             raise ValueError(
                 f"the scenes give no pair to learn from: {why}. Each sub-folder needs overlapping "
                 "photographs of one place, from different viewpoints or under different light"
             )
-        self.processes.say(
-            f"{usable_pairs} real pairs among {len(photos)} photographs; "
-            f"left out: {dropped or 'none'}"
-        )
+        counts = f"{usable_pairs} real pairs among {len(photos)} photographs"
+        self.processes.say(f"{counts}; left out: {dropped or 'none'}")
         return photos
 
     def _distinct(self, paths: Sequence[Path]) -> list[Path]:
@@ -137,18 +208,13 @@ class SceneCache:
     def _file(self, kind: str, paths: Sequence[Path]) -> Path:
         reading = self.options.value_range, self.options.orientation
         key = f"{CACHE_VERSION} {reading} {[self._keys[path] for path in paths]}"
-        return (
-            self.folder / kind / f"{hashlib.sha256(os.fsencode(key)).hexdigest()[:24]}.safetensors"
-        )
+        name = hashlib.sha256(os.fsencode(key)).hexdigest()[:24]
+        return self.folder / kind / f"{name}.safetensors"
 
     def _fill(self, kind: str, work: list[list[Path]], make: Callable[..., None]) -> None:
         """Write the missing files of one kind. The processes share the work."""
-        share = work[self.processes.number :: self.processes.count]
-        share = [paths for paths in share if not self._file(kind, paths).exists()]
-        shown = self.processes.number == 0 and bool(share)
-        for paths in progress_bar(share, f"scenes: {kind}", show=shown):
-            make(*paths, file=self._file(kind, paths))
-        self.processes.wait()
+        files = {self._file(kind, paths): paths for paths in work}
+        self.processes.fill(f"scenes: {kind}", files, lambda paths, file: make(*paths, file=file))
 
     def _extract(self, path: Path, *, file: Path) -> None:
         raster = load_image(path, self.options).shrunk(MAX_SIZE)
@@ -177,10 +243,8 @@ class SceneCache:
 
     def _measure(self, first: Path, second: Path, *, file: Path) -> None:
         try:
-            errors = [
-                torch.tensor(e).half() for e in measure_pair(*map(self._photo, (first, second)))
-            ]
-            write_tensors(file, {"first": errors[0], "second": errors[1]}, {})
+            here, there = map(torch.tensor, measure_pair(self._photo(first), self._photo(second)))
+            write_tensors(file, {"first": here.half(), "second": there.half()}, {})
         except UnusablePairError as cause:  # safetensors 0.4 cannot write metadata alone
             write_tensors(file, {"unused": torch.zeros(1)}, {"cause": str(cause)})
 
@@ -190,3 +254,12 @@ class SceneCache:
         descriptors = stored["descriptors"].to(self.processes.device)
         view = View(stored["keypoints"].double().numpy(), descriptors, raster.size, raster)
         return Photo(view, stored["corners"].double().numpy(), stored["responses"].numpy())
+
+
+def similar_pairs(signatures: Tensor, count: int) -> list[tuple[int, int]]:
+    """Each image of a stack with its `count` most similar ones, by comparing all pairs."""
+    table = torch.full((len(signatures),) * 2, -1.0, device="cpu")
+    for i, row in enumerate(signatures):
+        table[i, :i] = table[:i, i] = similarities(row, signatures[:i]).cpu()
+    best = table.sort(descending=True, stable=True).indices[:, :count].tolist()
+    return unordered((i, j) for i, row in enumerate(best) for j in row if j != i)

@@ -10,14 +10,11 @@ from torch import Tensor
 
 from .._support.devices import send
 from .._support.ops import resize_points
-from ..image.batches import Batch
-from ..image.raster import ALL, Raster, to_gray
+from .batches import Batch
+from .raster import ALL, Raster, to_gray
 
 FACTOR = 1.5
 MIN_SIDE = 16
-PENALTY = 1.05
-"""The levels compete for `top_k` by their errors, each in its own pixels and times this factor for
-each step down. That gives a level of a photograph about the share of its area, with no quota."""
 MAX_RESIDUAL = 1.25
 """Beyond the last level, a descriptor's samples spread by at most this."""
 STRIPE_PIXELS = 2**20

@@ -1,4 +1,4 @@
-"""From a network's predictions to the best keypoints.
+"""The method: propose, predict, place, select. Every way of detecting in torch comes here.
 
 Points are dropped by giving them the rank -inf, so shapes never depend on values, and a GPU needs
 no host synchronisation.
@@ -13,11 +13,23 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ..._support import ops
-from ..._support.records import replace
-from .candidates import Candidates
-from .prediction import Prediction
+from ..._support.devices import autocast
+from ..._support.ops import replace
+from ...networks.base import Network, Prediction
+from ..options import Options
+from .corners import Candidates, propose
 
 MIN_SCORE = 1e-37
+
+CELL = 4
+WINDOW = 11
+"""A corner is compared with the best corner in each cell of a window of this side."""
+REACH = CELL * (WINDOW // 2 + 1)
+DEVIATION = 11
+"""The standard deviation, in pixels, of the Gaussian that weights the window's cells."""
+SOFTNESS = 0.05
+"""Errors within about this share count as equal, which keeps the result continuous."""
+MIN_ERROR = 1e-3
 
 
 class Points(NamedTuple):
@@ -45,7 +57,7 @@ class Points(NamedTuple):
         return Points(*[None if x is None else change(x) for x in self])  # type: ignore[arg-type]
 
     def zeroed(self) -> "Points":
-        """With zeros in the invalid slots, except in `ranks`."""
+        """A copy with zeros in the invalid slots, except in `ranks`."""
         valid = self.valid()
         zeroed = self.map(lambda x: torch.where(valid[(...,) + (None,) * (x.ndim - 2)], x, 0))
         return replace(zeroed, ranks=self.ranks)
@@ -55,6 +67,39 @@ class Points(NamedTuple):
         starts = torch.arange(slots.shape[0], device=slots.device)[:, None] * self.ranks.shape[1]
         index = (starts + slots).flatten()
         return self.map(lambda x: x.flatten(0, 1).index_select(0, index).unflatten(0, slots.shape))
+
+
+def find_keypoints(
+    network: Network, images: Tensor, options: Options, within: Tensor | None = None
+) -> tuple[Points, Candidates, Prediction]:
+    """All points of (B, C, H, W) images, for `best` to choose from, and the steps to them."""
+    # Shi-Tomasi proposes corners.
+    candidates = propose(images, options.nms_radius, options.min_response, within)
+
+    # The network predicts each one's expected measurement error.
+    with autocast(images.device, options.precision):
+        prediction = network(candidates)
+
+    # Each gets its sub-pixel position: the network's, or Shi-Tomasi's.
+    if options.keep_corners:
+        prediction = replace(prediction, offsets=candidates.steps(clamp=True))
+    points = place(candidates, prediction, second_nms_radius(network, options))
+
+    # Points beside better ones count less.
+    points = soft_nms(points, candidates, crowding_exponent(network, options))
+    return points, candidates, prediction
+
+
+def second_nms_radius(network: Network, options: Options) -> int:
+    """Points that a network moves can land together, so they go through NMS again."""
+    moves = network.moves_keypoints and not options.keep_corners
+    return max(2, options.nms_radius) if moves else 0
+
+
+def crowding_exponent(network: Network, options: Options) -> float:
+    if options.crowding and not network.ranks_by_error:
+        raise ValueError("crowding is for weights that rank by their errors, unlike refined")
+    return network.crowding if options.crowding is None else options.crowding
 
 
 def place(candidates: Candidates, prediction: Prediction, nms_radius: int = 0) -> Points:
@@ -111,8 +156,41 @@ def joined(parts: Sequence[Points]) -> Points:
 
 
 def merge(tiles: Sequence[Points], top_k: int | None) -> Points:
-    """The same as `best` of the whole image, given each tile's best."""
+    """The `best` points of a whole image, from each tile's best."""
     if len(tiles) == 1:
         return tiles[0]
     points = joined(tiles)
     return best(points.take(ops.lexsort(points.y, points.x)), top_k)
+
+
+def soft_nms(points: Points, candidates: Candidates, exponent: float) -> Points:
+    """Multiply each error by (1 + n) ** exponent, where n counts the better points nearby."""
+    if not exponent:
+        return points
+    errors, valid = points.errors.clamp_min(MIN_ERROR), points.valid()
+    counts = better_neighbours(replace(candidates, valid=valid.flatten()), errors.flatten())
+    errors = errors * (1 + counts.view_as(errors)) ** exponent
+    scores = torch.exp(-errors).clamp_min(MIN_SCORE)
+    return replace(points, errors=errors, scores=scores, ranks=-errors).only(valid)
+
+
+def better_neighbours(candidates: Candidates, errors: Tensor) -> Tensor:
+    """(M,) the number of cells around each candidate that hold a smaller error, by distance."""
+    batches, height, width = candidates.response.shape
+    rows, columns, half = height // CELL + WINDOW, width // CELL + WINDOW, WINDOW // 2
+    x, y = candidates.x // CELL, candidates.y // CELL
+    first = ops.flat_index(candidates.batch, y, x, rows, columns)
+    levels = torch.where(candidates.valid, errors.log() / SOFTNESS, math.inf)
+    best = levels.new_full((batches * rows * columns,), math.inf)
+    best = best.scatter_reduce(0, first + half * (columns + 1), levels, "amin")
+    around = ops.windows(best, first, WINDOW, columns).flatten(1)
+    better = (torch.where(candidates.valid, levels, 0)[:, None] - around).clamp_(-16, 16).sigmoid_()
+
+    # A table has the cells' weights for each place of a candidate within its own cell.
+    centres = (torch.arange(WINDOW, device=errors.device) - half) * CELL + (CELL - 1) / 2
+    offsets = centres - torch.arange(CELL, device=errors.device)[:, None]
+    along = torch.exp(-offsets.float().square() / (2 * DEVIATION**2))
+    table = (along[:, None, :, None] * along[:, None]).reshape(CELL**2, WINDOW**2)
+    weights = table.index_select(0, (candidates.y - y * CELL) * CELL + candidates.x - x * CELL)
+    # Subtract the comparison with itself, sigmoid(0) = 0.5.
+    return (better.mul_(weights).sum(1) - weights[:, WINDOW**2 // 2] / 2).clamp_min(0)

@@ -1,0 +1,56 @@
+"""All that exists only for earlier releases. The rest of the package imports only this file.
+
+What builds on the package's own parts is imported on first use, so there is no cycle.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .features import with_earlier_weights as with_earlier_weights
+    from .networks import LeanNetwork as LeanNetwork
+    from .networks import LightNetwork as LightNetwork
+    from .runs import fall_back as fall_back
+    from .runs import resume_earlier as resume_earlier
+    from .task import LegacyTask as LegacyTask
+
+_MODULES = {"with_earlier_weights": "features", "LegacyTask": "task", "fall_back": "runs"}
+_MODULES |= {"resume_earlier": "runs", "LeanNetwork": "networks", "LightNetwork": "networks"}
+
+WEIGHTS = "default-0.2", "default-0.3"
+"""Bundled, so that users of those releases can keep their keypoints."""
+RETIRED_OPTIONS = "track", "decluster"
+"""Fields of `MatchOptions` whose stages are gone."""
+ADDED_SETTINGS = {
+    "crowding": None,
+    "find_rotations": False,
+    "mask_margin": 0.0,
+    "min_distance": 0.0,
+    "keep_corners": False,
+    "described_at_max_size": False,
+    "detection_threshold": None,
+    "levels": 1,
+    "oriented": False,
+}
+"""Settings that earlier feature files lack, as they were then."""
+RECIPE = {
+    "network": "lean",
+    "steps": 8000,
+    "invert": 0.5,
+    "crowding": 0.7,
+    "views": 16,
+    "best": 450,
+}
+RECIPE |= {"salient": 1e-4, "fade": 7e-4, "margin": 0, "loss": "log", "consistency": 0.4}
+"""What the preset `default-0.3` changes in our usual training."""
+
+
+def short(signature: str) -> str:
+    """The part of a file's signature that releases before 0.4 stored: its size and its ends."""
+    return ":".join(signature.split(":")[:2])
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(name)
+    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
