@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.util
+import re
 import sys
 import zlib
 from collections.abc import Collection, Sequence
@@ -28,6 +29,7 @@ from boness_st.matching.api import bundled_extractor, invariant_extractor
 
 DOCS = Path(__file__).parents[1] / "docs"
 BUDGETS = 2048, 512
+PAIRS_PER_SCENE = 50
 POSE_SETS = "imcpt", "strecha", "multiview", "indoor", "kitti"
 TUNING = "reichstag", "sacre_coeur", "castle-P19", "castle-P30", "buddha", "fern", "hololens"
 """The constants of matching are chosen on these scenes. The others are held out."""
@@ -106,60 +108,26 @@ class Results(list[Result]):
         by_scene = self.by_scene(name, top_k)
         return np.array([by_scene[scene].mean() for scene in scenes])
 
-    def halves(self) -> dict[str, list[str]]:
-        """The scenes of each column, under its title."""
-        counts = {
-            s: len(values) for s, values in self.by_scene(self[0].detector, self[0].top_k).items()
-        }
-        parts = {
-            "all": list(counts),
-            "tuning": [scene for scene in counts if scene in self.tuning],
-            "held out": [scene for scene in counts if scene not in self.tuning],
-        }
-        return {
-            f"{name} ({len(part)} scenes, {sum(map(counts.get, part)):,} pairs)": part
-            for name, part in parts.items()
-        }
+    def table(self, title: str, reference: str) -> str:
+        """The mean over scenes at both budgets, and each row's lead with its standard error."""
+        scenes = list(self.by_scene(reference, BUDGETS[0]))
+        parts = scenes, [scene for scene in scenes if scene not in self.tuning]
+        rows = [[title, "all", "held out", f"lead over {reference}", "held out"]]
+        for name in self.names():
+            means = (_both([self.means(name, k, part).mean() for k in BUDGETS]) for part in parts)
+            leads = ("" if name == reference else self.lead(name, reference, x) for x in parts)
+            rows.append([name, *means, *leads])
+        return markdown_table(rows)
 
-    def overview(self, title: str) -> str:
-        """The mean over scenes, at both budgets."""
-        rows = [
-            [
-                name,
-                *(
-                    _both([self.means(name, k, s).mean() for k in BUDGETS])
-                    for s in self.halves().values()
-                ),
-            ]
-            for name in self.names()
-        ]
-        return markdown_table([[title, *self.halves()], *rows])
+    def lead(self, name: str, reference: str, scenes: Collection[str]) -> str:
+        both = ([self.means(n, k, scenes) for n in (name, reference)] for k in BUDGETS)
+        return shown([paired_difference(*means) for means in both])
 
-    def differences(self, rivals: Sequence[tuple[str, str]]) -> str:
-        """With standard errors over scenes."""
-
-        def lead(both: tuple[str, str], scenes: list[str]) -> str:
-            return shown(
-                [paired_difference(*(self.means(n, k, scenes) for n in both)) for k in BUDGETS]
-            )
-
-        rows = [
-            [" − ".join(both), *(lead(both, s) for s in self.halves().values())] for both in rivals
-        ]
-        return markdown_table([["difference", "all", "tuning", "held out"], *rows])
-
-    def each_scene(self, first: str, *others: str) -> str:
-        """With standard errors over pairs."""
-        ours, *theirs = ([self.by_scene(name, k) for k in BUDGETS] for name in (first, *others))
-        rows = [["scene", "pairs", first, *(f"less {name}" for name in others)]]
-        for scene, values in ours[0].items():
-            leads = (
-                [paired_difference(a[scene], b[scene]) for a, b in zip(ours, other, strict=True)]
-                for other in theirs
-            )
-            name = scene + " (tuning)" * (scene in self.tuning)
-            means = _both([a[scene].mean() for a in ours])
-            rows.append([name, str(len(values)), means, *map(shown, leads)])
+    def each_scene(self) -> str:
+        rows = [["scene", "pairs", *self.names()]]
+        for scene, values in self.by_scene(self[0].detector, BUDGETS[0]).items():
+            means = ([self.means(n, k, [scene])[0] for k in BUDGETS] for n in self.names())
+            rows.append([scene, str(len(values)), *map(_both, means)])
         return markdown_table(rows)
 
 
@@ -204,7 +172,13 @@ def rotated(image: np.ndarray, angle: float, scale: float = 1) -> tuple[np.ndarr
     return pixels, np.linalg.inv(warp @ resizing((1, 1), (scale, scale)))
 
 
-def write_page(name: str, **parts: object) -> None:
-    """A page of the manual, from its template here."""
-    template = Path(__file__).with_name(f"{name}.template.md").read_text("utf-8")
-    (DOCS / f"{name}.md").write_text(template.format(**parts), "utf-8")
+def write_tables(page: str, **tables: str) -> None:
+    """In a page of the manual, replace each table that follows the comment `<!-- name -->`."""
+    path = DOCS / f"{page}.md"
+    text = path.read_text("utf-8")
+    for name, table in tables.items():
+        print(table, end="\n\n", flush=True)
+        before, comment, after = text.partition(f"<!-- {name} -->\n")
+        assert comment, f"{path} has no table {name}"
+        text = before + comment + table + re.sub(r"\A(\|.*\n)*", "\n", after)
+    path.write_text(text, "utf-8")

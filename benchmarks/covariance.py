@@ -86,24 +86,13 @@ def refined_errors(truth: metrics.Pose, matches: Matched) -> list[float]:
 def covariance_table(data: Path) -> str:
     fits = [(n, calibration(t, m)) for n, t, m in matched(read_set(data, "oxford"))]
     poses = [(n, refined_errors(t, m)) for n, t, m in matched(read_set(data, "strecha", 30))]
-    rows = [
-        [
-            "weights",
-            "in the 50% ellipse",
-            "in the 95%",
-            "variance factor",
-            "rank correlation",
-            "mAA",
-            "gain by weighting",
-        ]
-    ]
+    rows = [["weights", "in the 50% ellipse", "in the 95%", "rank correlation", "gain in mAA"]]
     for name in WEIGHTS:
         squared, lengths, traces = np.concatenate([rows for n, rows in fits if n == name]).T
         plain, weighted = (
             100 * metrics.accuracy(np.array([both for n, both in poses if n == name])).T
         )
         shares = (f"{(squared < chi2.ppf(level, 2)).mean():.0%}" for level in (0.5, 0.95))
-        figures = np.median(squared) / chi2.median(2), spearmanr(traces, lengths).statistic
         gain = "{:+.1f} ± {:.1f}".format(*metrics.paired_difference(weighted, plain))
-        rows.append([name, *shares, *(f"{x:.2f}" for x in figures), f"{plain.mean():.1f}", gain])
+        rows.append([name, *shares, f"{spearmanr(traces, lengths).statistic:.2f}", gain])
     return markdown_table(rows)

@@ -1,4 +1,4 @@
-"""Write docs/feature-results.md: `invariant` beside ORB, SIFT, XFeat and `compact`."""
+"""For docs/results.md: `invariant` beside ORB, SIFT, XFeat and `compact`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,8 +9,6 @@ from typing import Any
 import cv2
 import numpy as np
 import torch
-from speed import as_tensor, kornias
-from timing import milliseconds, photograph
 
 from boness_st import Extractor
 from boness_st.evaluate import evaluate
@@ -28,7 +26,7 @@ from common import (
     read_rgb,
     read_set,
     rotated,
-    write_page,
+    write_tables,
 )
 
 PAIRS_PER_SCENE = 25
@@ -73,26 +71,6 @@ def accuracies(data: Path, cache: Path) -> tuple[Results, dict[str, str]]:
     return results, {name: " / ".join(map(str, both)) for name, both in chosen.items()}
 
 
-def times(weights: Path, ratios: dict[str, str]) -> str:
-    image, top_k = photograph(640, 480), BUDGETS[0]
-    gray = cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)
-    jobs = {
-        "invariant": partial(ours()["invariant"].extract, gray),
-        "compact": partial(ours()["compact"].extract, image),
-        "sift": partial(cv2.SIFT.create(top_k).detectAndCompute, gray, None),
-        "xfeat": partial(kornias("xfeat", weights).detectAndCompute, as_tensor(image)),
-        "orb": partial(cv2.ORB.create(top_k).detectAndCompute, gray, None),
-        "invariant, as `OpenCVDetector`": partial(OpenCVDetector.create().detectAndCompute, gray),
-        "invariant, in torch": partial(ours()["invariant"].extract, gray, backend="torch"),
-    }
-    found = milliseconds(jobs, 15)
-    rows = [
-        [name, ratios.get(name, ""), f"{ms:.1f}", f"{ms / found['orb']:.2f}"]
-        for name, ms in found.items()
-    ]
-    return markdown_table([["features", "ratio test", "ms", "time over ORB's"], *rows])
-
-
 def right_matches(finder: Any, images: list[np.ndarray]) -> Callable[[float, float], int]:
     matcher = cv2.BFMatcher(finder.defaultNorm())
     originals = [finder.detectAndCompute(image, None) for image in images]
@@ -134,14 +112,9 @@ def invariance(data: Path) -> str:
 def main() -> None:
     arguments = data_parser(__doc__).parse_args()
     results, ratios = accuracies(arguments.data, arguments.work)
-    write_page(
-        "feature-results",
-        per_scene=PAIRS_PER_SCENE,
-        overview=results.overview("features"),
-        differences=results.differences([("invariant", name) for name in list(RATIOS)[1:]]),
-        invariance=invariance(arguments.data),
-        times=times(arguments.data / "weights", ratios),
-    )
+    print("the ratios:", ratios)
+    features = results.table("features", "sift")
+    write_tables("results", features=features, rotation=invariance(arguments.data))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Write docs/matching-results.md: `match` beside ALIKED, and without each of its stages."""
+"""For docs/results.md: `match` beside ALIKED, and without each of its stages."""
 
 import time
 from collections.abc import Callable
@@ -15,30 +15,27 @@ import torch
 from boness_st import match
 from boness_st.evaluate import PairSet, Result
 from boness_st.evaluate.methods import LoadedImage
-from boness_st.evaluate.metrics import paired_difference
 from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.report import markdown_table
-from boness_st.evaluate.scoring import angular_errors
+from boness_st.evaluate.runner import angular_errors
 from boness_st.image import load_image
 from boness_st.matching import MatchOptions
 from boness_st.matching.options import PLAIN
+from boness_st.matching.second_pass import match_guided
 from common import (
     BUDGETS,
     CPU,
+    PAIRS_PER_SCENE,
     POSE_SETS,
     Results,
     data_parser,
     load_baseline,
-    overlaid,
-    read_rgb,
     read_set,
     remember_features,
-    shown,
-    write_page,
+    write_tables,
 )
 
-PAIRS_PER_SCENE = 50
-TIMED_EVERY = 40
+TIMED_EVERY = 50
 
 
 class Variant(NamedTuple):
@@ -47,7 +44,6 @@ class Variant(NamedTuple):
     options: dict[str, Any]
     replaced: dict[str, Callable[..., object]] | None = None
     aliked: bool = False
-    stamped: bool = False
 
 
 ABLATION = {
@@ -56,26 +52,15 @@ ABLATION = {
     "`align`": Variant({"align": False}),
     "`readmit`": Variant({"readmit": False, "guided": True}),
     "`guided`": Variant({"guided": False}),
-    "its second hypothesis": Variant({}, {"pipeline.with_second_hypothesis": lambda x, f: f(x)}),
+    "its second hypothesis": Variant({}, {"second_pass.with_second_hypothesis": match_guided}),
     "`search`": Variant({"search": False}),
-    "`reject_overlays`": Variant({"reject_overlays": False}),
-    "`verdict`": Variant({"verdict": False}),
 }
 METHODS = {
     "match": Variant({}),
-    "match, no search": ABLATION["`search`"],
-    "ALIKED, our stages, no search": Variant({}, aliked=True),
+    "ALIKED, our stages": Variant({}, aliked=True),
     "ours, plain": Variant(PLAIN),
     "ALIKED, plain": Variant(PLAIN, aliked=True),
-    "match, stamped": Variant({}, stamped=True),
 }
-RIVALS = [
-    ("match", "ALIKED, plain"),
-    ("match", "ALIKED, our stages, no search"),
-    ("match, no search", "ALIKED, our stages, no search"),
-    ("ours, plain", "ALIKED, plain"),
-    ("match, stamped", "match"),
-]
 baseline = cache(load_baseline)
 
 
@@ -90,7 +75,7 @@ def aliked_features(weights: Path, image: Path) -> tuple[torch.Tensor, torch.Ten
 def error(weights: Path, pairs: PairSet, pair: ImagePair, variant: Variant, top_k: int) -> float:
     """Of the pose, in degrees."""
     paths = pair.first.path, pair.second.path
-    given: list[Any] = [overlaid(read_rgb(p), "stamp") if variant.stamped else p for p in paths]
+    given: list[Any] = list(paths)
     options = variant.options | {"model": pairs.model, "threshold": pairs.threshold}
     options |= {"intrinsics": pair.truth[2:]} if pairs.model == "essential" else {}
     options |= {"images": paths} if variant.aliked else {"top_k": top_k}
@@ -104,12 +89,15 @@ def error(weights: Path, pairs: PairSet, pair: ImagePair, variant: Variant, top_
 
 
 def all_errors(weights: Path, pairs: PairSet, pair: ImagePair) -> dict[tuple[str, int], float]:
-    variants, errors = METHODS | ABLATION, {}
-    for top_k in BUDGETS:
-        distinct = {id(variant): variant for variant in variants.values()}
-        found = {key: error(weights, pairs, pair, v, top_k) for key, v in distinct.items()}
-        errors |= {(name, top_k): found[id(variant)] for name, variant in variants.items()}
-    return errors
+    return {
+        (name, top_k): error(weights, pairs, pair, variant, top_k)
+        for top_k in BUDGETS
+        for name, variant in (METHODS | ABLATION).items()
+    }
+
+
+def read_sets(data: Path) -> list[PairSet]:
+    return [read_set(data, name, PAIRS_PER_SCENE) for name in POSE_SETS]
 
 
 def accuracies(weights: Path, sets: list[PairSet]) -> Results:
@@ -125,11 +113,12 @@ def accuracies(weights: Path, sets: list[PairSet]) -> Results:
     return results
 
 
-def milliseconds(weights: Path, sets: list[PairSet]) -> dict[str, float]:
+def pair_times(data: Path) -> dict[str, float]:
     """The mean time from two files to a pose. Nothing is kept between calls."""
+    weights, sets = data / "weights", read_sets(data)
     sample = [(pairs, pair) for pairs in sets for pair in pairs.pairs][::TIMED_EVERY]
-    variants, random = list((METHODS | ABLATION).items()), np.random.default_rng(0)
-    times = dict.fromkeys(METHODS | ABLATION, 0.0)
+    variants, random = list(METHODS.items()), np.random.default_rng(0)
+    times = dict.fromkeys(METHODS, 0.0)
     for job in sample:
         error(weights, *job, METHODS["match"], BUDGETS[0])  # new shapes cost the first call more
         for name, variant in (variants[i] for i in random.permutation(len(variants))):
@@ -140,29 +129,16 @@ def milliseconds(weights: Path, sets: list[PairSet]) -> dict[str, float]:
     return times
 
 
-def ablation(results: Results, times: dict[str, float]) -> str:
-    scenes, rows = next(iter(results.halves().values())), [["without", "change in mAA", "time"]]
-    for name in ABLATION:
-        both = ([results.means(n, k, scenes) for n in (name, "match")] for k in BUDGETS)
-        change = shown([paired_difference(*means) for means in both])
-        rows.append([name, change, f"{times[name] / times['match']:.2f}"])
-    return markdown_table(rows)
-
-
 def main() -> None:
     data = data_parser(__doc__).parse_args().data
-    sets = [read_set(data, name, PAIRS_PER_SCENE) for name in POSE_SETS]
-    results, times = accuracies(data / "weights", sets), milliseconds(data / "weights", sets)
-    timed = [[n, f"{times[n]:.0f}", f"{times[n] / times['match']:.2f}"] for n in METHODS][:-1]
-    write_page(
-        "matching-results",
-        per_scene=PAIRS_PER_SCENE,
-        every=TIMED_EVERY,
-        overview=Results(r for r in results if r.detector in METHODS).overview("two images"),
-        differences=results.differences(RIVALS),
-        times=markdown_table([["time", "ms", "ratio"], *timed]),
-        ablation=ablation(results, times),
-        scenes=results.each_scene(*RIVALS[1]),
+    results = accuracies(data / "weights", read_sets(data))
+    print(results.each_scene())
+    scenes = results.by_scene("match", BUDGETS[0])
+    changes = [[name, results.lead(name, "match", scenes)] for name in ABLATION]
+    write_tables(
+        "results",
+        matching=Results(r for r in results if r.detector in METHODS).table("two images", "match"),
+        ablation=markdown_table([["without", "change"], *changes]),
     )
 
 

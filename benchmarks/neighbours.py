@@ -1,4 +1,4 @@
-"""The time, memory and recall of choosing pairs under `--neighbours`, each in a new process."""
+"""Print the time, the memory and the recall of choosing pairs under `--neighbours`."""
 
 import json
 import random
@@ -16,14 +16,13 @@ from scaling import peak_mebibytes
 from boness_st import Extractor
 from boness_st._support.processes import Processes
 from boness_st.collection import detect_collection, match_collection, open_features
-from boness_st.collection.journal import Journal
+from boness_st.collection.journal import Journal, Run
 from boness_st.collection.matcher import Matcher
-from boness_st.collection.neighbours import neighbour_pairs
-from boness_st.collection.run import Run
-from boness_st.collection.similarity import signature, similarities
+from boness_st.collection.pairs import neighbour_pairs
+from boness_st.collection.retrieval import signature, similarities
 from boness_st.evaluate.report import markdown_table
 from boness_st.matching import MatchOptions
-from common import CPU
+from common import CPU, data_parser
 
 NEIGHBOURS = 20
 COPIES = 10
@@ -88,7 +87,7 @@ def neighbours_table(data: Path, work: Path) -> str:
     )
     files = {count: features, COPIES * count: multiplied(features, work / "multiplied.h5")}
     runs = {
-        images: json.loads(subprocess.check_output([sys.executable, __file__, file]))
+        images: json.loads(subprocess.check_output([sys.executable, __file__, "--choose", file]))
         for images, file in files.items()
     }
     files[COPIES * count].unlink()
@@ -109,4 +108,8 @@ def neighbours_table(data: Path, work: Path) -> str:
 
 
 if __name__ == "__main__":
-    print(json.dumps(choose(Path(sys.argv[1]))))
+    if sys.argv[1:2] == ["--choose"]:
+        print(json.dumps(choose(Path(sys.argv[2]))))
+    else:
+        given = data_parser(__doc__).parse_args()
+        print(neighbours_table(given.data, given.work / "neighbours"))

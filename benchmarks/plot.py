@@ -1,7 +1,5 @@
 """Draw the README's pictures: the demo, and the results pages' accuracy against time."""
 
-import re
-
 import cv2
 import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
@@ -11,13 +9,14 @@ from boness_st.pictures.draw import draw_keypoints, draw_matches, save_picture
 from boness_st.pictures.plots import new_figure, save_figure
 from common import DOCS
 
+OURS = "default", "refined", "paper", "invariant", "compact", "match", "ours"
 LABEL_OFFSETS = {"ness-st": (24, -4)}
 
 
-def first_figures(page: str, header: str) -> dict[str, list[float]]:
-    """By row, the numbers in the first column of the table that holds the text `header`."""
-    tables = re.findall(r"(?:^\|.*\n)+", (DOCS / page).read_text("utf-8"), re.MULTILINE)
-    lines = next(table for table in tables if header in table).splitlines()[2:]
+def first_figures(page: str, name: str) -> dict[str, list[float]]:
+    """By row, the numbers in the first column of a page's table."""
+    after = (DOCS / page).read_text("utf-8").split(f"<!-- {name} -->\n")[1]
+    lines = after.split("\n\n")[0].splitlines()[2:]
     rows = (line.split("|") for line in lines)
     return {row[1].strip(): list(map(float, row[2].split("/"))) for row in rows}
 
@@ -33,32 +32,28 @@ def draw_demo() -> None:
 
 
 def draw_accuracy() -> None:
-    detecting = first_figures("speed.md", "| detectors")
-    detecting |= {"ness-st": detecting["paper"]}  # the same network
+    tables = {"Detectors, with DISK": "disk", "Features": "features", "Two images": "matching"}
     panels = {
-        "Detectors, all described by DISK": (first_figures("results.md", "| detector"), detecting),
-        "Two images to a pose": (
-            first_figures("matching-results.md", "| two images"),
-            first_figures("matching-results.md", "| time"),
-        ),
+        title: (first_figures("results.md", name), first_figures("speed.md", name))
+        for title, name in tables.items()
     }
-    figure, axes = new_figure(2, size=(4.8, 3.8))
+    figure, axes = new_figure(3, size=(3.9, 3.6))
     for panel, (title, (accuracies, times)) in zip(axes, panels.items(), strict=True):
         for name in accuracies.keys() & times:
             (many, few), (time,) = accuracies[name], times[name]
-            colour = "tab:gray" if name.lower().startswith(("shi", "ness", "ali")) else "tab:orange"
+            colour = "tab:orange" if name.startswith(OURS) else "tab:gray"
             panel.plot([time, time], [many, few], color=colour, linewidth=0.6)
             panel.plot(time, many, "o", color=colour)
             panel.plot(time, few, "o", color=colour, markerfacecolor="white")
             panel.annotate(
-                name.replace("stages, ", "stages,\n"),
+                name.replace(", ", ",\n"),
                 (time, many),
                 LABEL_OFFSETS.get(name, (0, 6)),
                 textcoords="offset points",
                 ha="center",
             )
         panel.set(xscale="log", xlabel="ms on two cores", title=title)
-        panel.set_ylabel("pose mAA (filled: 2,048 keypoints; open: 512)", fontsize=9)
+        panel.set_ylabel("pose mAA at 2,048 (filled) and 512 (open)", fontsize=9)
         panel.margins(0.35, 0.1)
         panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         panel.xaxis.set_major_formatter("{x:g}")

@@ -3,7 +3,6 @@
 import shutil
 import sqlite3
 import sys
-import time
 from collections.abc import Container, Iterable, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -13,10 +12,10 @@ import cv2
 import numpy as np
 from PIL import Image
 
-from boness_st.collection import detect_collection, match_collection
-from boness_st.collection.colmap.verification import OPTIONS as VERIFICATION
+from boness_st.collection import detect_collection
+from boness_st.collection.colmap.database import OPTIONS as VERIFICATION
 from boness_st.evaluate import metrics
-from common import POSE_SETS, read_rgb, read_set
+from common import POSE_SETS, read_rgb, read_set, rotated
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))
 import localize
@@ -27,8 +26,13 @@ import pycolmap  # after Pillow, whose PNG writer would crash otherwise
 
 MAX_IMAGES = 13
 HELD_BACK = slice(2, None, 4)
-BARREL = -0.12
-"""The k1 of an ordinary lens."""
+FLAGS = {
+    "SIFT": ["--sift"],
+    "ours": [],
+    "rotations": ["--find-rotations"],
+    "invariant": ["--descriptor", "invariant"],
+}
+"""Of the example, by method."""
 DEFAULTS = reconstruct.parse(["images", "output"])
 
 
@@ -49,22 +53,19 @@ class Scene(NamedTuple):
 class Errors(NamedTuple):
     images: int  # that are registered
     pairs: dict[tuple[str, str], np.ndarray]  # of rotation and translation, in degrees
-    reprojection: float = np.nan  # the mean, in pixels
 
     def medians(self, among: Container[tuple[str, str]] | None = None) -> np.ndarray:
         chosen = [x for pair, x in self.pairs.items() if among is None or pair in among]
         return np.median(chosen or [[np.nan] * 2], 0)
 
 
-def read_scenes(data: Path, work: Path, start: int = 0) -> dict[str, Scene]:
-    """With copies of MAX_IMAGES images from `start` on. A later start needs that many."""
+def read_scenes(data: Path, work: Path) -> dict[str, Scene]:
+    """With copies of their first MAX_IMAGES images."""
     scenes = {}
     for pairs in (read_set(data, name) for name in POSE_SETS):
         for name in dict.fromkeys(pairs.scenes):
             own = [p for p, scene in zip(pairs.pairs, pairs.scenes, strict=True) if scene == name]
-            paths = sorted({image.path for pair in own for image in pair[:2]})[start:][:MAX_IMAGES]
-            if start and len(paths) < MAX_IMAGES:
-                continue
+            paths = sorted({image.path for pair in own for image in pair[:2]})[:MAX_IMAGES]
             own = [pair for pair in own if pair.first.path in paths and pair.second.path in paths]
             scenes[name] = scene = Scene(
                 work / name,
@@ -77,46 +78,30 @@ def read_scenes(data: Path, work: Path, start: int = 0) -> dict[str, Scene]:
     return scenes
 
 
-def later_scenes(data: Path, work: Path) -> dict[str, Scene]:
-    """Each further MAX_IMAGES images of a scene, as a scene of their own."""
-    scenes, start = {}, MAX_IMAGES
-    while found := read_scenes(data, work / str(start), start):
-        scenes |= {f"{name} from {start}": scene for name, scene in found.items()}
-        start += MAX_IMAGES
-    return scenes
+def turned(scene: Scene, name: str, zooms: Sequence[float]) -> Scene:
+    """With each image turned by another right angle, and shrunk by the next of `zooms`."""
+    new, turns = Scene(scene.folder.with_name(f"{scene.folder.name}, {name}"), {}, {}), {}
+    new.images.mkdir(parents=True, exist_ok=True)
+    for number, (file, camera) in enumerate(sorted(scene.cameras.items())):
+        angle, zoom = 90 * number, 1 / zooms[number % len(zooms)]
+        pixels, back = rotated(read_rgb(scene.images / file), angle, zoom)
+        Image.fromarray(pixels).save(new.images / file, quality=97)
+        turns[file] = cv2.Rodrigues(np.radians([0, 0, -angle]))[0]
+        new.cameras[file] = np.linalg.inv(back) @ camera @ turns[file].T
+    for (a, b), (rotation, translation, *_) in scene.truths.items():
+        motion = turns[b] @ rotation @ turns[a].T, turns[b] @ translation
+        new.truths[a, b] = metrics.Pose(*motion, new.cameras[a], new.cameras[b])
+    return new
 
 
-def through_a_lens(scene: Scene) -> Scene:
-    """With barrel distortion, and zoomed so that no border shows."""
-    distorted = scene._replace(folder=scene.folder.with_name(f"{scene.folder.name}-lens"))
-    distorted.images.mkdir(parents=True, exist_ok=True)
-    for name, camera in scene.cameras.items():
-        image, zoomed = read_rgb(scene.images / name), camera @ np.diag([1.06, 1.06, 1])
-        grid = np.dstack(np.mgrid[: image.shape[0], : image.shape[1]][::-1]).astype(np.float32)
-        lens = np.array([BARREL, 0, 0, 0])
-        sources = cv2.undistortPoints(grid.reshape(-1, 1, 2), zoomed, lens, P=camera)
-        pixels = cv2.remap(image, sources.reshape(grid.shape), None, cv2.INTER_LANCZOS4)
-        Image.fromarray(pixels).save(distorted.images / name, quality=97)
-    return distorted
-
-
-def fill_database(scene: Scene, method: str) -> float:
-    """Seconds for detection and matching: by `SIFT`, `ours`, `invariant` or `ours, no pixels`."""
+def fill_database(scene: Scene, method: str) -> None:
     output = scene.folder / method
     shutil.rmtree(output, ignore_errors=True)
     output.mkdir()
-    database, start = output / "database.db", time.perf_counter()
-    if method == "ours, no pixels":
-        options = {"images": scene.images, "camera_mode": scene.camera_mode, "align": False}
-        match_collection(scene.folder / "ours/features.h5", database, **options)
-    else:
-        words = [str(scene.images), str(output), "--cameras", scene.camera_mode]
-        words += ["--sift"] if method == "SIFT" else []
-        words += ["--descriptor", method] if method == "invariant" else []
-        reconstruct.fill_database(reconstruct.parse(words), database)
-    seconds = time.perf_counter() - start
-    calibrate(shutil.copy(database, output / "calibrated.db"), scene)
-    return seconds
+    pycolmap.logging.minloglevel = 3
+    words = [str(scene.images), str(output), "--cameras", scene.camera_mode, *FLAGS[method]]
+    reconstruct.fill_database(reconstruct.parse(words), output / "database.db")
+    calibrate(shutil.copy(output / "database.db", output / "calibrated.db"), scene)
 
 
 def calibrate(database: Path, scene: Scene) -> None:
@@ -175,7 +160,7 @@ def model_errors(scene: Scene, method: str, calibrated: bool) -> tuple[Errors, E
 
     def errors() -> Errors:
         angles = pair_errors(scene, poses_of(model), scene.truths)
-        return Errors(model.num_reg_images(), angles, model.compute_mean_reprojection_error())
+        return Errors(model.num_reg_images(), angles)
 
     before = errors()
     reconstruct.align_tracks(model, scene.images)
@@ -214,15 +199,3 @@ def _localise_sift(
         }
         keypoints = database.read_keypoints(query)[:, :2]
     return localize.estimate_pose(model, scene.images / name, keypoints, matches).pose
-
-
-def registered(images: Path, output: Path, flags: Sequence[str]) -> str:
-    """How many of a folder's images the example's mapper registers."""
-    pycolmap.logging.minloglevel = 3
-    shutil.rmtree(output, ignore_errors=True)
-    database = output / "database.db"
-    reconstruct.fill_database(reconstruct.parse([str(images), str(output), *flags]), database)
-    options = pycolmap.IncrementalPipelineOptions(random_seed=0, num_threads=1)
-    options.mapper.mergedict(reconstruct.FIRST_PAIR)
-    models = pycolmap.incremental_mapping(database, images, output / "sparse", options)
-    return f"{max(m.num_reg_images() for m in models.values())} of {len(list(images.iterdir()))}"

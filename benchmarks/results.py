@@ -1,4 +1,4 @@
-"""Write docs/results.md: our detectors beside the baselines, all with the same descriptors.
+"""For docs/results.md: our detectors beside the baselines, all with the same descriptors.
 
 Features and scores are kept in --work, so a second run repeats only what changed.
 """
@@ -19,27 +19,21 @@ from boness_st.evaluate.methods import LoadedImage, Method, as_method
 from boness_st.evaluate.report import markdown_table
 from common import (
     BUDGETS,
+    PAIRS_PER_SCENE,
     POSE_SETS,
     Results,
     data_parser,
     load_baseline,
     read_rgb,
     read_set,
-    write_page,
+    write_tables,
 )
 
-PAIRS_PER_SCENE = 100
 OURS = "paper", "default", "refined"
 WITH_TFEAT = "shi-tomasi", "ness-st", "default"
-SEEDS = 3
+SEEDS = 2
 HELD_OUT = {"castle-P19", "lund_door", "sceaux", "fern"}
 """No choice in the making of `default` saw these scenes."""
-RIVALS = [
-    ("default", "ness-st"),
-    ("default", "shi-tomasi"),
-    ("paper", "ness-st"),
-    ("refined", "ness-st"),
-]
 
 
 def detecting_once(method: Method) -> Method:
@@ -68,9 +62,7 @@ def invariance(paths: list[Path]) -> str:
                 for other in (turned, detect(255 - image).keypoints)
             )
             shares.append([float((each < 1).float().mean()) for each in misses])
-        rows.append(
-            [name, *(f"{x.mean():.0%} (least {x.min():.0%})" for x in np.transpose(shares))]
-        )
+        rows.append([name, *(f"{x:.0%}" for x in np.mean(shares, 0))])
     return markdown_table(rows)
 
 
@@ -93,18 +85,13 @@ def main() -> None:
         results.tuning = {scene for pairs in sets for scene in pairs.scenes} - HELD_OUT
         return results
 
-    disk, tfeat = (
-        run(list(detectors), "disk", "disk"),
-        run(list(WITH_TFEAT), "tfeat", "tfeat-liberty"),
-    )
-    write_page(
+    disk = run(list(detectors), "disk", "disk")
+    print(disk.each_scene())
+    write_tables("results", disk=disk.table("with DISK", "ness-st"))
+    tfeat = run(list(WITH_TFEAT), "tfeat", "tfeat-liberty")
+    write_tables(
         "results",
-        per_scene=PAIRS_PER_SCENE,
-        overview=disk.overview("detector"),
-        differences=disk.differences(RIVALS),
-        scenes=disk.each_scene("default", "ness-st", "shi-tomasi"),
-        tfeat_overview=tfeat.overview("with TFeat"),
-        tfeat=tfeat.differences(RIVALS[:2]),
+        tfeat=tfeat.table("with TFeat", "ness-st"),
         invariance=invariance([image.path for pairs in sets for image in pairs.shots][::4]),
         covariances=covariance_table(arguments.data),
     )

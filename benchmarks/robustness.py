@@ -1,11 +1,7 @@
-"""Write docs/robustness.md: `match` on unrelated pairs, and on rotated and shrunk ones."""
+"""For docs/results.md: `match` with the second image rotated or shrunk."""
 
-from collections.abc import Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor
-from itertools import combinations, islice
 from pathlib import Path
 
-import cv2
 import numpy as np
 
 from boness_st import TwoViewGeometry, match
@@ -19,43 +15,12 @@ from common import (
     CPU,
     data_parser,
     load_baseline,
-    overlaid,
     read_rgb,
     read_set,
-    remember_features,
     rotated,
     shown,
-    write_page,
+    write_tables,
 )
-
-SCENES = "reichstag sacre_coeur colosseum_exterior castle-P19 lund_door buddha sceaux temple fern"
-
-
-def places(data: Path) -> list[np.ndarray]:
-    """A photograph of each of nine scenes of the pairs, and of 37 other places."""
-    of_scenes = [sorted(data.glob(f"pairs/*/{name}/*.jpg"))[1] for name in SCENES.split()]
-    commons = sorted(data.glob("photos/commons/*"))
-    others = list({path.stem.rpartition("_")[0]: path for path in commons}.values())
-    return list(map(read_rgb, others[1 :: len(others) // 38][:37] + of_scenes))
-
-
-def gets_matrix(images: Sequence[np.ndarray]) -> bool:
-    return match(*images, device=CPU).matrix is not None
-
-
-def unrelated(pool: Executor, data: Path) -> str:
-    def count_matrices(images: Sequence[np.ndarray], count: int) -> int:
-        return sum(pool.map(gets_matrix, islice(combinations(images, 2), count), chunksize=20))
-
-    images = places(data)
-    rows = [["overlay", "pairs", "get a matrix"], ["none", "1,000", count_matrices(images, 1000)]]
-    one_size = [
-        cv2.resize(image, (576, 432), interpolation=cv2.INTER_AREA) for image in images[:15]
-    ]
-    for kind in ("stamp", "logo", "border"):
-        marked = [overlaid(image, kind) for image in one_size]
-        rows.append([kind, 100, count_matrices(marked, 100)])
-    return markdown_table([list(map(str, row)) for row in rows])
 
 
 def accuracy(found: TwoViewGeometry, back: np.ndarray, truth: metrics.Pose) -> float:
@@ -89,7 +54,4 @@ def transformed(data: Path) -> str:
 
 
 if __name__ == "__main__":
-    folder = data_parser(__doc__).parse_args().data
-    with ProcessPoolExecutor(initializer=remember_features) as processes:
-        counts = unrelated(processes, folder)
-    write_page("robustness", unrelated=counts, transformed=transformed(folder))
+    write_tables("results", transformed=transformed(data_parser(__doc__).parse_args().data))

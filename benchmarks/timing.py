@@ -51,12 +51,7 @@ def time_ratio(job: Job, reference: Job, seconds: float) -> float:
     return statistics.median(ratios)
 
 
-def table(title: str, columns: dict[str, dict[str, float]], unit: str) -> str:
+def table(title: str, times: dict[str, float], unit: str) -> str:
     """Times, and each as a multiple of the row `unit`."""
-    rows = [[title, *(cell for heading in columns for cell in (heading, "ratio"))]]
-    for name in next(iter(columns.values())):
-        rows.append([name])
-        for times in columns.values():
-            ms = times.get(name)
-            rows[-1] += [f"{ms:.1f}", f"{ms / times[unit]:.2f}"] if ms else ["", ""]
-    return markdown_table(rows)
+    rows = [[name, f"{ms:.1f}", f"{ms / times[unit]:.2f}"] for name, ms in times.items()]
+    return markdown_table([[title, "ms", "ratio"], *rows])

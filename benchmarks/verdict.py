@@ -1,11 +1,11 @@
-"""Write docs/verdict.md: how often `match` is right to trust a pose, and to deny a baseline."""
+"""For docs/results.md: how often `match` is right to trust a pose, and to deny a baseline."""
 
 import zlib
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
-from functools import lru_cache, partial
-from itertools import product
+from functools import lru_cache
+from itertools import combinations, product
 from pathlib import Path
 from typing import NamedTuple, get_args
 from unittest import mock
@@ -17,18 +17,26 @@ from boness_st import match
 from boness_st.evaluate.metrics import Pose, accuracy
 from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.report import markdown_table
-from boness_st.evaluate.scoring import angular_errors
+from boness_st.evaluate.runner import angular_errors
 from boness_st.geometry.degeneracy import centred_camera
 from boness_st.geometry.projective import resizing, rotation_2d
 from boness_st.geometry.result import Kind
 from boness_st.matching import api
 from boness_st.matching.core.verification import Uncertainty, uncertainty
 from boness_st.matching.types import Finding
-from common import POSE_SETS, data_parser, read_rgb, read_set, remember_features, write_page
+from common import (
+    PAIRS_PER_SCENE,
+    POSE_SETS,
+    data_parser,
+    overlaid,
+    read_rgb,
+    read_set,
+    remember_features,
+    write_tables,
+)
 
-PAIRS_PER_SCENE = 50
-MODELS = "fundamental", "essential"
 FOCAL_LENGTH = 600
+SCENES = "reichstag sacre_coeur colosseum_exterior castle-P19 lund_door buddha sceaux temple fern"
 CONDITIONS = {"full size": (1024, False), "512 px": (512, False), "blurred": (640, True)}
 """The longer side, and whether there are motion blur and noise."""
 LIMITS = list(product((0.3, 0.4, 0.5, 0.6, 0.8, 1), (30, 40, 50, 60, 70), (0.7, 0.9, 1.2)))
@@ -107,7 +115,7 @@ def trust(pool: Executor, data: Path) -> str:
 
 
 def share(flags: np.ndarray) -> str:
-    return f"{flags.mean():.1%} of {len(flags)}"
+    return f"{flags.mean():.1%}"
 
 
 def panned(path: Path, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -123,30 +131,41 @@ def panned(path: Path, seed: int) -> tuple[np.ndarray, np.ndarray]:
     return first, second
 
 
-def kind_of(model: str, images: Sequence[np.ndarray]) -> list[str]:
-    cameras = [centred_camera(image.shape[1::-1], FOCAL_LENGTH) for image in images]
-    found = match(*images, model, intrinsics=cameras if model == "essential" else None)
-    return [found.kind, *(["two motions"] if "two motions" in (found.reason or "") else [])]
+def kind_of(images: Sequence[np.ndarray]) -> str:
+    return match(*images).kind
 
 
-def without_baseline(pool: Executor, data: Path) -> str:
+def unrelated(data: Path) -> dict[str, list[Sequence[np.ndarray]]]:
+    """Pairs among nine scenes of the results and 37 other places; and some with one overlay."""
+    of_scenes = [sorted(data.glob(f"pairs/*/{name}/*.jpg"))[1] for name in SCENES.split()]
+    commons = sorted(data.glob("photos/commons/*"))
+    others = list({path.stem.rpartition("_")[0]: path for path in commons}.values())
+    images = list(map(read_rgb, others[1 :: len(others) // 38][:37] + of_scenes))
+    one_size = [cv2.resize(x, (576, 432), interpolation=cv2.INTER_AREA) for x in images[:15]]
+    marked = ([overlaid(x, kind) for x in one_size] for kind in ("stamp", "logo", "border"))
+    return {
+        "unrelated pairs": list(combinations(images, 2))[:1000],
+        "with an overlay": [pair for each in marked for pair in list(combinations(each, 2))[:100]],
+    }
+
+
+def kinds(pool: Executor, data: Path) -> str:
     photos = sorted(data.glob("photos/commons/*"))[3::6][:100]
     webcams = [sorted(folder.glob("*.jpg")) for folder in sorted(data.glob("scenes/amos-*"))]
     sets = {
         "pans": [panned(path, seed) for seed, path in enumerate(photos)],
         "webcam pairs": [(read_rgb(x[i]), read_rgb(x[i - 4])) for x in webcams for i in (2, 3)],
+        **unrelated(data),
     }
-    columns = [*get_args(Kind), "two motions"]
-    rows = [["", *columns]]
+    rows = [["", *get_args(Kind)]]
     for name, pairs in sets.items():
-        for model in MODELS:
-            counts = Counter(x for said in pool.map(partial(kind_of, model), pairs) for x in said)
-            rows.append([f"{len(pairs)} {name}, {model}", *(str(counts[c]) for c in columns)])
+        counts = Counter(pool.map(kind_of, pairs, chunksize=10))
+        rows.append([f"{len(pairs)} {name}", *(str(counts[kind]) for kind in get_args(Kind))])
     return markdown_table(rows)
 
 
 if __name__ == "__main__":
     folder = data_parser(__doc__).parse_args().data
     with ProcessPoolExecutor(initializer=remember_features) as processes:
-        tables = {f.__name__: f(processes, folder) for f in (trust, without_baseline)}
-    write_page("verdict", per_scene=PAIRS_PER_SCENE, **tables)
+        tables = {f.__name__: f(processes, folder) for f in (trust, kinds)}
+    write_tables("results", **tables)

@@ -28,7 +28,8 @@ class Detection:
     """(N,) in (0, 1], descending: the stability score exp(-errors), except for `refined`. With
     `levels`, the errors in it are in each level's own pixels, and 5% more for each level down."""
     errors: Tensor
-    """(N,) the predicted β-EME, in pixels."""
+    """(N,) the predicted measurement error, in pixels. For `paper` it is β-EME. For `default` it
+    is 1 / √p, where p is the probability that another view matches the keypoint."""
     responses: Tensor
     """(N,) the Shi-Tomasi response."""
     covariances: Tensor

@@ -17,6 +17,7 @@ class Options(ImageOptions):
     nms_radius: int = option(2, "corners are maxima within this radius", minimum=1, maximum=64)
     min_distance: float = option(0.0, "keep keypoints this many pixels apart", minimum=0)
     keep_corners: bool = option(False, "Shi-Tomasi's own positions, with no learned step")
+    # The default is twice what 8-bit rounding leaves on a ramp.
     min_response: float = option(3e-5, "weaker corners are not candidates", minimum=0)
     crowding: float | None = option(
         None, "the exponent of soft NMS (default: the weights'); 0 for none", minimum=0, maximum=4

@@ -212,7 +212,8 @@ class Extractor(nn.Module):
         given = as_rows(keypoints, "keypoints", 2).to(self.detector.device)
         options = self._checked(options or self.detector.options)
         raster, points = load_image(image, options), given.flatten(0, -2).float()
-        described = describe_given(self, raster, options, points, scales, angles)[1]
+        models = self.detector, self.descriptor
+        described = describe_given(*models, raster, options, points, scales, angles)[1]
         return described[None] if given.ndim == 3 else described
 
     def _features(self, found: Detection, descriptors: Tensor) -> Features:

@@ -1,26 +1,25 @@
 """Describe keypoints that are given, each at its own scale and angle."""
 
 import math
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._support.devices import autocast, memory_remedy
-from ..detect.detector import choose_backend, make_request
+from ..detect.detector import BoNeSSST, choose_backend, make_request
 from ..detect.options import Options
 from ..image import Raster
 from ..image.pyramid import on_levels
 from ..networks.invariant import rotations
-
-if TYPE_CHECKING:
-    from .extractor import Extractor
+from .descriptors import Descriptor
 
 
 @torch.no_grad()
 def describe_given(
-    extractor: "Extractor",
+    detector: BoNeSSST,
+    descriptor: Descriptor[Any],
     raster: Raster,
     options: Options,
     points: Tensor,
@@ -31,7 +30,6 @@ def describe_given(
 
     Angles that are missing or NaN are found under `oriented`, and else are 0.
     """
-    detector, descriptor = extractor.detector, extractor.descriptor
     scales = _for_each(points, scales, "scales", 1)
     angles = _for_each(points, angles, "angles", math.nan)
     if not ((points.sum(1) + scales).isfinite() & (scales > 0) & ~angles.isinf()).all():

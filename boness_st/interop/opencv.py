@@ -86,7 +86,8 @@ class OpenCVDetector:
         given = np.radians(np.where(table[:, 3] == -1, np.nan, table[:, 3]))
         points = torch.from_numpy(table[:, :2]).to(self.detector.device)
         raster, known = load_image(image, options), given if options.oriented else None
-        angles, described = describe_given(self.extractor, raster, options, points, scales, known)
+        models = self.detector, self.extractor.descriptor
+        angles, described = describe_given(*models, raster, options, points, scales, known)
         if options.oriented:
             keypoints = tuple(
                 cv2.KeyPoint(k.pt[0], k.pt[1], k.size, angle, k.response, k.octave, k.class_id)

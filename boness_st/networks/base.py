@@ -28,7 +28,7 @@ MAX_CORRELATION = 0.98
 class Prediction(NamedTuple):
     """Predictions for M candidates, in float32."""
 
-    errors: Tensor  # (M,) β-EME in pixels; a linear output may fall below zero
+    errors: Tensor  # (M,) in pixels; a linear output may fall below zero
     covariances: Tensor  # (M, 2, 2) in px²
     ranks: Tensor  # (M,) higher is better; unlike the scores it never saturates
     scores: Tensor  # (M,) in [0, 1], rising with the ranks

@@ -37,7 +37,6 @@ class CompactNetwork(nn.Module):
 
     name = "compact"
     halo = 160
-    length = LENGTH
     projection: Tensor
     """(LENGTH, TEACHER_LENGTH): the principal axes of the teachers' descriptors."""
 

@@ -140,7 +140,6 @@ class InvariantNetwork(nn.Module):
 
     name = "invariant"
     halo = HALO
-    length = LENGTH
     trunk = None
     """It reads no other network's features."""
 

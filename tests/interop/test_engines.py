@@ -17,8 +17,8 @@ pytestmark = needs_export
 
 EXPORTS = {
     "free": [],
-    "fixed": ["--size", "640x480"],
-    "invariant": ["--size", "320x240", "--descriptor", "invariant", "--top-k", 500],
+    # This holds default at a fixed size too, with more slots than TensorRT's TopK takes.
+    "invariant": ["--size", "400x300", "--descriptor", "invariant", "--top-k", 500],
 }
 # Of the operators that TensorRT 10.15 supports, by docs/operators.md of onnx-tensorrt.
 FOR_FLOATS = """Clip Conv Cos Exp Gemm GridSample Log LogSoftmax MatMul NonZero Reciprocal Resize
@@ -58,7 +58,7 @@ def in_openvino(path, inputs, names):
 
 def check_keypoints(engine, path, photograph):
     described = path.stem == "invariant"
-    gray = photograph[:240, 200:520, 1] if described else photograph[:480, :640, 1]
+    gray = photograph[:300, 200:600, 1] if described else photograph[:480, :640, 1]
     mask = ~np.tri(*gray.shape, -100, dtype=bool)
     inputs = {"image": gray[None, None] / np.float32(255), "mask": np.float32(mask[None, None])}
     names = ["keypoints", "valid", *(["descriptors", "scales", "angles"] if described else [])]

@@ -27,8 +27,11 @@ RELEASED = Path(__file__).with_name("0.1.0")
 SECOND = RELEASED.with_name("0.2.0")
 THIRD = RELEASED.with_name("0.3.0")
 FOURTH = RELEASED.with_name("0.4.0")
+FIFTH = RELEASED.with_name("0.5.0")
 each_release, since_0_2, since_0_3 = (
-    pytest.mark.parametrize("release", [RELEASED, SECOND, THIRD, FOURTH][n:], ids=lambda p: p.name)
+    pytest.mark.parametrize(
+        "release", [RELEASED, SECOND, THIRD, FOURTH, FIFTH][n:], ids=lambda p: p.name
+    )
     for n in range(3)
 )
 RELEASED_FIELDS = "keypoints", "scores", "errors", "responses", "covariances", "image_size"
@@ -108,7 +111,10 @@ def test_a_feature_file_opens_whole_and_grows(tmp_path, suffix):
 
 @pytest.mark.parametrize(
     ("release", "shift", "descriptor"),
-    [(RELEASED, 12, Thumbnail()), *((each, 16, "compact") for each in (SECOND, THIRD, FOURTH))],
+    [
+        (RELEASED, 12, Thumbnail()),
+        *((each, 16, "compact") for each in (SECOND, THIRD, FOURTH, FIFTH)),
+    ],
 )
 def test_results_keep_every_entry(tmp_path, release, shift, descriptor):
     """The package only writes this format, so what counts is that users' readers still work."""
@@ -145,6 +151,7 @@ def test_results_keep_every_entry(tmp_path, release, shift, descriptor):
         (FOURTH, "default", "default"),
         (FOURTH, "paper", "paper"),
         (FOURTH, "refined", "refined"),
+        (FIFTH, FIFTH / "run", "run"),
     ],
 )
 @pytest.mark.parametrize("backend", ["auto", "torch"])
@@ -169,8 +176,9 @@ def test_a_run_of_0_3_resumes_with_the_same_command(tmp_path, folder, weights):
     assert BoNeSSST("cpu", copy).provenance["recipe"].items() >= then.items()
 
 
-def test_a_run_of_0_4_resumes_with_the_same_command(tmp_path):
-    copy, start = shutil.copytree(FOURTH / "run", tmp_path / "run"), FOURTH / "start.safetensors"
+@pytest.mark.parametrize("release", [FOURTH, FIFTH], ids=lambda path: path.name)
+def test_a_later_run_resumes_with_the_same_command(tmp_path, release):
+    copy, start = shutil.copytree(release / "run", tmp_path / "run"), FOURTH / "start.safetensors"
     for steps in (4, 5):
         recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=steps)
         options = RunOptions(resume=True)
@@ -199,8 +207,8 @@ def test_a_training_checkpoint_of_0_2_resumes(tmp_path):
 @pytest.mark.parametrize("suffix", [".npz", ".csv"])
 def test_keypoints_of_earlier_default_weights_open_and_grow(tmp_path, detector, release, suffix):
     path = shutil.copytree(release, tmp_path / "copy") / f"features{suffix}"
-    weights = "default" if release == FOURTH else f"default-{release.name[:3]}"
-    with nullcontext() if release == FOURTH else pytest.warns(UserWarning, match=weights):
+    weights = "default" if release >= FOURTH else f"default-{release.name[:3]}"
+    with nullcontext() if release >= FOURTH else pytest.warns(UserWarning, match=weights):
         assert detect_collection(detector, release / "photos", path, top_k=4)[:3] == (1, 2, 0)
     old = BoNeSSST("cpu", weights).detect(release / "photos/c.png", 4)
     with open_features(path) as file, np.load(release / "keypoints.npz") as then:
@@ -269,3 +277,14 @@ def test_a_pairs_geometry_keeps_every_entry(tmp_path, release):
         for name, value in then.items():
             assert (now[name].ndim, now[name].dtype.kind) == (value.ndim, value.dtype.kind)
         np.testing.assert_allclose(now["matrix"], then["matrix"], atol=0.05)
+
+
+@pytest.mark.parametrize("backend", ["auto", "torch"])
+def test_invariant_features_stay_and_grow(tmp_path, backend):
+    path = shutil.copy(FIFTH / "invariant.h5", tmp_path)
+    extractor = Extractor("invariant", device="cpu", top_k=60, backend=backend)
+    assert detect_collection(extractor, FIFTH / "photos", path)[:3] == (1, 2, 0)
+    found, descriptors = extractor.detect_and_describe(FIFTH / "photos/a.png")
+    with open_features(path) as file:
+        for name, now in (found.numpy() | {"descriptors": descriptors}).items():
+            np.testing.assert_allclose(now, file.read("a.png")[name], atol=5e-3)

@@ -8,12 +8,14 @@ from ...detect.detector import BoNeSSST, orient_by
 from ...detect.options import Options
 from ...detect.tiling import tiles_with_keypoints
 from ...image.raster import Raster, to_gray
-from ...networks import Network
+from ...networks import Network, compact, invariant
 from .base import KEYPOINT_SIZE, Descriptor
 
 
 class BundledDescriptor(Descriptor[Raster]):
     """Runs a network that is a `TileDescriptor`."""
+
+    length: ClassVar[int]
 
     def __init__(self, network: Any) -> None:
         super().__init__()
@@ -24,7 +26,7 @@ class BundledDescriptor(Descriptor[Raster]):
 
     def describe(self, raster: Raster, keypoints: Tensor) -> Tensor:
         """Upright, and at one scale."""
-        descriptors = keypoints.new_zeros(len(keypoints), self.network.length)
+        descriptors = keypoints.new_zeros(len(keypoints), self.length)
         parts = tiles_with_keypoints(raster, keypoints, Options.tile_size, self.network.halo)
         for inside, image, points in parts:
             descriptors[inside] = self.network.describe(image, to_gray(image), None, points)[0]
@@ -32,6 +34,8 @@ class BundledDescriptor(Descriptor[Raster]):
 
 
 class CompactDescriptor(BundledDescriptor):
+    length = compact.LENGTH
+
     def share(self, detector: BoNeSSST) -> None:
         self.network.share_trunk(detector.network)
 
@@ -43,6 +47,7 @@ class CompactDescriptor(BundledDescriptor):
 class InvariantDescriptor(BundledDescriptor):
     """With scales and angles, the detector's back ends run it."""
 
+    length = invariant.LENGTH
     keypoint_size = KEYPOINT_SIZE
     follows_frames = True
     defaults: ClassVar[dict[str, Any]] = {"levels": 4, "oriented": True}
