@@ -33,16 +33,12 @@ ADDED_SETTINGS = {
     "oriented": False,
 }
 """Settings that earlier feature files lack, as they were then."""
-RECIPE = {
-    "network": "lean",
-    "steps": 8000,
-    "invert": 0.5,
-    "crowding": 0.7,
-    "views": 16,
-    "best": 450,
-}
-RECIPE |= {"salient": 1e-4, "fade": 7e-4, "margin": 0, "loss": "log", "consistency": 0.4}
-"""What the preset `default-0.3` changes in our usual training."""
+_CORNERS = {"salient": 1e-4, "fade": 7e-4, "margin": 0, "best": 450, "loss": "log"}
+_LABELS = _CORNERS | {"consistency": 0.4, "views": 16}
+_LEAN = _LABELS | {"network": "lean", "steps": 8000, "invert": 0.5, "crowding": 0.7}
+PRESET_FIELDS = {"default-0.3": _LEAN, "default": _LABELS, "refined": _CORNERS}
+"""The 0.3 recipe; and the released values of fields that today's presets do not read. A program
+that changes one of those asks for the 0.3 recipe."""
 
 
 def short(signature: str) -> str:

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from numpy import ndarray
 
 from ..image import Raster
+from .core.affines import select_consistent
 from .core.fitting import align_and_fit
-from .core.putative import putative_matches, select_consistent
+from .core.putative import putative_matches
 from .core.verification import judge, judge_pose
 from .search import Search
 from .second_pass import second_pass

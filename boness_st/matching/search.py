@@ -12,7 +12,8 @@ import numpy as np
 from numpy import ndarray
 
 from ..geometry.projective import transfer
-from .core.putative import MAX_STRETCH, putative_matches
+from .core.affines import MAX_STRETCH
+from .core.putative import putative_matches
 from .core.verification import min_coverage
 from .types import Matches, ViewPair
 from .view import Extract, WorkingCopy

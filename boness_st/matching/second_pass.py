@@ -11,10 +11,11 @@ from .._support.devices import send
 from ..geometry.degeneracy import distance_from_essential
 from ..geometry.projective import homogeneous, transfer
 from ..image import Raster
+from .core.affines import select_consistent
 from .core.alignment import Alignment, align, moved
 from .core.fitting import align_and_fit, ransac, recover_inliers
 from .core.neighbours import Band, mutual_indices
-from .core.putative import measure_support, select_consistent
+from .core.putative import measure_support
 from .types import Fit, Matches
 from .view import smooth_gray
 

@@ -10,7 +10,8 @@ from ..detect.detector import BoNeSSST
 from ..image import ImageLike, load_image
 from ..image.raster import to_gray
 from ..pictures.plots import new_figure, save_figure
-from .labels.beta_eme import SALIENT, LabelOptions, make_labels, measure_views, seeded, warp_patches
+from .labels.beta_eme import SALIENT, LabelOptions, make_labels, measure_views, seeded
+from .labels.measurement import warp_patches
 from .labels.views import PATCH, Homographies
 from .report import rank_correlation
 

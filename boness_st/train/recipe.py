@@ -93,5 +93,6 @@ PRESETS = {
         _USUAL, network="invariant", steps=4000, crop=64, augment=False, learning_rate=4e-3
     ),
     "ness": Recipe(noise=0.0, labels=_NESS_LABELS),
-    "default-0.3": with_values(_USUAL, _compat.RECIPE),
 }
+for _name, _values in _compat.PRESET_FIELDS.items():
+    PRESETS[_name] = with_values(PRESETS.get(_name, _USUAL), _values)

@@ -23,11 +23,11 @@ from ..checkpoints.tensors import Weights, fingerprint
 from ..checkpoints.weights import FILE_NAME, load_any, name_of
 from ..image import ImageOptions
 from ..networks import Trainable
+from .comparison import REPORT, compare
 from .data.photos import find_photos, split_photos, usable_photos
 from .loop import RunOptions, Trainer, Validator
 from .optimizers import Optimizers
 from .recipe import PRESETS, Recipe, changed_fields, flattened, with_values
-from .report import REPORT, compare
 from .state import CHECKPOINT, SUPERSEDED, Checkpoint, State, superseding
 from .tasks.base import Data, Inputs, Task
 from .tasks.compact import CompactTask

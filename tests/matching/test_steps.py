@@ -22,10 +22,11 @@ from boness_st.geometry.projective import (
 from boness_st.geometry.refinement import refine_epipolar
 from boness_st.image import load_image
 from boness_st.matching import MatchOptions, estimate
+from boness_st.matching.core.affines import select_consistent
 from boness_st.matching.core.alignment import align, align_matches
 from boness_st.matching.core.fitting import align_and_fit, ransac
 from boness_st.matching.core.neighbours import Band, mutual_indices
-from boness_st.matching.core.putative import measure_support, select_consistent
+from boness_st.matching.core.putative import measure_support
 from boness_st.matching.second_pass import second_pass
 from boness_st.matching.types import Fit, Matches, ViewPair
 from boness_st.matching.view import View, smooth_gray

@@ -288,3 +288,10 @@ def test_invariant_features_stay_and_grow(tmp_path, backend):
     with open_features(path) as file:
         for name, now in (found.numpy() | {"descriptors": descriptors}).items():
             np.testing.assert_allclose(now, file.read("a.png")[name], atol=5e-3)
+
+
+def test_switching_off_an_option_of_0_3_still_trains_that_recipe(tmp_path):
+    recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=1, consistency=0)
+    train(THIRD / "photos", tmp_path, recipe, device="cpu")
+    then = {"network": "lean", "consistency": 0, "fade": 0.0007, "views": 16}
+    assert BoNeSSST("cpu", tmp_path).provenance["recipe"].items() >= then.items()

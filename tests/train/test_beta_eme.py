@@ -12,7 +12,7 @@ from boness_st import BoNeSSST
 from boness_st.image import load_image
 from boness_st.image.raster import to_gray
 from boness_st.train import LabelOptions, SyntheticStability, beta_eme
-from boness_st.train.labels import beta_eme as measurement
+from boness_st.train.labels import measurement
 from boness_st.train.labels.beta_eme import bound_of, seeded, without_highlights
 from boness_st.train.labels.views import Homographies, draw_views
 
@@ -135,7 +135,7 @@ def test_labels_on_cuda_equal_the_cpus(detector, gray):
     ("column", "bound"), list(enumerate(["sqrt_trace", "mean_distance", "trace", "spectral"], 2))
 )
 def test_labels_equal_the_authors(data, column, bound):
-    rows = np.loadtxt(data / "reference/measurement.csv", delimiter=",", skiprows=1)
+    rows = np.loadtxt(data / "reference/beta_eme.csv", delimiter=",", skiprows=1)
     gray = to_gray(load_image(data / "reference/photo.png").window())
     labels = beta_eme(gray, torch.tensor(rows[:, :2]), views=2000, bound=bound, seed=0).numpy()
     assert spearmanr(labels, rows[:, column]).statistic > 0.995

@@ -2,6 +2,7 @@
 
 import io
 import math
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -131,7 +132,8 @@ def test_a_second_views_labels_are_distances_back_in_the_crop():
     scores = torch.tensor([0.9, 0.9, 0.9, 0.9, 0.9, 0.5, 0.1])
     halving = Homographies(*torch.tensor([[0.5], [0.0], [0.5], [0.0]]))
     batch = torch.tensor([0] * 4 + [1] * 3)
-    which, labels = second_view.redetect(keypoints, scores, batch, halving, 1, 65)
+    corners = SimpleNamespace(batch=batch, gray=torch.zeros(2, 65, 65))
+    which, labels = second_view.redetect(keypoints, scores, corners, halving, 1)
     assert which.tolist() == [0, 1, 2, 3]
     assert labels.errors.tolist() == pytest.approx([1, 2, 4, 4])
     assert labels.successes.tolist() == [1, 1, 0, 0]

@@ -147,7 +147,7 @@ def test_scenes_without_a_pair_stop_the_run(photos, tmp_path, capsys):
         in capsys.readouterr().err
     )
     assert run(main, photos, "--preset", "refined", "--scenes", photos, "-o", tmp_path / "run") == 1
-    assert "no use for scenes" in capsys.readouterr().err
+    assert "no use for --scenes" in capsys.readouterr().err
 
 
 def test_two_processes_share_the_scenes(photos, scenes, tmp_path):

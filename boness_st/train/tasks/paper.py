@@ -10,7 +10,8 @@ from ...detect.method.corners import Candidates, propose
 from ...image.raster import to_gray
 from ...networks import Trainable
 from ..data.crops import CONTEXT, Crops, without_context
-from ..labels.beta_eme import NOISE, SALIENT, LabelOptions, has_kernel, make_labels
+from ..labels.beta_eme import NOISE, SALIENT, LabelOptions, make_labels
+from ..labels.measurement import has_kernel
 from .base import Data, Outcome, Predict, Task
 
 VALIDATION_VIEWS = 100

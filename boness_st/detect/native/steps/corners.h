@@ -1,4 +1,4 @@
-/* Shi-Tomasi's response and its maxima, with the arithmetic of `method/shi_tomasi.py`. */
+/* Shi-Tomasi's response and its maxima, with the arithmetic of `method/corners.py`. */
 #pragma once
 #include "tile.h"
 

@@ -53,7 +53,7 @@ static void gather(const HeadJob *job, Candidate *candidate, float *to) {
   copy_floats(to + SCALARS + fine, cell(&job->context.middle, x / 8, y / 8), middle);
 }
 
-/* Normalises the grey patch, and standardises the scalars as `networks/corner.py` does. */
+/* Normalises the grey patch, and standardises the scalars as `networks/redetection.py` does. */
 static void standardise(const Candidate *candidate, float *inputs, int pixels) {
   float *scalars = inputs + pixels + RESPONSE_PATCH * RESPONSE_PATCH;
   scalars[0] = 4 * candidate->dx;

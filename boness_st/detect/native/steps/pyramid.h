@@ -1,4 +1,4 @@
-/* The levels of an image, each two thirds as large as the last, as in `detect/pyramid.py`. */
+/* The levels of an image, each two thirds as large as the last, as in `image/pyramid.py`. */
 #pragma once
 #include "gray.h"
 

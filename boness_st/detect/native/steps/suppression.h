@@ -1,4 +1,4 @@
-/* What candidates do to each other: NMS where they land, and the soft NMS of `crowding.py`. */
+/* What candidates do to each other: NMS where they land, and soft NMS, as in `keypoints.py`. */
 #pragma once
 #include "grid.h"
 #include "head.h"
