@@ -66,7 +66,7 @@ def run(arguments: argparse.Namespace) -> None:
     """Match two images and estimate their geometry, or match a whole feature file."""
     numbers = arguments.intrinsics or []
     if len(numbers) not in (0, 4, 8):
-        raise ValueError(f"--intrinsics takes fx fy cx cy once or twice, not {len(numbers)}")
+        raise ValueError(f"--intrinsics is fx fy cx cy once or twice, not {len(numbers)} numbers")
     if getattr(arguments, "model", "") == "essential" and not numbers:
         raise ValueError("--model essential needs --intrinsics fx fy cx cy")
     rows = np.reshape(numbers, (-1, 4))

@@ -39,6 +39,8 @@ def test_the_warning_for_zoomed_views_names_features_that_match_them(data, extra
 
 def test_360_degree_images_are_left_to_colmap(data, extractor):
     """One fundamental matrix holds only half of the right matches."""
+    if not hasattr(pytest.importorskip("pycolmap").CameraModelId, "EQUIRECTANGULAR"):
+        pytest.skip("needs a newer pycolmap")
     images, counts = data / "faults/sphere/images", []
     detect_collection(extractor, images, "f.h5")
     for name, model in (("pinhole.db", None), ("sphere.db", "EQUIRECTANGULAR")):

@@ -87,7 +87,7 @@ def test_a_detectors_value_range_is_honoured(gray, tmp_path):
     inliers = []
     for factor, options in ((np.uint8(1), {}), (np.uint16(16), {"value_range": (0, 4080)})):
         for name, image in (("a.png", gray[:, :-12]), ("b.png", gray[:, 12:])):
-            Image.fromarray(image * factor).save(tmp_path / name)
+            Image.fromarray(image.astype(factor.dtype) * factor).save(tmp_path / name)
         (tmp_path / "pairs.txt").write_text("a.png b.png 1 0 -12 0 1 0 0 0 1")
         given = [read_pairs(tmp_path)], {"": BoNeSSST("cpu", **options)}, None
         inliers.append(evaluate(*given, seeds=1, protocol="full")[0].scores["inliers"].item())
