@@ -165,7 +165,7 @@ def test_flags_that_a_task_ignores_get_a_warning_and_are_not_recorded(
     )
     assert warned.count("has no use for") == 6
     for name in (*unused, "subpixel"):
-        assert f"no use for {name}" in warned
+        assert f"no use for --{name}" in warned
         assert name not in recorded
     assert recorded["copies"] == 1
 
