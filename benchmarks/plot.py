@@ -10,7 +10,12 @@ from boness_st.pictures.plots import new_figure, save_figure
 from common import DOCS
 
 OURS = "default", "refined", "paper", "invariant", "compact", "match", "ours"
-LABEL_OFFSETS = {"ness-st": (24, -4)}
+LABEL_OFFSETS = {
+    "ness-st": (24, -4),
+    "default": (-22, -4),
+    "shi-tomasi": (-30, -4),
+    "sift": (-14, -4),
+}
 
 
 def first_figures(page: str, name: str) -> dict[str, list[float]]:
