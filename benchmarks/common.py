@@ -55,6 +55,11 @@ def read_set(folder: Path, name: str, per_scene: int | None = None) -> PairSet:
     return replace(pairs, model="essential", threshold=2.0) if name == "indoor" else pairs
 
 
+def read_sets(folder: Path, per_scene: int = PAIRS_PER_SCENE) -> list[PairSet]:
+    """All sets with true poses."""
+    return [read_set(folder, name, per_scene) for name in POSE_SETS]
+
+
 def _some(pairs: list[ImagePair], count: int | None) -> list[ImagePair]:
     """An even sample of the pairs among the first 30 images, as features cost the most time."""
     if count is None or len(pairs) <= count:

@@ -18,13 +18,12 @@ from boness_st.interop import OpenCVDetector
 from common import (
     BUDGETS,
     CPU,
-    POSE_SETS,
     TUNING,
     Results,
     data_parser,
     load_baseline,
     read_rgb,
-    read_set,
+    read_sets,
     rotated,
     write_tables,
 )
@@ -53,7 +52,7 @@ def ours() -> dict[str, Extractor]:
 
 def accuracies(data: Path, cache: Path) -> tuple[Results, dict[str, str]]:
     """Each method at each budget has the ratio that is best on the tuning scenes."""
-    sets = [read_set(data, name, PAIRS_PER_SCENE) for name in POSE_SETS]
+    sets = read_sets(data, PAIRS_PER_SCENE)
     methods = ours() | {name: load_baseline(data / "weights", name) for name in list(RATIOS)[2:]}
     results, chosen = Results(), {name: [] for name in methods}
     for name, top_k in product(methods, BUDGETS):

@@ -25,12 +25,10 @@ from boness_st.matching.second_pass import match_guided
 from common import (
     BUDGETS,
     CPU,
-    PAIRS_PER_SCENE,
-    POSE_SETS,
     Results,
     data_parser,
     load_baseline,
-    read_set,
+    read_sets,
     remember_features,
     write_tables,
 )
@@ -94,10 +92,6 @@ def all_errors(weights: Path, pairs: PairSet, pair: ImagePair) -> dict[tuple[str
         for top_k in BUDGETS
         for name, variant in (METHODS | ABLATION).items()
     }
-
-
-def read_sets(data: Path) -> list[PairSet]:
-    return [read_set(data, name, PAIRS_PER_SCENE) for name in POSE_SETS]
 
 
 def accuracies(weights: Path, sets: list[PairSet]) -> Results:

@@ -19,13 +19,11 @@ from boness_st.evaluate.methods import LoadedImage, Method, as_method
 from boness_st.evaluate.report import markdown_table
 from common import (
     BUDGETS,
-    PAIRS_PER_SCENE,
-    POSE_SETS,
     Results,
     data_parser,
     load_baseline,
     read_rgb,
-    read_set,
+    read_sets,
     write_tables,
 )
 
@@ -76,7 +74,7 @@ def main() -> None:
     }
     detectors["ness-st"] = detecting_once(as_method(BoNeSSST(weights=weights / "ness-st-beta2.pt")))
     detectors |= {name: as_method(BoNeSSST(weights=name)) for name in OURS}
-    sets = [read_set(arguments.data, name, PAIRS_PER_SCENE) for name in POSE_SETS]
+    sets = read_sets(arguments.data)
 
     def run(names: list[str], descriptor: str, file: str) -> Results:
         shared = load_descriptor(descriptor, weights / f"{file}.safetensors")

@@ -25,12 +25,10 @@ from boness_st.matching import api
 from boness_st.matching.core.verification import Uncertainty, uncertainty
 from boness_st.matching.types import Finding
 from common import (
-    PAIRS_PER_SCENE,
-    POSE_SETS,
     data_parser,
     overlaid,
     read_rgb,
-    read_set,
+    read_sets,
     remember_features,
     write_tables,
 )
@@ -96,7 +94,7 @@ def left_out(rows: Sequence[Judged], scenes: np.ndarray) -> np.ndarray:
 
 
 def trust(pool: Executor, data: Path) -> str:
-    sets = [read_set(data, name, PAIRS_PER_SCENE) for name in POSE_SETS]
+    sets = read_sets(data)
     pairs, scenes = [p for s in sets for p in s.pairs], np.concatenate([s.scenes for s in sets])
     runs = [("fundamental", condition) for condition in CONDITIONS] + [("essential", "full size")]
     # A worker takes a scene's pairs through all runs while it remembers their features.

@@ -190,14 +190,16 @@ def plan_run(
     saved = checkpoint.identity if checkpoint else {}
     given = load_any(inputs.weights)[0] if inputs.weights else None
     networks = [given.name if given else None, saved.get("network")]
-    values = {name: flattened(recipe)[name] for name in chosen}
+    values = {name: value for name, value in flattened(recipe).items() if name in chosen}
     wanted = values.get("network", networks[0])
     if wanted == "invariant" and recipe == with_values(PRESETS["default"], values):
         recipe = with_values(PRESETS["invariant"], values)
     unread = set(chosen) - set(choose_task(recipe, inputs, None).fields)
     if unread or inputs.scenes or "network" in chosen or {*networks} - {None, recipe.network}:
+        asked = inputs.weights
         recipe, inputs = _compat.fall_back(recipe, chosen, inputs, networks)
-        given = load_any(inputs.weights)[0] if inputs.weights else None
+        if inputs.weights and inputs.weights != asked:
+            given = load_any(inputs.weights)[0]
     task, first = choose_task(recipe, inputs, given), copy.deepcopy(given)
     _check_use(task, recipe, chosen)
     network = task.first_network(given)
