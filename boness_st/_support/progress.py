@@ -3,20 +3,19 @@
 import os
 import sys
 from collections.abc import Callable, Iterable
-from contextvars import ContextVar
 from typing import Any
 
 LOG_INTERVAL = 30
 """Seconds between two lines in a log."""
-wording: ContextVar[Callable[[str], str]] = ContextVar("wording", default=str)
-"""Rewrites messages. The commands use it to name flags in place of arguments."""
+wording: Callable[[str], str] = str
+"""Rewrites the messages of all threads. The commands use it to name flags in place of arguments."""
 
 
 def say(text: str) -> None:
     """Print a line above any progress bar."""
     from tqdm import tqdm
 
-    tqdm.write(wording.get()(text), sys.stderr)
+    tqdm.write(wording(text), sys.stderr)
 
 
 def progress_bar(

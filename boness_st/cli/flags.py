@@ -12,8 +12,9 @@ from typing import Any, TypeVar, get_args
 
 import torch
 
+from .._support import progress
 from .._support.options import described_fields, field_names
-from .._support.progress import say, wording
+from .._support.progress import say
 from ..image import ImageOptions
 
 T = TypeVar("T")
@@ -116,7 +117,8 @@ def with_flag_names(message: str, flags: Collection[str]) -> str:
 def run_command(parsers: Sequence[argparse.ArgumentParser], command: Callable[[], Any]) -> int:
     """The command's exit status. An error that the user can fix is printed as one line."""
     flags = {flag for parser in parsers for flag in parser._option_string_actions}
-    token, program = wording.set(partial(with_flag_names, flags=flags)), parsers[0].prog
+    earlier, program = progress.wording, parsers[0].prog
+    progress.wording = partial(with_flag_names, flags=flags)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"{program}: warning: {message}")
@@ -128,4 +130,4 @@ def run_command(parsers: Sequence[argparse.ArgumentParser], command: Callable[[]
         say(f"{program}: interrupted")
         return 130
     finally:
-        wording.reset(token)
+        progress.wording = earlier

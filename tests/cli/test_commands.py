@@ -236,3 +236,10 @@ def test_the_examples_map_a_scene_and_localise_a_new_photograph(data):
 def test_the_librarys_arguments_are_shown_as_flags(message, shown):
     flags = "--overwrite", "--next", "--pairs", "--descriptor", "--value-range"
     assert with_flag_names(message, flags) == (shown or message)
+
+
+@pytest.mark.filterwarnings("always::boness_st.LowContrastWarning")
+def test_a_warning_from_a_loading_thread_names_a_flag(photo, capsys):
+    Image.fromarray(photo // 16).save("dark.png")
+    assert run(main, "detect", "dark.png", "-o", "dark.npz") == 0
+    assert "--value-range auto" in capsys.readouterr().err
