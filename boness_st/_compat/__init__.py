@@ -3,6 +3,7 @@
 What builds on the package's own parts is imported on first use, so there is no cycle.
 """
 
+import warnings
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -44,6 +45,12 @@ that changes one of those asks for the 0.3 recipe."""
 def short(signature: str) -> str:
     """The part of a file's signature that releases before 0.4 stored: its size and its ends."""
     return ":".join(signature.split(":")[:2])
+
+
+def warn_of_scenes(scenes: object) -> None:
+    if scenes:
+        why = "scenes= has no effect, as labels from real views made no better weights"
+        warnings.warn(f"{why}. Give its folder among the photographs instead", stacklevel=3)
 
 
 def __getattr__(name: str) -> Any:

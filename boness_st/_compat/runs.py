@@ -26,7 +26,7 @@ def fall_back(
     """
     default, values = PRESETS["default"], {name: flattened(recipe)[name] for name in chosen}
     is_default = recipe == with_values(default, values) and values.get("network") != default.network
-    if is_default and (reason := _need_for_legacy(values, inputs, networks)):
+    if is_default and (reason := _need_for_legacy(values, networks)):
         if networks[0] == default.network and inputs.weights != "default":
             raise ValueError(f"{reason}, and the recipe {LEGACY} cannot train {inputs.weights}")
         warnings.warn(f"{reason}, so this run uses the recipe {LEGACY}", stacklevel=4)
@@ -37,15 +37,11 @@ def fall_back(
     return recipe, inputs
 
 
-def _need_for_legacy(
-    values: dict[str, object], inputs: Inputs, networks: list[str | None]
-) -> str | None:
+def _need_for_legacy(values: dict[str, object], networks: list[str | None]) -> str | None:
     """Why the preset `default` cannot serve a run that has these `networks`, if it cannot."""
     default = PRESETS["default"]
-    only_legacy = {"scenes", "real_weight", *LegacyTask(default).fields}
-    only_legacy -= set(DefaultTask(default).fields)
-    for name in (*values, *(["scenes"] if inputs.scenes else [])):
-        if name in only_legacy:
+    for name in values:
+        if name in LegacyTask(default).fields and name not in DefaultTask(default).fields:
             return f"the recipe default does not read {name}="
     for network in (*networks, values.get("network")):
         if network not in (None, default.network):

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from .._compat import warn_of_scenes
 from ..evaluate import evaluate, load_descriptor, read_pairs
 from ..image import ImageOptions
 from ..networks import Trainable
@@ -41,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     flag("photos", Path, "folders, or lists with a path a line", nargs="+")
     flag("--output -o", Path, "the run's folder", required=True)
     flag("--preset", PRESETS, "the recipe to start from", default="default")
-    flag("--scenes", Path, "for the preset default-0.3: sub-folders of overlapping photographs")
+    flag("--scenes", Path, "has no effect")
     flag("--weights", str, "fine-tune these: a bundled name, a file or a folder")
     flag("--teacher", str, "ALIKED-n16's weights, for the presets refined and compact")
     flag("--disk-teacher", str, "DISK's weights, for the preset compact")
@@ -60,7 +61,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _train(arguments: argparse.Namespace) -> None:
     preset = PRESETS[arguments.preset]
     chosen = {name: getattr(arguments, name) for name in flattened(preset) if name in arguments}
-    inputs = Inputs(arguments.weights, arguments.teacher, arguments.disk_teacher, arguments.scenes)
+    warn_of_scenes(arguments.scenes)
+    inputs = Inputs(arguments.weights, arguments.teacher, arguments.disk_teacher)
     options, reading = from_flags(RunOptions, arguments), from_flags(ImageOptions, arguments)
     run = plan_run(arguments.output, with_values(preset, chosen), chosen, inputs, options)
     validator = _validator(arguments, run.task)

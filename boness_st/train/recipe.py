@@ -35,7 +35,7 @@ class Recipe:
     fade: float = option(0.0, "the response at which labels are half faded out", minimum=0)
     loss: Literal["squared", "log"] = option("squared", "squared error of β-EME, or of its log")
     consistency: float = option(0.0, "the weight of equal ranks in a second view", minimum=0)
-    real_weight: float = option(3.0, "how strongly real views correct a label", minimum=0)
+    real_weight: float = option(3.0, "has no effect", minimum=0)
 
     def __post_init__(self) -> None:
         check_options(self)

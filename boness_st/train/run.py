@@ -72,15 +72,15 @@ def train(
             comparing them with its own, on its validation photographs.
         teacher: ALIKED-n16's weights, for refined and compact. None lets kornia download them.
         disk_teacher: likewise DISK's weights, for compact.
-        scenes: a folder with a sub-folder of overlapping photographs for each scene. Their real
-            views correct the synthetic labels of the recipe `default-0.3`.
+        scenes: has no effect.
         judge: a validation callback that gives a network's pose mAA at each report. The best
             weights are then kept, and not the last.
 
     Returns:
         The metrics of each report.
     """
-    inputs = Inputs(weights, teacher, disk_teacher, Path(scenes) if scenes else None)
+    _compat.warn_of_scenes(scenes)
+    inputs = Inputs(weights, teacher, disk_teacher)
     planned = plan_run(Path(output), recipe, changed_fields(recipe), inputs, run or RunOptions())
     sources = [photos] if isinstance(photos, str | os.PathLike) else photos
     return planned.start([Path(s) for s in sources], device, image_options or ImageOptions(), judge)
@@ -92,7 +92,7 @@ def choose_task(recipe: Recipe, inputs: Inputs, given: Trainable | None) -> Task
         raise ValueError(f"the preset invariant cannot start from {inputs.weights}")
     if given and recipe.network != "compact":
         recipe = replace(recipe, network=given.name)  # type: ignore[arg-type]
-    departs = inputs.scenes or recipe.fade or recipe.consistency or recipe.loss != "squared"
+    departs = recipe.fade or recipe.consistency or recipe.loss != "squared"
     if recipe.network not in TASKS or (recipe.network == "paper" and departs):
         return _compat.LegacyTask(recipe, inputs)
     return TASKS[recipe.network](recipe, inputs)
@@ -195,7 +195,7 @@ def plan_run(
     if wanted == "invariant" and recipe == with_values(PRESETS["default"], values):
         recipe = with_values(PRESETS["invariant"], values)
     unread = set(chosen) - set(choose_task(recipe, inputs, None).fields)
-    if unread or inputs.scenes or "network" in chosen or {*networks} - {None, recipe.network}:
+    if unread or "network" in chosen or {*networks} - {None, recipe.network}:
         asked = inputs.weights
         recipe, inputs = _compat.fall_back(recipe, chosen, inputs, networks)
         if inputs.weights and inputs.weights != asked:

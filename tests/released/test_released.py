@@ -15,6 +15,7 @@ from PIL import Image
 from boness_st import BoNeSSST, Extractor
 from boness_st.checkpoints.tensors import read_tensors, write_tensors
 from boness_st.cli.main import main
+from boness_st.cli.train import main as train_command
 from boness_st.collection import detect_collection, match_collection, name_images, open_features
 from boness_st.evaluate import evaluate, load_descriptor, read_pairs, to_json
 from boness_st.train import PRESETS, RunOptions, train
@@ -174,6 +175,23 @@ def test_a_run_of_0_3_resumes_with_the_same_command(tmp_path, folder, weights):
     assert [row["step"] for row in history] == [1 if weights else 3, 4, 5]
     then = {"network": "lean", "invert": 0.5, "fade": 0.0007, "crowding": 0.7, "views": 16}
     assert BoNeSSST("cpu", copy).provenance["recipe"].items() >= then.items()
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_run_with_scenes_resumes_and_says_that_it_does_without_them(tmp_path, capsys):
+    path = shutil.copytree(THIRD / "run", tmp_path / "run") / "checkpoint.safetensors"
+    tensors, metadata = read_tensors(path)
+    state = json.loads(metadata["run"])
+    state["identity"] |= {"scene_photographs": 2, "scene_files": "0123", "real_weight": 2.0}
+    write_tensors(path, tensors, metadata | {"run": json.dumps(state)})
+    flags = "--scenes", THIRD, "--real-weight", 2, "--crop", 64, "--batch-size", 2, "--steps", 4
+    assert run(train_command, THIRD / "photos", "-o", path.parent, "--resume", *flags) == 0
+    printed = capsys.readouterr().err
+    for said in ("--scenes has no effect", "no use for --real-weight", "resuming at step 3"):
+        assert said in printed
+    with pytest.warns(UserWarning, match="scenes= has no effect"):
+        recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=1)
+        train(THIRD / "photos", tmp_path / "new", recipe, scenes=THIRD, device="cpu")
 
 
 @pytest.mark.parametrize("release", [FOURTH, FIFTH], ids=lambda path: path.name)

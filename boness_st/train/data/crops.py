@@ -34,11 +34,8 @@ class Crops(torch.utils.data.Dataset[Any]):
 
     def __getitem__(self, step: int) -> Any:
         random = np.random.default_rng([self.recipe.seed, self.process, step])
-        return self.batch(self.sample(random))
-
-    def sample(self, random: np.random.Generator) -> list[Any]:
         chosen = random.integers(len(self.photos), size=self.recipe.batch_size)
-        return [self.crop(self.photos[index], random) for index in chosen]
+        return self.batch([self.crop(self.photos[index], random) for index in chosen])
 
     def batch(self, crops: Sequence[Any]) -> Any:
         return torch.stack(list(crops))
@@ -55,7 +52,10 @@ class Crops(torch.utils.data.Dataset[Any]):
             image = 1 - image
         crop = torch.from_numpy(np.atleast_3d(degrade(image, random) if augment else image))
         crop = crop.permute(2, 0, 1).expand(3, -1, -1)
-        return (flipped(crop, random) if augment else crop).contiguous()
+        if augment:  # one of the square's eight symmetries
+            crop = crop.transpose(1, 2) if random.random() < 0.5 else crop
+            crop = crop.flip([axis for axis in (1, 2) if random.random() < 0.5])
+        return crop.contiguous()
 
     def _load(self, path: Path) -> Raster:
         raster = self._rasters.get(path) or self._read(path)
@@ -80,12 +80,6 @@ def cut(
     parts = (cv2.merge(list(raster.window(spans[0], spans[1]).numpy())) for raster in rasters)
     top, bottom, left, right = pads
     return [cv2.copyMakeBorder(x, top, bottom, left, right, cv2.BORDER_REFLECT_101) for x in parts]
-
-
-def flipped(crop: Tensor, random: np.random.Generator) -> Tensor:
-    """(C, S, S) under one of the square's eight symmetries."""
-    crop = crop.transpose(1, 2) if random.random() < 0.5 else crop
-    return crop.flip([axis for axis in (1, 2) if random.random() < 0.5])
 
 
 def without_context(crops: Tensor) -> Tensor:

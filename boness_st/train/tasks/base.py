@@ -38,7 +38,6 @@ class Inputs:
     weights: Weights | None = None
     teacher: Weights | None = None
     disk_teacher: Weights | None = None
-    scenes: Path | None = None
 
 
 @dataclass(frozen=True)
