@@ -238,7 +238,7 @@ import boness_st, boness_st.data
 for backend in ("auto", "torch"):
     assert len(boness_st.BoNeSSST("cpu", backend=backend).detect(boness_st.data.LEFT)) == 2048
 assert state() == before
-optional = {"kornia", "numba", "h5py", "poselib", "matplotlib", "huggingface_hub"}
+optional = {"kornia", "h5py", "poselib", "matplotlib", "huggingface_hub"}
 print(sorted(optional & set(sys.modules)))
 """
     assert python("-c", script).strip() == "[]"

@@ -6,7 +6,7 @@ from helpers import python
 
 SCRIPT = """
 import sys
-absent = "tqdm tifffile huggingface_hub poselib kornia numba h5py scipy matplotlib"
+absent = "tqdm tifffile huggingface_hub poselib kornia h5py scipy matplotlib"
 sys.modules |= dict.fromkeys(absent.split())
 import device
 sys.argv[1:] = ["cpu", "--rounds", "0", "--skip", "torch.compile", "paper", "float16", "bfloat16"]

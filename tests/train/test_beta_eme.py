@@ -63,12 +63,6 @@ def test_the_four_bounds():
     assert LabelOptions(bound="trace").max_error == pytest.approx(100, abs=0.1)
 
 
-@pytest.fixture(params=["compiled", "torch"])
-def _each_path(request, monkeypatch):
-    monkeypatch.setattr(measurement, "has_kernel", lambda: request.param == "compiled")
-
-
-@pytest.mark.usefixtures("_each_path")
 def test_a_keypoint_beside_its_corner_is_off_by_that_distance():
     y, x = np.mgrid[:60, :60]
     spot = torch.tensor(np.exp(-((x - 30) ** 2 + (y - 30) ** 2) / 1.6))
@@ -78,7 +72,6 @@ def test_a_keypoint_beside_its_corner_is_off_by_that_distance():
     assert labels.tolist() == pytest.approx([0, 1, 5**0.5], abs=1e-3)
 
 
-@pytest.mark.usefixtures("_each_path")
 def test_without_a_corner_the_measurement_is_the_failure_value():
     halving = Homographies(*torch.tensor([[0.5], [0.0], [0.5], [0.0]]))
     measured, found = measurement.measure(
@@ -94,7 +87,6 @@ def test_taking_out_highlights_is_opencvs_opening(gray):
     assert without_highlights(torch.tensor(gray).float()).tolist() == expected.tolist()
 
 
-@pytest.mark.usefixtures("_each_path")
 @pytest.mark.parametrize("unlit", [0, 0.25, 1])
 def test_unlit_views_lose_a_glint_and_keep_a_hole(unlit):
     image = torch.full((40, 80), 0.5)
@@ -102,21 +94,6 @@ def test_unlit_views_lose_a_glint_and_keep_a_hole(unlit):
     keypoints = torch.tensor([[20.0, 20.0], [60.0, 20.0]])
     labels = beta_eme(image, keypoints, beta=1, bound="mean_distance", unlit=unlit, seed=0)
     assert labels.tolist() == pytest.approx([unlit * math.hypot(2, 2), 0], abs=1e-3)
-
-
-@pytest.mark.parametrize("subpixel", [False, True])
-@pytest.mark.parametrize("failure", [False, True])
-def test_the_compiled_kernel_equals_torch(detector, gray, monkeypatch, subpixel, failure):
-    arguments = (
-        torch.tensor(gray) / 255,
-        detector.detect(gray, 150).keypoints,
-        draw_views(30, 4, generator=seeded(0)),
-    )
-    compiled = measurement.measure(*arguments, subpixel=subpixel, failure=failure)
-    monkeypatch.setattr(measurement, "has_kernel", lambda: False)
-    plain = measurement.measure(*arguments, subpixel=subpixel, failure=failure)
-    assert ((compiled[0] - plain[0]).abs().amax(-1) < 0.01).float().mean() > 0.998
-    assert (compiled[1] == plain[1]).float().mean() > 0.998
 
 
 def test_labels_need_no_host():

@@ -11,7 +11,6 @@ from ...image.raster import to_gray
 from ...networks import Trainable
 from ..data.crops import CONTEXT, Crops, without_context
 from ..labels.beta_eme import NOISE, SALIENT, LabelOptions, make_labels
-from ..labels.measurement import has_kernel
 from .base import Data, Outcome, Predict, Task
 
 VALIDATION_VIEWS = 100
@@ -34,8 +33,6 @@ class CornerTask(Task):
         return super().first_network(given)
 
     def samples(self, data: Data, network: Trainable) -> Crops:
-        if data.processes.device.type == "cpu" and not has_kernel():
-            data.processes.say("Labels are much faster with Numba, from the extra 'train'.")
         return Crops(data.training, self.recipe, data.options, data.processes.number)
 
     def for_validation(self) -> Task:
