@@ -22,8 +22,7 @@ from ..image.raster import wrapped
 from ..matching import MatchOptions
 from ..matching.api import extract_with, invariant_extractor
 from ..matching.core.putative import putative_matches
-from ..matching.core.verification import min_coverage
-from ..matching.pipeline import first_pass
+from ..matching.core.verification import first_pass, min_coverage
 from ..matching.search import RIGHT_ANGLE_TOLERANCE, affine_map, angle_of, snapped
 from ..matching.types import ViewPair
 from ..matching.view import View, WorkingCopy

@@ -6,13 +6,11 @@ from collections.abc import Sequence
 from numpy import ndarray
 
 from ..image import Raster
-from .core.affines import select_consistent
-from .core.fitting import align_and_fit
 from .core.putative import putative_matches
-from .core.verification import judge, judge_pose
+from .core.verification import first_pass, judge_pose
 from .search import Search
 from .second_pass import second_pass
-from .types import Fit, Matches, Verdict, ViewPair
+from .types import Fit, Verdict, ViewPair
 
 
 def run_pipeline(
@@ -37,11 +35,3 @@ def run_pipeline(
     if verified and fit.evidence.coverage < enough_coverage:
         fit = second_pass(fit, full_size)
     return fit, judge_pose(fit, verdict)
-
-
-def first_pass(matches: Matches) -> tuple[Fit, Verdict]:
-    """Filter, align, fit and verify."""
-    selected = ~matches.overlay & (
-        select_consistent(matches) if matches.pair.options.filter else True
-    )
-    return judge(align_and_fit(matches, selected))

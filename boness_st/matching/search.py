@@ -14,7 +14,7 @@ from numpy import ndarray
 from ..geometry.projective import transfer
 from .core.affines import MAX_STRETCH
 from .core.putative import putative_matches
-from .core.verification import min_coverage
+from .core.verification import first_pass, min_coverage
 from .types import Matches, ViewPair
 from .view import Extract, WorkingCopy
 
@@ -33,8 +33,9 @@ TILTS = np.diag([0.5, 1]), np.diag([1, 0.5])
 MIN_TEMPLATE_RATIO = 4
 """An image may be a template if the other has this many times its area."""
 MAX_TEMPLATE_SIDE, MAX_TEMPLATE_KEYPOINTS = 4096, 2**16
-INVARIANT_SIDE, TILTED_SIDE = 1024, 448
-"""Invariant features are found at no more than these sizes."""
+USUAL_SIDE, TILTED_SIDE = 1024, 448
+"""Invariant features are found at no more than these sizes. Nor are images enlarged further."""
+MIN_ZOOM = 1.2
 CLEAR_COVERAGE = 1.5
 """Tilts are tried for a pair with less than this multiple of the minimum coverage."""
 
@@ -46,10 +47,15 @@ class Search:
     invariant: Extract
     max_size: int | None = None
 
+    @property
+    def _usual_side(self) -> int:
+        return min(self.max_size or USUAL_SIDE, USUAL_SIDE)
+
     def improve(self, matches: Matches) -> Matches:
         """The matches of these or of better views, followed by any invariant ones."""
         if _coverage(matches) >= ENOUGH_COVERAGE:
             return matches
+        matches = _better(matches, self._enlarged(matches))
         matches = _better(matches, self._around_template(matches))
         more = self._invariant_matches(matches)
         matches = _better(matches, self._rectified(matches, max(matches, more, key=_coverage)))
@@ -60,10 +66,24 @@ class Search:
             matches = _better(matches, self._warped(matches.pair, more, small))
         return matches + _carried(more[more.consistent], matches.pair)
 
+    def _enlarged(self, matches: Matches) -> ViewPair | None:
+        """If small images show a baseline, take them at up to twice their size, as SIFT does.
+
+        Enlarged noise looks like parallax, so the kind of pair is judged at their own size.
+        """
+        zoom = min(2, self._usual_side / max(image.side for image in self.images))
+        if zoom < MIN_ZOOM or _coverage(matches) < min_coverage(matches.pair):
+            return None
+        if first_pass(matches)[1].kind != "general":
+            return None
+        copies = (image.resized(round(zoom * image.side)) for image in self.images)
+        return matches.pair.with_views(*(copy.view(self.extract) for copy in copies))
+
     def _invariant_matches(self, matches: Matches) -> Matches:
         """Match invariant features. If nothing has matched yet, also tilt each image in turn."""
-        side, pair = min(self.max_size or INVARIANT_SIDE, INVARIANT_SIDE), matches.pair
-        copies = [image.shrunk(side) for image in self.images]
+        pair = matches.pair
+        zoom = max(1, 1 / max(view.pixel for view in pair.views))  # if they have been enlarged
+        copies = [x.resized(min(round(zoom * x.side), self._usual_side)) for x in self.images]
         first, second = (copy.view(self.invariant) for copy in copies)
         plain = putative_matches(pair.with_views(first, second))
         smaller, larger = sorted(copy.side for copy in copies)

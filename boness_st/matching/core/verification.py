@@ -17,7 +17,8 @@ from ...geometry.projective import cross_matrix, sampson_errors, transfer, trans
 from ...geometry.refinement import pose_deviation, refine_epipolar, refine_homography
 from ..options import THRESHOLDS
 from ..types import Finding, Fit, Matches, Verdict, ViewPair
-from .fitting import MAX_RANSAC_MATCHES, ransac
+from .affines import select_consistent
+from .fitting import MAX_RANSAC_MATCHES, align_and_fit, ransac
 from .putative import is_static
 
 PLANE_MATCHES = 350
@@ -42,9 +43,11 @@ MAX_CONTESTED_COVERAGE = 130
 """A pair under both limits is contested: it may follow repeated structure."""
 
 
-def judge(fit: Fit) -> tuple[Fit, Verdict]:
-    """Verify the first pass's fit. For a degenerate pair, adapt the fit to the pair's kind."""
-    options, verdict = fit.pair.options, Verdict()
+def first_pass(matches: Matches) -> tuple[Fit, Verdict]:
+    """Filter, align, fit and verify. For a degenerate pair, adapt the fit to the pair's kind."""
+    options, verdict = matches.pair.options, Verdict()
+    selected = ~matches.overlay & (select_consistent(matches) if options.filter else True)
+    fit = align_and_fit(matches, selected)
     if options.verdict:
         fit, verdict = _degeneracy(fit)
         coverage, needed = fit.evidence.coverage, min_coverage(fit.pair)
