@@ -25,7 +25,7 @@ from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.report import markdown_table
 from boness_st.geometry.projective import resizing
 from boness_st.image import Raster
-from boness_st.matching.api import bundled_extractor, invariant_extractor
+from boness_st.matching.api import bundled_extractor
 
 DOCS = Path(__file__).parents[1] / "docs"
 BUDGETS = 2048, 512
@@ -94,7 +94,7 @@ def remember_features() -> None:
             del kept[next(iter(kept))]
         return kept[key]
 
-    for extractor in (bundled_extractor(CPU), invariant_extractor(CPU)):
+    for extractor in (bundled_extractor(CPU), bundled_extractor(CPU, "invariant")):
         extractor.detect_and_describe = partial(remembered, extractor.detect_and_describe)
 
 

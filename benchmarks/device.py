@@ -27,6 +27,7 @@ from boness_st import BoNeSSST, Extractor, PaddedDetection, data, match
 from boness_st.checkpoints.weights import BUNDLED
 from boness_st.image import ImageOptions
 from boness_st.train import PRESETS
+from boness_st.train.data.crops import to_device
 from boness_st.train.data.view_pairs import PairedCrops
 from boness_st.train.optimizers import Optimizers
 from boness_st.train.tasks.default import DefaultTask
@@ -128,7 +129,8 @@ def check_training(device: torch.device) -> Outcome:
     for where in (CPU, device):
         task, network = DefaultTask(recipe), copy.deepcopy(start).to(where)
         task.descriptor.to(where)
-        task.loss(network, batch.to(where), torch.Generator().manual_seed(0)).total.backward()
+        outcome = task.loss(network, to_device(batch, where), torch.Generator().manual_seed(0))
+        outcome.total.backward()
         gradients.append(torch.cat([p.grad.flatten().cpu() for p in network.parameters()]))
     Optimizers(network, recipe).step()
     step = (network.stem.weight.cpu() - start.stem.weight).abs().max()

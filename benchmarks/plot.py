@@ -5,8 +5,7 @@ import numpy as np
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from boness_st import BoNeSSST, data, match
-from boness_st.pictures.draw import draw_keypoints, draw_matches, save_picture
-from boness_st.pictures.plots import new_figure, save_figure
+from boness_st.pictures import draw_keypoints, draw_matches, new_figure, save_figure, save_picture
 from common import DOCS
 
 OURS = "default", "refined", "paper", "invariant", "compact", "match", "ours"

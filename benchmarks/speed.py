@@ -18,8 +18,8 @@ from timing import Job, milliseconds, photograph, table
 
 import boness_st
 from boness_st import BoNeSSST, Extractor, data, match
+from boness_st.checkpoints.tensors import load_into
 from boness_st.evaluate.methods import LoadedImage
-from boness_st.features.descriptors.pretrained import load_into
 from boness_st.image import load_image
 from boness_st.networks import ResponseRanking
 from common import (

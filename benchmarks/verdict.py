@@ -20,10 +20,9 @@ from boness_st.evaluate.report import markdown_table
 from boness_st.evaluate.runner import angular_errors
 from boness_st.geometry.degeneracy import centred_camera
 from boness_st.geometry.projective import resizing, rotation_2d
-from boness_st.geometry.result import Kind
 from boness_st.matching import api
 from boness_st.matching.core.verification import Uncertainty, uncertainty
-from boness_st.matching.types import Finding
+from boness_st.matching.types import Finding, Kind
 from common import (
     data_parser,
     overlaid,

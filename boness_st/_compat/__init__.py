@@ -11,11 +11,11 @@ if TYPE_CHECKING:
     from .features import with_earlier_weights as with_earlier_weights
     from .networks import LeanNetwork as LeanNetwork
     from .networks import LightNetwork as LightNetwork
+    from .runs import LegacyTask as LegacyTask
     from .runs import fall_back as fall_back
     from .runs import resume_earlier as resume_earlier
-    from .task import LegacyTask as LegacyTask
 
-_MODULES = {"with_earlier_weights": "features", "LegacyTask": "task", "fall_back": "runs"}
+_MODULES = {"with_earlier_weights": "features", "LegacyTask": "runs", "fall_back": "runs"}
 _MODULES |= {"resume_earlier": "runs", "LeanNetwork": "networks", "LightNetwork": "networks"}
 
 WEIGHTS = "default-0.2", "default-0.3"

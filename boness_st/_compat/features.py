@@ -6,8 +6,8 @@ from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
 
-from ..checkpoints.settings import Settings, bundled_names
 from ..checkpoints.tensors import fingerprint
+from ..checkpoints.weights import Settings, bundled_names
 from ..collection.formats import FORMAT, VERSION, open_features
 from ..collection.journal import Journal
 from ..detect.detector import BoNeSSST

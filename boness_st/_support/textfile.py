@@ -4,9 +4,11 @@ import codecs
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import takewhile
 from pathlib import Path
+
+import numpy as np
 
 MAX_BYTES = 2**30
 _MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)}
@@ -15,11 +17,7 @@ _MARKS |= {"utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
 Exists = Callable[[str], bool]
 
 
-def _nothing(_: str) -> bool:
-    return False
-
-
-def read_lines(path: Path, exists: Exists = _nothing) -> Iterator[tuple[str, str]]:
+def read_lines(path: Path, exists: Exists = lambda _: False) -> Iterator[tuple[str, str]]:
     """Each line that is not blank or a # comment, stripped, after its place as "path, line N".
 
     A # begins no comment if it begins a name that `exists`.
@@ -45,7 +43,7 @@ def _is_comment(text: str, exists: Exists) -> bool:
     return text.startswith("#") and not exists(resolve_name(text, exists))
 
 
-def split_fields(place: str, line: str, exists: Exists = _nothing) -> list[str]:
+def split_fields(place: str, line: str, exists: Exists = lambda _: False) -> list[str]:
     """Fields are separated by white space, quoted if they hold any, and end at a # comment."""
     if line.count('"') % 2:
         raise ValueError(f"{place}: a double quote is not closed")
@@ -67,3 +65,16 @@ def exists_below(root: Path) -> Exists:
 def find_file(root: Path, name: str) -> Path:
     """The file that a list calls `name`, below `root`."""
     return root / resolve_name(name, exists_below(root))
+
+
+def parse_numbers(place: str, fields: Sequence[str]) -> np.ndarray:
+    """Finite numbers, or an error that names the first field that is none."""
+    numbers = []
+    for field in fields:
+        try:
+            numbers.append(float(field.replace("\N{MINUS SIGN}", "-")))
+        except ValueError:
+            numbers.append(np.nan)
+        if not np.isfinite(numbers[-1]):
+            raise ValueError(f"{place}: {field!r} is not a finite number, written as in -1234.5")
+    return np.array(numbers)

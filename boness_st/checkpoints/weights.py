@@ -1,17 +1,18 @@
-"""Our weights format, the bundled weights, and the authors' checkpoints."""
+"""Our weights format, the bundled weights, the authors' checkpoints, and their names in files."""
 
 import json
 import os
 from collections.abc import Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import _compat
 from ..networks import TRAINABLE, Network, PaperNetwork, Trainable
-from .tensors import Weights, check_format, read_tensors, with_prefix, write_tensors
+from .tensors import Weights, check_format, fingerprint, read_tensors, with_prefix, write_tensors
 
 Kind = TypeVar("Kind", bound=Trainable)
 
@@ -24,6 +25,11 @@ ALL_BUNDLED = (*BUNDLED, BUNDLED_DESCRIPTOR, "invariant", *_compat.WEIGHTS)
 MATCH_WEIGHTS = "refined"
 """With the bundled descriptor, these are the default wherever images are matched."""
 AUTHORS_PREFIXES = ("ness_detector.neur_beta_eme_model.", "unet.")
+Settings = dict[str, Any]
+"""A run's settings, as they are stored in JSON."""
+
+NAMES = "names"
+"""This entry maps fingerprints of weights to their names. It serves messages only."""
 
 
 def find_weights(weights: Weights) -> Path:
@@ -118,3 +124,37 @@ def build_network(
     except (RuntimeError, TypeError, ValueError, LookupError) as error:
         raise ValueError(f"{path} does not fit the network that it names: {error}") from error
     return network.eval()
+
+
+def changed_settings(stored: Settings, current: Settings) -> list[str]:
+    """The keys that both have, with different values."""
+    return [key for key in stored if key != NAMES and current.get(key, stored[key]) != stored[key]]
+
+
+def describe_changes(stored: Settings, current: Settings) -> str:
+    """A text such as "weights was refined, not paper"; empty if nothing has changed."""
+    return "; ".join(
+        f"{key} was {_shown(stored, key)}, not {_shown(current, key)}"
+        if _shown(stored, key) != _shown(current, key)
+        else f"{key} was another version of {_shown(stored, key)}"
+        for key in changed_settings(stored, current)
+    )
+
+
+def _shown(settings: Settings, key: str) -> str:
+    value = str(settings[key])
+    if key in ("weights", "first_weights", "descriptor"):
+        return (settings.get(NAMES, {}) | bundled_names()).get(value, value)
+    return value
+
+
+@cache
+def bundled_names() -> dict[str, str]:
+    """The bundled weights' names, by fingerprint. Files of releases before 0.3 hold no names."""
+    names = {}
+    for name in ALL_BUNDLED:
+        network = load_any(name)[0]
+        names[fingerprint(network)] = name
+        if not isinstance(network, Network):  # as its descriptor holds it
+            names[fingerprint(nn.ModuleDict({"network": network}))] = name
+    return names

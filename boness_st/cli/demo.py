@@ -10,11 +10,10 @@ from ..checkpoints.weights import BUNDLED_DESCRIPTOR, MATCH_WEIGHTS
 from ..detect.options import Options
 from ..evaluate.metrics import Pose, pose_errors
 from ..matching import Extractor, match
-from ..pictures.draw import check_picture_path, draw_matches, save_picture
+from ..pictures import check_picture_path, draw_matches, save_picture
 from . import detect
-from .flags import adder, check_not_an_input, given_options
+from .flags import add_detector, adder, check_not_an_input, given_options, named_weights
 from .match import print_counts
-from .models import add_detector, named_weights
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,31 +10,30 @@ from ..collection import detect_collection, name_images
 from ..detect.detection import Detection
 from ..detect.detector import BoNeSSST
 from ..image import Raster, load_image
-from ..pictures.draw import check_picture_path, draw_keypoints, save_picture
-from .flags import adder, check_not_an_input
-from .models import add_descriptor, add_detector, make_detector, make_model, use_matching_defaults
+from ..pictures import check_picture_path, draw_keypoints, save_picture
+from . import flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    flag = adder(parser)
+    flag = flags.adder(parser)
     flag("images", Path, "image files, or folders with sub-folders", nargs="+")
     add_outputs(parser, picture=None)
     flag("--root", Path, "name images by their path below this folder")
     flag("--mask", Path, "black excludes: a file, or a folder of COLMAP's masks")
     flag("--find-rotations", bool, "describe overlapping images the same way up")
-    add_descriptor(parser, None, "describe the keypoints too (with --find-rotations: compact)")
-    add_detector(parser)
+    flags.add_descriptor(parser, None, "describe keypoints too (with --find-rotations: compact)")
+    flags.add_detector(parser)
 
 
 def add_explain_arguments(parser: argparse.ArgumentParser) -> None:
-    flag = adder(parser)
+    flag = flags.adder(parser)
     flag("image", Path, "(default: the demo's)", nargs="?", default=data.LEFT)
     flag("--picture", Path, "(default: %(default)s)", default=Path("explain.png"))
-    add_detector(parser, top_k=False, without=["mask_margin", "max_size"])
+    flags.add_detector(parser, top_k=False, without=["mask_margin", "max_size"])
 
 
 def add_outputs(parser: argparse.ArgumentParser, picture: Path | None) -> None:
-    flag = adder(parser)
+    flag = flags.adder(parser)
     flag("--output -o", Path, "write features, in the stored pixel frame, to .h5, .npz or .csv")
     flag("--overwrite", bool, "replace the output instead of adding to it")
     flag("--picture", Path, "draw one image's keypoints, coloured by error", default=picture)
@@ -46,15 +45,15 @@ def run(arguments: argparse.Namespace) -> int:
     single = len(images) == 1 and not (arguments.mask and arguments.mask.is_dir())
     if arguments.picture:
         check_picture_path(arguments.picture)
-        check_not_an_input(arguments.picture, *images.values(), arguments.mask)
+        flags.check_not_an_input(arguments.picture, *images.values(), arguments.mask)
         if not single:
             raise ValueError("--picture draws one image, with at most one mask file")
     if arguments.find_rotations and not arguments.output:
         raise ValueError("--find-rotations is for a feature file: give --output")
     if arguments.find_rotations and not (arguments.descriptor or arguments.descriptor_weights):
-        use_matching_defaults(arguments)
+        flags.use_matching_defaults(arguments)
     with joined_processes(arguments.device) as processes:
-        model = make_model(arguments, processes.device)
+        model = flags.make_model(arguments, processes.device)
         detector = model.detector
         alone = single and not (arguments.output or arguments.images[0].is_dir())
         shown, path = arguments.picture or alone, next(iter(images.values()))
@@ -104,7 +103,7 @@ def explain(arguments: argparse.Namespace) -> None:
     """Draw why keypoints are stable or not, and predicted against measured error."""
     from .. import train
 
-    check_not_an_input(arguments.picture, arguments.image)
-    correlation = train.explain(make_detector(arguments), arguments.image, arguments.picture)
+    flags.check_not_an_input(arguments.picture, arguments.image)
+    correlation = train.explain(flags.make_detector(arguments), arguments.image, arguments.picture)
     print(f"rank correlation of predicted and measured error: {correlation:.2f}")
     print(f"picture: {arguments.picture}")

@@ -15,25 +15,15 @@ from ..evaluate import PEERS, PairSet, evaluate, load_descriptor, peer, read_pai
 from ..evaluate.datasets import NoDataSetError
 from ..features import Extractor
 from ..image import ImageOptions
-from ..image.folders import no_images, walk_images
+from ..image.files import no_images, walk_images
 from ..matching import MatchOptions
 from ..matching.options import PLAIN
-from .flags import (
-    add_device,
-    add_options,
-    adder,
-    check_not_an_input,
-    from_flags,
-    given_options,
-    refuse_flags,
-    typed,
-)
-from .models import BASELINES, add_descriptor, named_weights
+from . import flags
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "boness-st"
-    flag = adder(parser)
+    flag = flags.adder(parser)
     flag("pairs", Path, "pair lists, data sets' folders, or folders of plain images", nargs="+")
     flag("--images", Path, "the images' folder, if they are not with the rest")
     text = (
@@ -54,10 +44,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "the paper's single fit to mutual matches, or all stages of match (default: plain)"
     flag("--protocol", ["plain", "full"], text, default="plain")
     text = "for all detectors (default: disk; for plain images, compact); or each one's own"
-    add_descriptor(parser, text=text, more=["own"])
-    add_device(parser)
-    add_options(parser, "reading images", ImageOptions(), without=["orientation", "max_pixels"])
-    add_options(parser, "matching (model and threshold are the set's)", MatchOptions(**PLAIN))
+    flags.add_descriptor(parser, text=text, more=["own"])
+    flags.add_device(parser)
+    fixed = "orientation", "max_pixels"
+    flags.add_options(parser, "reading images", ImageOptions(), without=fixed)
+    flags.add_options(parser, "matching (model and threshold are the set's)", MatchOptions(**PLAIN))
 
 
 def parse_detectors(specifications: list[str], device: Device) -> dict[str, Any]:
@@ -65,21 +56,16 @@ def parse_detectors(specifications: list[str], device: Device) -> dict[str, Any]
     detectors: dict[str, Any] = {}
     for text in specifications:
         name, _, weights = (text, "", "") if Path(text).exists() else text.partition("=")
+        ours = weights or name
         if name in detectors:
             raise ValueError(f"two detectors are called {name}: write LABEL=WEIGHTS")
         if name in PEERS:
             detectors[name] = peer(name, weights or None, device)
-        elif (ours := weights or name) not in BASELINES and load_any(ours)[0].name == "invariant":
+        elif ours not in flags.BASELINES and load_any(ours)[0].name == "invariant":
             detectors[name] = Extractor("invariant", ours, device=device)
         else:
-            detectors[name] = BoNeSSST(device, named_weights(ours))
+            detectors[name] = BoNeSSST(device, flags.named_weights(ours))
     return detectors
-
-
-def run(arguments: argparse.Namespace) -> None:
-    """Compare detectors, alone or with their descriptors, on pairs or on plain images."""
-    with TemporaryDirectory() as folder:
-        _run(arguments, Path(folder))
 
 
 def _read_set(arguments: argparse.Namespace, path: Path, scratch: Path) -> PairSet:
@@ -90,23 +76,29 @@ def _read_set(arguments: argparse.Namespace, path: Path, scratch: Path) -> PairS
             raise
         if not (photos := list(walk_images(path))):
             raise ValueError(f"{no_images([path])}, and {error}") from None
-    reading = from_flags(ImageOptions, arguments)
+    reading = flags.from_flags(ImageOptions, arguments)
     return warps.warped_pairs(path.resolve().name, photos, scratch, reading)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    """Compare detectors, alone or with their descriptors, on pairs or on plain images."""
+    with TemporaryDirectory() as folder:
+        _run(arguments, Path(folder))
 
 
 def _run(arguments: argparse.Namespace, scratch: Path) -> None:
     if arguments.curves:
         require("matplotlib", "plots")
     for output in filter(None, (arguments.json, arguments.curves)):
-        check_not_an_input(output, *arguments.pairs)
+        flags.check_not_an_input(output, *arguments.pairs)
     sets = [_read_set(arguments, path, scratch / str(n)) for n, path in enumerate(arguments.pairs)]
     if all(pairs.warped for pairs in sets):
         arguments.cache = None  # their files last only for this run
-        arguments.top_k = arguments.top_k if typed(arguments, ["top_k"]) else [warps.TOP_K]
-        if not typed(arguments, ["descriptor", "descriptor_weights"]):
+        arguments.top_k = arguments.top_k if flags.typed(arguments, ["top_k"]) else [warps.TOP_K]
+        if not flags.typed(arguments, ["descriptor", "descriptor_weights"]):
             arguments.descriptor = "compact"
     else:
-        refuse_flags(arguments, ["value_range"], "is for folders of plain images")
+        flags.refuse(arguments, ["value_range"], "is for folders of plain images")
     detectors = parse_detectors(arguments.detectors, arguments.device)
     descriptor = None
     if arguments.descriptor != "own":
@@ -123,7 +115,7 @@ def _run(arguments: argparse.Namespace, scratch: Path) -> None:
         cache=arguments.cache and arguments.cache.expanduser(),
         device=arguments.device,
         protocol=arguments.protocol,
-        **given_options(MatchOptions, arguments),
+        **flags.given_options(MatchOptions, arguments),
     )
     print(report.table(results))
     if arguments.json:

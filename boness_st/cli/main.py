@@ -4,8 +4,7 @@ import argparse
 from collections.abc import Callable, Sequence
 
 from .. import __version__
-from . import demo, detect, evaluate, export, match
-from .flags import parse, run_command
+from . import demo, detect, evaluate, export, flags, match
 
 AddArguments = Callable[[argparse.ArgumentParser], None]
 Run = Callable[[argparse.Namespace], int | None]
@@ -31,6 +30,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = commands.add_parser(name, help=run.__doc__, allow_abbrev=False)
         command.description = run.__doc__
         add_arguments(command)
-    arguments = parse(parser, argv)
+    arguments = flags.parse(parser, argv)
     parsers = [parser, *commands.choices.values()]
-    return run_command(parsers, lambda: COMMANDS[arguments.command][1](arguments))
+    return flags.run_command(parsers, lambda: COMMANDS[arguments.command][1](arguments))

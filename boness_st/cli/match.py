@@ -15,9 +15,8 @@ from ..collection.match_files import check_replaceable, save_geometry
 from ..detect.options import Options
 from ..image import load_image
 from ..matching import MatchOptions, TwoViewGeometry, match
-from ..pictures.draw import check_picture_path, draw_matches, save_picture
-from .flags import FLAG_NAMES, add_options, adder, check_not_an_input, given_options, refuse_flags
-from .models import add_descriptor, add_detector, make_extractor, use_matching_defaults
+from ..pictures import check_picture_path, draw_matches, save_picture
+from . import flags
 
 FOR_TWO_IMAGES = "picture weights descriptor descriptor_weights mask distortion fisheye".split()
 FOR_A_FILE = "pairs neighbours images camera_mode camera_model camera_params keep_cameras".split()
@@ -25,12 +24,12 @@ FOR_A_FILE = "pairs neighbours images camera_mode camera_model camera_params kee
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    flag = adder(parser)
+    flag = flags.adder(parser)
     flag("first", Path, "an image, or a feature file from detect")
     flag("second", Path, "the other image", nargs="?")
     flag("--intrinsics", float, "fx fy cx cy in pixels, for all images or for each", nargs="+")
     flag("--output -o", Path, ".npz for two images; else .h5 for hloc, or .db for COLMAP")
-    flag = adder(two := parser.add_argument_group("two images"))
+    flag = flags.adder(two := parser.add_argument_group("two images"))
     flag("--picture", Path, "draw the matches (default: %(default)s)", default=Path("matches.png"))
     flag("--mask", str, "black excludes: one file, or one each; - for none", nargs="+")
     text = "OpenCV's k1 k2 p1 p2 ... for both images; or a comma-separated list for each"
@@ -38,21 +37,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flag("--fisheye", bool, "the coefficients are cv2.fisheye's")
     # argparse would take a list that starts with a negative number for a flag.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
-    add_descriptor(two, text="(default: compact; disk if only --descriptor-weights is given)")
-    flag = adder(parser.add_argument_group("a feature file"))
+    flags.add_descriptor(two, text="(default: compact; disk if only --descriptor-weights is given)")
+    flag = flags.adder(parser.add_argument_group("a feature file"))
     flag("--pairs", Path, "two image names a line (default: all pairs)")
     flag("--next", int, "match each frame to its next N")
     flag("--neighbours", int, "match each image to its N most similar")
     flag("--map", Path, "match to this feature file's images")
     flag("--images", Path, "the images' folder: matches are checked against the pixels")
     flag("--overwrite", bool, "replace the output, not add to it")
-    flag = adder(parser.add_argument_group("a COLMAP database"))
+    flag = flags.adder(parser.add_argument_group("a COLMAP database"))
     flag("--camera-mode", get_args(CameraMode), "which images share a camera", default="auto")
     flag("--camera-model", str, "COLMAP's, such as OPENCV", metavar="NAME")
     flag("--camera-params", _numbers, "that model's, as COLMAP takes them", metavar="X,X,...")
     flag("--keep-cameras", bool, "with --overwrite, keep its cameras and images")
-    add_options(parser, "matching", MatchOptions())
-    add_detector(parser, weights="refined with compact, default with other descriptors")
+    flags.add_options(parser, "matching", MatchOptions())
+    flags.add_detector(parser, weights="refined with compact, default with other descriptors")
 
 
 def _numbers(text: str) -> list[float]:
@@ -78,12 +77,12 @@ def _match_file(arguments: argparse.Namespace, cameras: list[np.ndarray]) -> Non
     if not arguments.output:
         raise ValueError("give two images, or a feature file and --output")
     unused = [*FOR_TWO_IMAGES, *field_names(Options)]
-    refuse_flags(arguments, unused, "is for two images: a feature file has been detected already")
+    flags.refuse(arguments, unused, "is for two images: a feature file has been detected already")
     if len(cameras) > 1:
         raise ValueError("--intrinsics for a feature file are four numbers, for all its images")
-    given = given_options(MatchOptions, arguments)
+    given = flags.given_options(MatchOptions, arguments)
     given |= {name: getattr(arguments, name) for name in (*FOR_A_FILE, "overwrite")}
-    given |= {name: getattr(arguments, flag) for name, flag in FLAG_NAMES.items()}
+    given |= {name: getattr(arguments, flag) for name, flag in flags.FLAG_NAMES.items()}
     given["top_k"] = arguments.top_k if "--top-k" in arguments.given else None
     given["intrinsics"] = cameras[0] if cameras else None
     with joined_processes(arguments.device) as processes:
@@ -93,7 +92,7 @@ def _match_file(arguments: argparse.Namespace, cameras: list[np.ndarray]) -> Non
 
 
 def _match_two(arguments: argparse.Namespace, cameras: list[np.ndarray]) -> None:
-    refuse_flags(arguments, [*FOR_A_FILE, "next", "map"], "is for a feature file, not two images")
+    flags.refuse(arguments, [*FOR_A_FILE, "next", "map"], "is for a feature file, not two images")
     if arguments.output and arguments.output.suffix.lower() != ".npz":
         raise ValueError(f"--output for two images ends with .npz, unlike {arguments.output}")
     masks = [None if name == "-" else Path(name) for name in arguments.mask or ["-"]]
@@ -104,11 +103,12 @@ def _match_two(arguments: argparse.Namespace, cameras: list[np.ndarray]) -> None
         raise ValueError("--mask and --distortion are given for both images, or once for each")
     check_picture_path(arguments.picture)
     for output in filter(None, (arguments.picture, arguments.output)):
-        check_not_an_input(output, arguments.first, arguments.second, *masks)
+        flags.check_not_an_input(output, arguments.first, arguments.second, *masks)
     if arguments.output and arguments.output.exists() and not arguments.overwrite:
         check_replaceable(arguments.output)
-    use_matching_defaults(arguments)
-    options, extractor = given_options(MatchOptions, arguments), make_extractor(arguments)
+    flags.use_matching_defaults(arguments)
+    options = flags.given_options(MatchOptions, arguments)
+    extractor = flags.make_extractor(arguments)
     first = load_image(arguments.first, extractor.detector.options)
     second = load_image(arguments.second, extractor.detector.options)
     intrinsics = (cameras[0], cameras[-1]) if cameras else None

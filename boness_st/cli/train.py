@@ -16,17 +16,7 @@ from ..train.loop import Validator
 from ..train.recipe import flattened, with_values
 from ..train.run import plan_run
 from ..train.tasks.base import Inputs, Task
-from .flags import (
-    add_device,
-    add_options,
-    adder,
-    from_flags,
-    parse,
-    refuse_flags,
-    run_command,
-    typed,
-)
-from .models import add_descriptor
+from . import flags
 
 DESCRIPTOR_FLAGS = "descriptor", "descriptor_weights"
 
@@ -38,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         epilog="The defaults shown are those of the preset 'default'.",
         allow_abbrev=False,
     )
-    flag = adder(parser)
+    flag = flags.adder(parser)
     flag("photos", Path, "folders, or lists with a path a line", nargs="+")
     flag("--output -o", Path, "the run's folder", required=True)
     flag("--preset", PRESETS, "the recipe to start from", default="default")
@@ -46,16 +36,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     flag("--weights", str, "fine-tune these: a bundled name, a file or a folder")
     flag("--teacher", str, "ALIKED-n16's weights, for the presets refined and compact")
     flag("--disk-teacher", str, "DISK's weights, for the preset compact")
-    add_device(parser)
+    flags.add_device(parser)
     validation = parser.add_argument_group("validation by pose mAA, which keeps the best weights")
-    adder(validation)("--validate", Path, "a pair list or a data set", metavar="PAIRS")
-    add_descriptor(validation)
-    add_options(parser, "the run", RunOptions())
-    add_options(parser, "the recipe", PRESETS["default"])
-    add_options(parser, "labels", PRESETS["default"].labels)
-    add_options(parser, "reading images", ImageOptions())
-    arguments = parse(parser, argv)
-    return run_command([parser], lambda: _train(arguments))
+    flags.adder(validation)("--validate", Path, "a pair list or a data set", metavar="PAIRS")
+    flags.add_descriptor(validation)
+    flags.add_options(parser, "the run", RunOptions())
+    flags.add_options(parser, "the recipe", PRESETS["default"])
+    flags.add_options(parser, "labels", PRESETS["default"].labels)
+    flags.add_options(parser, "reading images", ImageOptions())
+    arguments = flags.parse(parser, argv)
+    return flags.run_command([parser], lambda: _train(arguments))
 
 
 def _train(arguments: argparse.Namespace) -> None:
@@ -63,7 +53,8 @@ def _train(arguments: argparse.Namespace) -> None:
     chosen = {name: getattr(arguments, name) for name in flattened(preset) if name in arguments}
     warn_of_scenes(arguments.scenes)
     inputs = Inputs(arguments.weights, arguments.teacher, arguments.disk_teacher)
-    options, reading = from_flags(RunOptions, arguments), from_flags(ImageOptions, arguments)
+    options = flags.from_flags(RunOptions, arguments)
+    reading = flags.from_flags(ImageOptions, arguments)
     run = plan_run(arguments.output, with_values(preset, chosen), chosen, inputs, options)
     validator = _validator(arguments, run.task)
     history = run.start(arguments.photos, arguments.device, reading, validator)
@@ -74,12 +65,12 @@ def _train(arguments: argparse.Namespace) -> None:
 
 def _validator(arguments: argparse.Namespace, task: Task) -> Validator | None:
     if not arguments.validate:
-        for flag in typed(arguments, DESCRIPTOR_FLAGS):
+        for flag in flags.typed(arguments, DESCRIPTOR_FLAGS):
             warnings.warn(f"{flag} has no effect without --validate", stacklevel=2)
         return None
     pairs, descriptor = read_pairs(arguments.validate), None
     if task.has_descriptor:
-        refuse_flags(arguments, DESCRIPTOR_FLAGS, "is for validating a detector")
+        flags.refuse(arguments, DESCRIPTOR_FLAGS, "is for validating a detector")
     else:
         descriptor = load_descriptor(arguments.descriptor, arguments.descriptor_weights)
 

@@ -16,14 +16,14 @@ from .._support.lock import exclusive
 from .._support.options import check_count
 from .._support.processes import Processes
 from .._support.progress import say
-from ..checkpoints.settings import NAMES, Settings
 from ..checkpoints.tensors import fingerprint
+from ..checkpoints.weights import NAMES, Settings
 from ..detect.detection import Detection
 from ..detect.detector import TOP_K, BoNeSSST
 from ..features import Extractor
 from ..features.extractor import as_extractor, own_top_k
 from ..image import Raster
-from ..image.folders import no_images, walk_images
+from ..image.files import no_images, walk_images
 from . import rotations
 from .formats import FORMAT, VERSION, add_features, new_features, not_ours, open_features
 from .inputs import UNREADABLE, Inputs

@@ -18,8 +18,8 @@ import numpy as np
 
 from .._support.extras import require
 from .._support.files import atomic_path, writing_hdf5
-from ..checkpoints.settings import Settings
 from ..checkpoints.tensors import check_format
+from ..checkpoints.weights import Settings
 
 FORMAT = "boness-st-features"
 VERSION = 4

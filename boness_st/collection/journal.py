@@ -20,8 +20,8 @@ from safetensors.numpy import load_file, save
 
 from .._support.files import write_atomically
 from .._support.processes import Processes
-from ..checkpoints.settings import Settings, changed_settings, describe_changes
 from ..checkpoints.tensors import check_format
+from ..checkpoints.weights import Settings, changed_settings, describe_changes
 from .formats import REMEDY, Arrays
 
 Item = TypeVar("Item")

@@ -26,8 +26,15 @@ from .formats import REMEDY, FeatureFile, open_features
 from .journal import Journal, Run, check_settings, in_threads
 from .match_files import FORMAT, VERSION, HlocMatches, PairMatches, Record
 from .matcher import Matcher, Pixels
-from .pairs import NamePair, choose_pairs, merged, neighbour_pairs
-from .summary import PairCount, summarise, summarise_queries
+from .pairs import (
+    NamePair,
+    PairCount,
+    choose_pairs,
+    merged,
+    neighbour_pairs,
+    summarise,
+    summarise_queries,
+)
 
 Output = HlocMatches | ColmapDatabase
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from .._support.extras import require
 from .._support.files import atomic_path, writing_hdf5
-from ..checkpoints.settings import Settings
 from ..checkpoints.tensors import check_format
-from ..geometry.result import TwoViewGeometry
+from ..checkpoints.weights import Settings
+from ..matching.report import TwoViewGeometry
 from .formats import RECORD, REMEDY, Arrays, not_ours
 
 FORMAT = "boness-st-matches"

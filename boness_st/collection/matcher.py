@@ -147,9 +147,6 @@ class Matcher:
         extent = (size[0], size[1]) if size else None
         return StoredView(View(keypoints, descriptors, extent, to_image=to_image), rows, total)
 
-    def descriptors(self, name: str) -> Tensor:
-        return self.view(name).view.described
-
     def match(self, first: str, second: str, pixels: Pixels | None = None) -> Arrays:
         """`indices` (M, 2), their `similarities`, and the first image's `count` of keypoints.
 

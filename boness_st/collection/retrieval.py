@@ -4,7 +4,7 @@ What is computed for a block of images goes to a file. So memory stays bounded, 
 work, and a killed run goes on where it was.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from pathlib import Path
@@ -158,8 +158,3 @@ def similarities(query: Tensor, others: Tensor) -> Tensor:
         mutual = best >= cosines.amax(1).gather(1, nearest)
         parts.append(((best - MIN_COSINE).relu() * mutual).sum(1))
     return torch.cat(parts)
-
-
-def unordered(pairs: Iterable[tuple[int, int]]) -> list[tuple[int, int]]:
-    """Each pair once, with its smaller index first, in order."""
-    return sorted({(min(pair), max(pair)) for pair in pairs})

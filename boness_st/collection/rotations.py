@@ -20,7 +20,7 @@ from ..geometry.projective import transfer
 from ..image import Raster
 from ..image.raster import wrapped
 from ..matching import MatchOptions
-from ..matching.api import extract_with, invariant_extractor
+from ..matching.api import bundled_extractor, extract_with
 from ..matching.core.putative import putative_matches
 from ..matching.core.verification import first_pass, min_coverage
 from ..matching.search import RIGHT_ANGLE_TOLERANCE, affine_map, angle_of, snapped
@@ -30,8 +30,8 @@ from ..networks.invariant import LENGTH
 from .formats import Arrays, open_features
 from .inputs import UNREADABLE, Inputs
 from .journal import Run
+from .pairs import Groups
 from .retrieval import Retrieval
-from .summary import Groups
 
 T = TypeVar("T")
 
@@ -50,7 +50,7 @@ OPTIONS = MatchOptions(align=False, threshold=3.0)
 def thumbnail(raster: Raster, mask: Tensor | None, device: torch.device) -> View:
     """The invariant features of an image's thumbnail, in the thumbnail's pixels."""
     small = WorkingCopy(raster, None if mask is None else np.asarray(mask)).shrunk(SIDE)
-    extract = partial(extract_with, invariant_extractor(device), top_k=KEYPOINTS)
+    extract = partial(extract_with, bundled_extractor(device, "invariant"), top_k=KEYPOINTS)
     return WorkingCopy(small.raster, small.mask).view(extract)
 
 

@@ -23,7 +23,7 @@ from . import tiling
 from .detection import Detection, PaddedDetection
 from .method.keypoints import Points, best, joined
 from .native import backend as native
-from .options import Options
+from .options import Options, check_fixed_shapes
 from .request import Backend, Request, TileDescriptor
 from .tiling import Region
 
@@ -40,12 +40,6 @@ MISPLACED_OPTIONS = {
 MAX_TOP_K = 2**31 - 1
 MAX_SLOTS = 2**22
 """`forward` fills `top_k` slots whatever it finds, so a larger one would only use up memory."""
-
-
-def check_fixed_shapes(options: Options) -> None:
-    """Refuse what `forward` and ONNX cannot do."""
-    if options.min_distance:
-        raise ValueError("a graph of fixed shapes cannot keep a min_distance: use detect")
 
 
 def check_not_traced() -> None:

@@ -34,3 +34,9 @@ class Options(ImageOptions):
     def gives_frames(self) -> bool:
         """Whether keypoints get scales or angles."""
         return self.levels > 1 or self.oriented
+
+
+def check_fixed_shapes(options: Options) -> None:
+    """Refuse what `forward` and ONNX cannot do."""
+    if options.min_distance:
+        raise ValueError("a graph of fixed shapes cannot keep a min_distance: use detect")

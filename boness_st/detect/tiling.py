@@ -17,20 +17,9 @@ from ..image.raster import Raster, to_gray
 from ..networks import STRIDE
 from ..networks.invariant import HALO, LENGTH, octaves, rotations
 from .detection import Detection, to_detections
-from .method.keypoints import (
-    MIN_SCORE,
-    REACH,
-    Points,
-    best,
-    crowding_exponent,
-    find_keypoints,
-    merge,
-    second_nms_radius,
-)
+from .method.keypoints import MIN_SCORE, Points, best, find_keypoints, merge, reach_and_halo
 from .request import Request
 
-CHUNK = 1024
-"""Points become Python's numbers this many at a time, as the search often ends early."""
 PENALTY = 1.05
 """The levels compete for `top_k` by their errors, each in its own pixels and times this factor for
 each step down. That gives a level of a photograph about the share of its area, with no quota."""
@@ -60,11 +49,6 @@ class Tile(NamedTuple):
         """Whether pixels lie in the part that the tile owns, or within `slack` of it."""
         return self.columns.owns(x, slack) & self.rows.owns(y, slack)
 
-    def region(self, images: Tensor, slack: int) -> Tensor:
-        """`owns` for every pixel of the tile's (..., H, W) images."""
-        y, x = (torch.arange(length, device=images.device) for length in images.shape[-2:])
-        return self.owns(x, y[:, None], slack)
-
 
 class Region(NamedTuple):
     """Whole images, or one `tile` of them; shrunk by `zoom`, and then to a `level`."""
@@ -88,7 +72,10 @@ class Region(NamedTuple):
 
     def searched(self, images: Tensor) -> Tensor | None:
         """(H, W) booleans: where to propose corners. None is everywhere."""
-        return None if self.tile is None else self.tile.region(images, self.reach)
+        if self.tile is None:
+            return None
+        y, x = (torch.arange(length, device=images.device) for length in images.shape[-2:])
+        return self.tile.owns(x, y[:, None], self.reach)
 
     def allows(self, points: Points) -> Tensor:
         """Whether each point belongs to the tile, and lies inside the border and on its mask."""
@@ -181,9 +168,7 @@ def find_in_region(
 def _regions(request: Request, batch: Batch) -> Iterator[tuple[Tensor, Region]]:
     """Each tile of each level. Most images are one tile."""
     network, options = request.network, request.options
-    soft_reach = REACH if crowding_exponent(network, options) else 0
-    reach = math.ceil(2 * network.reach) + second_nms_radius(network, options) + soft_reach
-    halo = network.halo + soft_reach + max(0, options.nms_radius - 2)
+    reach, halo = reach_and_halo(network, options)
     halo = max([halo, *(each.halo for each in (request.descriptor, request.invariant) if each)])
 
     small = batch.shrunk(options.max_size)
@@ -270,10 +255,9 @@ def _greedy(keypoints: ndarray, min_distance: float) -> Iterator[int]:
     """The indices of the points that are kept. A grid lists, in each cell, those near to it."""
     cell = max(min_distance, 1)
     near: dict[tuple[float, float], list[complex]] = {}
-    for start in range(0, len(keypoints), CHUNK):
-        for index, (x, y) in enumerate(keypoints[start : start + CHUNK].tolist(), start):
-            point, column, row = complex(x, y), x // cell, y // cell
-            if all(abs(point - kept) >= min_distance for kept in near.get((column, row), ())):
-                yield index
-                for dx, dy in product((-1, 0, 1), repeat=2):
-                    near.setdefault((column + dx, row + dy), []).append(point)
+    for index, (x, y) in enumerate(map(ndarray.tolist, keypoints)):
+        point, column, row = complex(x, y), x // cell, y // cell
+        if all(abs(point - kept) >= min_distance for kept in near.get((column, row), ())):
+            yield index
+            for dx, dy in product((-1, 0, 1), repeat=2):
+                near.setdefault((column + dx, row + dy), []).append(point)

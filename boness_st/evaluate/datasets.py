@@ -12,19 +12,11 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from .._support.extras import require
-from .._support.textfile import read_lines, split_fields
+from .._support.textfile import parse_numbers, read_lines, split_fields
 from ..geometry.projective import resizing
-from ..image.folders import walk_images
+from ..image.files import walk_images
 from .npz import read_npz
-from .pairs import (
-    ImageFile,
-    ImagePair,
-    PairSet,
-    checked_homography,
-    checked_pose,
-    parse_numbers,
-    read_pair_list,
-)
+from .pairs import ImageFile, ImagePair, PairSet, checked_homography, checked_pose, read_pair_list
 
 HPATCHES_TOO_LARGE = frozenset(
     "i_contruction i_crownnight i_dc i_pencils i_whitebuilding "

@@ -1,6 +1,6 @@
 """The methods of a comparison: ours, the baselines, or any callable."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -13,13 +13,12 @@ from torch import Tensor
 from .._support.devices import Device, choose_device
 from .._support.extras import require
 from .._support.ops import resize_points
-from ..checkpoints.tensors import Weights, fingerprint
+from ..checkpoints.tensors import Weights, fingerprint, load_into, with_weights
 from ..detect.detector import BoNeSSST
 from ..features import Extractor
 from ..features.descriptors import Descriptor
 from ..features.descriptors.aliked import AlikedDescriptor, best_maxima
 from ..features.descriptors.disk import DiskDescriptor
-from ..features.descriptors.pretrained import load_into, with_weights
 from ..features.extractor import as_extractor
 from ..image import Raster
 from ..image.arrays import ValueRange
@@ -127,23 +126,21 @@ def _sift_features(image: LoadedImage, top_k: int) -> tuple[np.ndarray, np.ndarr
     """SIFT's keypoints and descriptors, normalised as RootSIFT, as COLMAP does."""
     create, gray = _sift(image)
     found, descriptors = create(top_k).detectAndCompute(gray, None)
-    if not found:
-        return np.zeros((0, 2)), np.zeros((0, 128))
-    order = np.argsort([-point.response for point in found], kind="stable")
-    roots = np.sqrt(descriptors / descriptors.sum(1, keepdims=True).clip(1e-9))
-    return np.array([point.pt for point in found])[order], roots[order]
+    rows = np.asarray(descriptors) if found else np.zeros((0, 128))
+    return _best_first(found, np.sqrt(rows / rows.sum(1, keepdims=True).clip(1e-9)))
 
 
 def _orb_features(image: LoadedImage, top_k: int) -> tuple[np.ndarray, np.ndarray]:
     """ORB, with bits of ±1, whose Euclidean distance is the root of the Hamming distance."""
-    gray, rows = _sift(image)[1], None
-    if min(gray.shape) > 1:
-        found, rows = cv2.ORB.create(top_k).detectAndCompute(gray, None)
-    if rows is None:
-        return np.zeros((0, 2)), np.zeros((0, 256))
+    gray, orb = _sift(image)[1], cv2.ORB.create(top_k)
+    found, rows = orb.detectAndCompute(gray, None) if min(gray.shape) > 1 else ((), None)
+    bits = np.unpackbits(np.asarray(rows, np.uint8), 1) if found else np.zeros((0, 256))
+    return _best_first(found, bits * 2.0 - 1)
+
+
+def _best_first(found: Sequence[cv2.KeyPoint], rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     order = np.argsort([-point.response for point in found], kind="stable")
-    bits = np.unpackbits(rows.astype(np.uint8), 1)
-    return np.array([point.pt for point in found])[order], bits[order] * 2.0 - 1
+    return np.array([point.pt for point in found]).reshape(-1, 2)[order], rows[order]
 
 
 def _in_two_steps(

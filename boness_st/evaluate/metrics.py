@@ -14,6 +14,8 @@ THRESHOLDS = np.arange(1, 11)
 """In degrees for poses, in pixels for homographies."""
 
 FAILED_ANGLE = 180.0
+MAX_DISTANCE = 3
+"""Pixels. A match is right, and a keypoint is repeated, within this distance."""
 
 
 class Pose(NamedTuple):
@@ -79,34 +81,28 @@ def corner_error(matrix: ndarray, truth: ndarray, size: Size) -> float:
     return float(error) if np.isfinite(error) else math.inf
 
 
-def matching_accuracy(
-    points0: ndarray, points1: ndarray, truth: ndarray, limit: float = 3
-) -> float:
-    """MMA: the share of matches that are within `limit` pixels."""
+def matching_accuracy(points0: ndarray, points1: ndarray, truth: ndarray) -> float:
+    """MMA: the share of matches that are right."""
     errors = np.linalg.norm(transfer(truth, points0) - points1, axis=1)
-    return float((errors <= limit).mean()) if len(errors) else 0.0
+    return float((errors <= MAX_DISTANCE).mean()) if len(errors) else 0.0
 
 
 def repeatability(
-    keypoints0: ndarray,
-    keypoints1: ndarray,
-    truth: ndarray,
-    sizes: tuple[Size, Size],
-    limit: float = 3,
+    keypoints0: ndarray, keypoints1: ndarray, truth: ndarray, sizes: tuple[Size, Size]
 ) -> tuple[float, float]:
-    """Mutually nearest keypoints within `limit` pixels, over the fewer in the shared view.
+    """Mutually nearest keypoints within `MAX_DISTANCE`, over the fewer in the shared view.
 
-    Also their mean distance in the second image, the localisation error; without any, `limit`.
+    Also their mean distance in the second image, the localisation error; without any, that limit.
     """
     moved = transfer(truth, keypoints0)
     first = moved[_inside(moved, sizes[1])]
     second = keypoints1[_inside(transfer(np.linalg.inv(truth), keypoints1), sizes[0])]
     if not len(first) or not len(second):
-        return 0.0, limit
+        return 0.0, MAX_DISTANCE
     matcher = cv2.BFMatcher(cv2.NORM_L2, crossCheck=True)
     mutual = matcher.match(first.astype(np.float32), second.astype(np.float32))
-    near = [pair.distance for pair in mutual if pair.distance <= limit]
-    return len(near) / min(len(first), len(second)), float(np.mean(near or limit))
+    near = [pair.distance for pair in mutual if pair.distance <= MAX_DISTANCE]
+    return len(near) / min(len(first), len(second)), float(np.mean(near or MAX_DISTANCE))
 
 
 def _inside(points: ndarray, size: Size) -> ndarray:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._support.textfile import exists_below, find_file, read_lines, split_fields
+from .._support.textfile import exists_below, find_file, parse_numbers, read_lines, split_fields
 from ..geometry.estimators import Model
 from .metrics import Pose
 
@@ -115,19 +115,6 @@ def _is_rotation(matrix: np.ndarray) -> bool:
     if np.abs(matrix).max() > 2:  # before any product can overflow
         return False
     return np.allclose(matrix @ matrix.T, np.eye(3), atol=1e-2) and np.linalg.det(matrix) > 0
-
-
-def parse_numbers(place: str, fields: Sequence[str]) -> np.ndarray:
-    """Finite numbers, or an error that names the first field that is none."""
-    numbers = []
-    for field in fields:
-        try:
-            numbers.append(float(field.replace("\N{MINUS SIGN}", "-")))
-        except ValueError:
-            numbers.append(np.nan)
-        if not np.isfinite(numbers[-1]):
-            raise ValueError(f"{place}: {field!r} is not a finite number, written as in -1234.5")
-    return np.array(numbers)
 
 
 def checked_homography(place: str, numbers: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..pictures.plots import new_figure, plain_text, save_figure
+from ..pictures import new_figure, plain_text, save_figure
 from .metrics import paired_difference
 from .runner import Result, Scores
 

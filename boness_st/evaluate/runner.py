@@ -21,7 +21,7 @@ from ..features.descriptors import Descriptor
 from ..geometry.cameras import Calibration
 from ..geometry.estimators import has_poselib
 from ..matching import MatchOptions, TwoViewGeometry
-from ..matching.api import extract_with, invariant_extractor
+from ..matching.api import bundled_extractor, extract_with
 from ..matching.options import PLAIN
 from ..matching.pipeline import run_pipeline
 from ..matching.report import to_geometry
@@ -174,7 +174,7 @@ def score_pairs(
         search = None
         if first.raster and second.raster:
             images = WorkingCopy(first.raster), WorkingCopy(second.raster)
-            invariant = partial(extract_with, invariant_extractor(features.device))
+            invariant = partial(extract_with, bundled_extractor(features.device, "invariant"))
             search = Search(images, partial(features.extract, name, top_k=top_k), invariant)
         fits = [to_geometry(*run_pipeline(each, search=search)) for each in both]
         return [_metrics(fit, first, second, truth) for fit in fits]

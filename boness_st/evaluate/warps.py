@@ -30,9 +30,7 @@ MAX_PERSPECTIVE = 0.3
 LOG_GAMMA, LOG_SHADE, MAX_NOISE = 0.3, 0.2, 0.02
 
 
-def warped_pairs(
-    name: str, photos: Iterable[Path], folder: Path, options: ImageOptions, *, show: bool = True
-) -> PairSet:
+def warped_pairs(name: str, photos: Iterable[Path], folder: Path, options: ImageOptions) -> PairSet:
     """Write the pairs into `folder`, with a scene for each usable photograph.
 
     A photograph's pairs depend on its pixels alone, so they are the same in every run.
@@ -40,7 +38,7 @@ def warped_pairs(
     photos, pairs = list(photos), []
     photos = photos[:: math.ceil(len(photos) / MAX_PHOTOS) or 1]
     warps = min(math.ceil(MIN_PAIRS / max(len(photos), 1)), MAX_WARPS)
-    for number, path in enumerate(progress_bar(photos, "warps", unit="image", show=show)):
+    for number, path in enumerate(progress_bar(photos, "warps", unit="image")):
         try:
             image = _read(path, options)
         except (OSError, ValueError, ImportError) as error:

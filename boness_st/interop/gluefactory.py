@@ -44,23 +44,15 @@ class BoNeSSST(BaseModel):  # type: ignore[misc]
         if "image_size" in data:
             sizes = data["image_size"].round().long().tolist()
             images = [x[:, :h, :w] for x, (w, h) in zip(images, sizes, strict=True)]
-        each = self.extractor.extract_batch(images)
-        counts = {features["keypoints"].shape[1] for features in each}
-        if self.conf.force_num_keypoints:
-            each = [_filled(features, self.conf.max_num_keypoints) for features in each]
-        elif len(counts) > 1:
+        force = self.conf.force_num_keypoints
+        result = self.extractor({"image": images}, force_num_keypoints=force)
+        keypoints, last = result["keypoints"], result.pop("image_size")[:, None] - 1
+        if isinstance(keypoints, list):
             raise ValueError("the images differ in their counts: set force_num_keypoints")
-        result = {name: torch.cat([features[name] for features in each]) for name in each[0]}
-        del result["image_size"]
-        return result | {"keypoints": result["keypoints"] + TO_GLUE_FACTORY}
+        if force:  # its own extractors pad with points at random places
+            valid = result.pop("valid")[..., None]
+            keypoints = torch.where(valid, keypoints, last * torch.rand_like(keypoints))
+        return dict(result, keypoints=keypoints + TO_GLUE_FACTORY)
 
     def loss(self, pred: Any, data: Any) -> Any:
         raise NotImplementedError  # which its pipeline takes to mean that there is none
-
-
-def _filled(features: dict[str, Tensor], count: int) -> dict[str, Tensor]:
-    """Pad as glue-factory's extractors do: with points at random places, and zeros for all else."""
-    size, missing = features["image_size"], count - features["keypoints"].shape[1]
-    added = {name: x.new_zeros(1, missing, *x.shape[2:]) for name, x in features.items()}
-    added["keypoints"] = torch.rand_like(added["keypoints"]) * (size - 1)
-    return {n: x if x is size else torch.cat([x, added[n]], 1) for n, x in features.items()}

@@ -11,14 +11,8 @@ from torch import Tensor, nn
 from .._support.extras import require
 from .._support.files import atomic_path
 from .._support.options import check_number
-from ..detect.detector import (
-    MAX_SLOTS,
-    TOP_K,
-    BoNeSSST,
-    check_fixed_shapes,
-    make_request,
-    orient_by,
-)
+from ..detect.detector import MAX_SLOTS, TOP_K, BoNeSSST, make_request, orient_by
+from ..detect.options import check_fixed_shapes
 from ..features import Extractor
 from ..features.extractor import as_extractor, own_top_k
 

@@ -19,13 +19,12 @@ from ..detect.options import Options
 from ..features import Extractor
 from ..geometry.cameras import Calibration, Distortion, Intrinsics, for_each_image
 from ..geometry.estimators import Model
-from ..geometry.result import TwoViewGeometry
 from ..image import ImageLike, ImageOptions, Raster, load_image, load_mask
 from ..image.batches import Masks, with_margin
 from .inputs import are_features, as_view, checked_matches, with_pixels
 from .options import ALL_OFF, MatchOptions
 from .pipeline import run_pipeline
-from .report import to_geometry
+from .report import TwoViewGeometry, to_geometry
 from .search import MAX_WORKING_SIDE, Search
 from .types import ViewPair
 from .view import View, WorkingCopy
@@ -151,7 +150,7 @@ def _match_images(
     detecting |= {"top_k": top_k, "max_size": 2**31, "border": 0, "mask_margin": 0}
     extract = partial(extract_with, extractor, **detecting)
     pair = ViewPair.of(view(first), view(second), options, calibration)
-    invariant = partial(extract_with, invariant_extractor(extractor.detector.device))
+    invariant = partial(extract_with, bundled_extractor(extractor.detector.device, "invariant"))
     search = Search((first, second), extract, invariant, reading.max_size)
     shrunk = not reading.max_size and min(first.side, second.side) > MAX_UNSHRUNK_SIDE
     return to_geometry(*run_pipeline(pair, search=search, full_size=rasters if shrunk else ()))
@@ -181,19 +180,13 @@ def _working_side(raster: Raster) -> int:
 
 
 @cache
-def bundled_extractor(device: torch.device) -> Extractor:
-    """Our best features, loaded once for each device."""
+def bundled_extractor(device: torch.device, descriptor: str = BUNDLED_DESCRIPTOR) -> Extractor:
+    """One of our descriptors with the weights that it is made for, loaded once for each device."""
+    weights = MATCH_WEIGHTS if descriptor == BUNDLED_DESCRIPTOR else "default"
     with torch.inference_mode(False):
-        return Extractor(BUNDLED_DESCRIPTOR, device=device, weights=MATCH_WEIGHTS)
+        return Extractor(descriptor, device=device, weights=weights)
 
 
 def extract_with(extractor: Extractor, raster: Raster, **options: Any) -> tuple[Tensor, Tensor]:
     found, descriptors = extractor.detect_and_describe(raster, **options)
     return found.keypoints, descriptors
-
-
-@cache
-def invariant_extractor(device: torch.device) -> Extractor:
-    """The search's features, whichever the user chose."""
-    with torch.inference_mode(False):
-        return Extractor("invariant", device=device)

@@ -1,11 +1,12 @@
-"""From a fit and its verdict to the user's result, with its sentences."""
+"""The result of matching two images, made from a fit and its verdict."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy import ndarray
 
-from ..geometry.result import TwoViewGeometry
-from .types import Finding, Fit, Verdict
+from ..geometry.estimators import Model
+from .types import Finding, Fit, Kind, Verdict
 
 TWO_MOTIONS = (
     "There are two motions: a part of the image stands still, and another part moves. "
@@ -32,6 +33,39 @@ KINDS = {
     "rotation": "There is no baseline: the camera only rotated, if at all, so no depth can be "
     "measured.",
 }
+
+
+@dataclass(frozen=True, eq=False)
+class TwoViewGeometry:
+    """M matches, the model that fits them, and what kind of pair it is."""
+
+    model: Model
+    matrix: ndarray | None
+    """(3, 3): x₁ ~ H x₀, or x₁ᵀ F x₀ = 0 in pixels, or the same for E in camera coordinates.
+
+    With lens distortion, it relates the undistorted points.
+    """
+    inliers: ndarray
+    """(M,) bool."""
+    points0: ndarray
+    """(M, 2) in the first image."""
+    points1: ndarray
+    matches: ndarray
+    """(M, 2) indices into `keypoints0` and `keypoints1`."""
+    rotation: ndarray | None = None
+    """For an essential matrix, X₁ = R X₀ + t, with t of unit length, or zero without a baseline."""
+    translation: ndarray | None = None
+    kind: Kind = "general"
+    """`planar`: a homography explains the pair; `rotation`: no baseline; `none`: no matrix."""
+    reason: str | None = None
+    """A sentence for the user, unless the kind is `general` and nothing is in doubt."""
+    keypoints0: ndarray | None = None
+    """(N, 2): what `matches` indexes, in the first image's coordinates."""
+    keypoints1: ndarray | None = None
+
+    def __repr__(self) -> str:
+        counts = f"{self.inliers.sum()} inliers of {len(self.inliers)} matches"
+        return f"<TwoViewGeometry: {self.model}, {self.kind}, {counts}>"
 
 
 def _why_no_matrix(fit: Fit) -> str:

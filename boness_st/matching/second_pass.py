@@ -64,7 +64,9 @@ def _with_earlier(fit: Fit, earlier: Matches) -> Fit:
     """Append the first pass's unclaimed matches as outliers, and sort by the first index."""
     fit = fit[fit.inliers | fit.matches.consistent]
     taken = [np.isin(earlier.indices[:, i], fit.matches.indices[:, i]) for i in (0, 1)]
-    joined = fit.with_outliers(earlier[~(taken[0] | taken[1])])
+    more = earlier[~(taken[0] | taken[1])]
+    selected, inliers = (np.pad(x, (0, len(more))) for x in (fit.selected, fit.inliers))
+    joined = Fit(fit.matches + more, selected, fit.matrix, inliers)
     return joined[np.argsort(joined.matches.indices[:, 0], kind="stable")]
 
 

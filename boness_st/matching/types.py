@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from enum import Flag, auto
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy import ndarray
@@ -12,9 +12,10 @@ from ..geometry.cameras import Calibration
 from ..geometry.degeneracy import centred_camera
 from ..geometry.estimators import Estimator, Model
 from ..geometry.projective import coverage
-from ..geometry.result import Kind
 from .options import THRESHOLDS, MatchOptions
 from .view import View
+
+Kind = Literal["general", "planar", "rotation", "none"]
 
 MIN_SUPPORT = 3
 """A match is locally consistent if this many neighbours agree with its affine map."""
@@ -57,12 +58,8 @@ class ViewPair:
         return self.first, self.second
 
     @property
-    def has_pixels(self) -> bool:
-        return bool(self.first.raster and self.second.raster)
-
-    @property
     def aligns(self) -> bool:
-        return self.options.align and self.has_pixels
+        return bool(self.options.align and self.first.raster and self.second.raster)
 
     @property
     def assumed_cameras(self) -> ndarray:
@@ -189,11 +186,6 @@ class Fit:
 
     def __getitem__(self, which: ndarray) -> "Fit":
         return Fit(self.matches[which], self.selected[which], self.matrix, self.inliers[which])
-
-    def with_outliers(self, more: Matches) -> "Fit":
-        """Append matches that are neither selected nor inliers."""
-        selected, inliers = (np.pad(x, (0, len(more))) for x in (self.selected, self.inliers))
-        return Fit(self.matches + more, selected, self.matrix, inliers)
 
     @cached_property
     def evidence(self) -> Matches:

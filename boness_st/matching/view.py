@@ -14,7 +14,7 @@ from torch import Tensor
 from .._support.devices import send
 from ..geometry.cameras import Lens
 from ..geometry.degeneracy import Size
-from ..geometry.projective import resizing
+from ..geometry.projective import resizing, rotation_2d
 from ..image import Raster
 
 BLUR = 0.6
@@ -158,8 +158,7 @@ class WorkingCopy:
 
     def rotated(self, angle: float) -> "WorkingCopy":
         """A copy that is rotated clockwise by `angle` degrees."""
-        cos, sin = np.round([math.cos(math.radians(angle)), math.sin(math.radians(angle))], 12)
-        return self.warped(np.array([[cos, -sin], [sin, cos]])) if angle % 360 else self
+        return self.warped(rotation_2d(math.radians(angle)).round(12)) if angle % 360 else self
 
     def warped(self, linear: ndarray) -> "WorkingCopy":
         """A copy under a 2x2 map, on a canvas that holds all of it. The rest is nodata."""

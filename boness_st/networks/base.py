@@ -130,9 +130,6 @@ class Conv(nn.Conv2d):
         result = result if add is None else result.add_(add)
         return result.relu_() if relu else result
 
-    def residual(self, x: Tensor) -> Tensor:
-        return self(x, x, relu=True)
-
 
 def standardise(x: Tensor, mean: float, spread: float) -> Tensor:
     """Bring an input to about zero mean and unit spread, as layers learn best from."""

@@ -112,7 +112,7 @@ class CompactNetwork(nn.Module):
         colour = self.from_colour(colour.to(self.from_colour.weight.dtype))
         fine = _gate(self.from_fine(given.fine, self.from_local(given.local, colour)))
         middle = _gate(self.from_middle(given.middle, self.to_middle(fine)))
-        middle = self.middle.residual(middle)
+        middle = self.middle(middle, middle, relu=True)
         coarse = _gate(self.from_coarse(given.coarse, self.to_coarse(middle)))
         for layer in self.coarse:
             coarse = layer(coarse, coarse, relu=True)

@@ -54,7 +54,7 @@ class Context(nn.Module):
         fine = self.stem(maps.to(self.stem.weight.dtype), relu=True)
         fine = self.fine(fine.contiguous(memory_format=torch.channels_last), relu=True)
         middle = self.to_middle(fine, relu=True)
-        middle = self.middle.residual(middle)
+        middle = self.middle(middle, middle, relu=True)
         coarse = self.to_coarse(middle, relu=True)
         for layer in self.coarse:
             coarse = layer(coarse, coarse, relu=True)
@@ -119,7 +119,8 @@ class RefinedNetwork(Network):
         """The dense part of the work on (B, H, W) images, which `compact` reads too."""
         # Zeros look like the convolutions' own padding; repeated rows would look like lines.
         x = self.stem(gray_input(gray, "constant").to(self.stem.weight), relu=True)
-        local = self.mix.residual(self.detail(x, relu=True))
+        x = self.detail(x, relu=True)
+        local = self.mix(x, x, relu=True)
         return TrunkMaps(local, *self.context(local))
 
     def _climb(self, candidates: Candidates, logits: Tensor) -> Candidates:

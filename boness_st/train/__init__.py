@@ -1,11 +1,10 @@
 """The paper's supervision and training, a file in `tasks/` for each thing to train."""
 
 from .explain import explain
-from .labels.beta_eme import LabelOptions, beta_eme
+from .labels.beta_eme import LabelOptions, SyntheticStability, beta_eme
 from .loop import RunOptions
 from .recipe import PRESETS, Recipe
 from .run import train
-from .synthetic import SyntheticStability
 from .tasks.paper import paper_loss
 
 __all__ = [

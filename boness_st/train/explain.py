@@ -9,10 +9,9 @@ from torch import Tensor
 from ..detect.detector import BoNeSSST
 from ..image import ImageLike, load_image
 from ..image.raster import to_gray
-from ..pictures.plots import new_figure, save_figure
+from ..pictures import new_figure, save_figure
 from .labels.beta_eme import SALIENT, LabelOptions, make_labels, measure_views, seeded
-from .labels.measurement import warp_patches
-from .labels.views import PATCH, Homographies
+from .labels.views import PATCH, Homographies, warp_patches
 from .report import rank_correlation
 
 if TYPE_CHECKING:

@@ -21,7 +21,7 @@ from .._support.progress import progress_bar
 from ..checkpoints.weights import FILE_NAME, save_network
 from ..networks import Trainable
 from . import report
-from .data.crops import Crops
+from .data.crops import Crops, to_device
 from .optimizers import learning_rate
 from .recipe import Recipe
 from .state import CHECKPOINT, State
@@ -85,7 +85,7 @@ class Trainer:
         progress = self._progress()
         with progress_bar(None, "training", initial=state.step, unit="step", show=reports) as bar:
             for crops in loader if progress < 1 else ():
-                losses.append(self._step(network, crops.to(self.processes.device), progress))
+                losses.append(self._step(network, crops, progress))
                 state.step, state.seconds = state.step + 1, time.monotonic() - started
                 progress = self._progress()
                 bar.total = round(state.step / min(progress, 1))  # a time budget may end it sooner
@@ -116,14 +116,15 @@ class Trainer:
             with autocast(self.processes.device, self.options.precision):
                 return network(*inputs)
 
+        batch = to_device(crops, self.processes.device)
         number = int(np.random.SeedSequence([*seed, 1]).generate_state(1)[0])
-        return task.loss(predict, crops, torch.Generator().manual_seed(number))
+        return task.loss(predict, batch, torch.Generator().manual_seed(number))
 
     @torch.no_grad()
     def _first_loss(self) -> float:
         """The loss on the first batch, before any step."""
-        crops = self.crops[0].to(self.processes.device)
-        outcome = self._loss(self.state.network.eval(), self.task, (self.recipe.seed, 0, 0), crops)
+        seed = self.recipe.seed, 0, 0
+        outcome = self._loss(self.state.network.eval(), self.task, seed, self.crops[0])
         return float(outcome.total / outcome.images.clamp_min(1))
 
     def _step(self, network: nn.Module, crops: Any, progress: float) -> float:
@@ -140,7 +141,8 @@ class Trainer:
             )
         # A process without keypoints still joins in, with zero gradients. DDP averages them.
         state.scaler.scale(outcome.total * self.processes.count / max(images, 1)).backward()
-        state.optimizers.set_learning_rate(learning_rate(self.recipe, progress))
+        for group in state.optimizers.param_groups:
+            group["lr"] = learning_rate(self.recipe, progress)
         # Muon's products are a sixth of a step on a CPU. They need bfloat16's range, not float16's.
         precision = "bfloat16" if self.options.precision == "bfloat16" else "float32"
         with autocast(self.processes.device, precision):
@@ -157,10 +159,9 @@ class Trainer:
             )
         task, random = self.task.for_validation(), np.random.default_rng(0)
         crops = (self.crops.batch([self.crops.crop(path, random)]) for path in self.data.validation)
-        batches = (crop.to(self.processes.device) for crop in crops)
         row = {"step": state.step, "minutes": state.seconds / 60, "loss": loss}
         validation_loss = partial(self._loss, state.network.eval(), task, [0])
-        row |= report.validation_metrics(validation_loss, batches)
+        row |= report.validation_metrics(validation_loss, crops)
         if self.validator:
             row["pose_maa"] = self.validator(state.network)
         state.history.append(row)

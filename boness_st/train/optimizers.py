@@ -59,10 +59,6 @@ class Optimizers(list[torch.optim.Optimizer]):
     def param_groups(self) -> list[dict[str, Any]]:
         return [group for optimizer in self for group in optimizer.param_groups]
 
-    def set_learning_rate(self, rate: float) -> None:
-        for group in self.param_groups:
-            group["lr"] = rate
-
     def step(self) -> None:
         for optimizer in self:
             optimizer.step()

@@ -18,16 +18,15 @@ from .._support.files import clear_drafts, file_signature, write_atomically
 from .._support.lock import exclusive
 from .._support.options import field_names
 from .._support.processes import Processes, joined_processes
-from ..checkpoints.settings import NAMES
 from ..checkpoints.tensors import Weights, fingerprint
-from ..checkpoints.weights import FILE_NAME, load_any, name_of
+from ..checkpoints.weights import FILE_NAME, NAMES, load_any, name_of
 from ..image import ImageOptions
 from ..networks import Trainable
-from .comparison import REPORT, compare
 from .data.photos import find_photos, split_photos, usable_photos
 from .loop import RunOptions, Trainer, Validator
 from .optimizers import Optimizers
 from .recipe import PRESETS, Recipe, changed_fields, flattened, with_values
+from .report import REPORT, compare
 from .state import CHECKPOINT, SUPERSEDED, Checkpoint, State, superseding
 from .tasks.base import Data, Inputs, Task
 from .tasks.compact import CompactTask
@@ -187,7 +186,7 @@ def plan_run(
     resumes = options.resume and (folder / CHECKPOINT).exists()
     resumes = resumes and not (folder / SUPERSEDED).exists()
     checkpoint = Checkpoint.read(folder / CHECKPOINT) if resumes else None
-    saved = checkpoint.identity if checkpoint else {}
+    saved = checkpoint.run["identity"] if checkpoint else {}
     given = load_any(inputs.weights)[0] if inputs.weights else None
     networks = [given.name if given else None, saved.get("network")]
     values = {name: value for name, value in flattened(recipe).items() if name in chosen}

@@ -9,9 +9,8 @@ from typing import Any
 
 import torch
 
-from ..checkpoints.settings import describe_changes
 from ..checkpoints.tensors import check_format, read_tensors, with_prefix, write_tensors
-from ..checkpoints.weights import build_network, describe
+from ..checkpoints.weights import build_network, describe, describe_changes
 from ..networks import Trainable
 from .optimizers import Optimizers
 
@@ -49,10 +48,6 @@ class Checkpoint:
         check_format(path, metadata, FORMAT, VERSION)
         return cls(path, tensors, metadata, json.loads(metadata["run"]))
 
-    @property
-    def identity(self) -> dict[str, Any]:
-        return dict(self.run["identity"])
-
     def network(self) -> Trainable:
         """The saved network, with its own widths."""
         return build_network(self.path, self.metadata, with_prefix(self.tensors, "network."))
@@ -60,7 +55,7 @@ class Checkpoint:
     def check(self, identity: dict[str, Any]) -> None:
         """Raise unless the run agrees with this part of an identity. It may be made longer."""
         current = {k: v for k, v in identity.items() if k not in ("steps", "release")}
-        if changes := describe_changes(self.identity, json.loads(json.dumps(current))):
+        if changes := describe_changes(self.run["identity"], json.loads(json.dumps(current))):
             raise ValueError(f"cannot resume {self.path.parent} as another run: {changes}")
 
 

@@ -84,7 +84,7 @@ def test_a_narrow_range_warns_and_the_flag_mends_it(gray, capsys):
         ("detect photos/a.png --picture out.doc", ".png or .jpg"),
         ("detect photos --picture out.png", "one image"),
         ("detect photos -o out.txt", ".h5, .npz or .csv"),
-        ("detect photos --nms-radius 0", "nms_radius"),
+        ("detect photos --nms-radius 0", "--nms-radius must be from 1"),
         ("match photos/a.png", "two images"),
         ("match photos/a.png photos/b.png --model essential", "--intrinsics"),
         ("match photos/a.png photos/b.png --next 2", "--next"),
@@ -229,6 +229,8 @@ def test_the_examples_map_a_scene_and_localise_a_new_photograph(data):
         ("following= excludes pairs=", "--next excludes --pairs"),
         ("add descriptor='compact'", "add --descriptor compact"),
         ("as in value_range=(0, 255), or", "as in --value-range 0,255, or"),
+        ("following must be at least 1", "--next must be at least 1"),
+        ("the images must be here", None),
         ("pass bgr=True", "pass bgr=True"),  # it has no flag
         ("no image pairs=1.png, nor pairs=/a nor b/pairs=", None),  # users' paths stay
     ],

@@ -15,6 +15,7 @@ from boness_st.image import ImageOptions, load_image
 from boness_st.matching import mutual_matches
 from boness_st.networks import NETWORKS, CompactNetwork
 from boness_st.train import PRESETS, train
+from boness_st.train.data.crops import to_device
 from boness_st.train.data.view_pairs import ViewPairs
 from boness_st.train.optimizers import Optimizers
 from boness_st.train.run import choose_task
@@ -194,8 +195,8 @@ def test_a_training_step_of_default(gray, gpu):
     network = moved(task.first_network(None))
     vars(task)["descriptor"] = moved(task.descriptor)
     images = (torch.tensor(gray[:64, :64]) / 255).expand(2, 2, -1, -1)
-    batch = ViewPairs(images, torch.eye(2, 3).expand(2, 2, 2, 3), [True, False])
-    task.loss(network, batch.to(DEVICE), None).total.backward()
+    batch = ViewPairs(images, torch.eye(2, 3).expand(2, 2, 2, 3), torch.tensor([True, False]))
+    task.loss(network, to_device(batch, DEVICE), None).total.backward()
     assert network.stem.weight.grad.any()
 
 
@@ -211,7 +212,7 @@ def test_a_training_step_of_the_descriptor(gpu):
         torch.rand(2, 3, 48, 48), torch.rand(2, 9, 2) * 47, torch.rand(2, 9, 256)
     )
     choose_task(PRESETS["compact"], Inputs(), None).loss(
-        network, batch.to(DEVICE), None
+        network, to_device(batch, DEVICE), None
     ).total.backward()
     assert network.from_colour.weight.grad.any()
 
@@ -246,6 +247,6 @@ def test_a_training_step_of_invariant(photos, gpu):
     task = choose_task(PRESETS["invariant"], Inputs(), None)
     network = moved(task.first_network(None))
     batch = RelitViews([photos / "a.png"], replace(task.recipe, batch_size=1), ImageOptions())[0]
-    task.loss(network, batch.to(DEVICE), torch.Generator()).total.backward()
+    task.loss(network, to_device(batch, DEVICE), torch.Generator()).total.backward()
     assert network.compass.first.weight.grad.any()
     assert network.gray[3].weight.grad.any()

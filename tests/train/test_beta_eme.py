@@ -12,9 +12,8 @@ from boness_st import BoNeSSST
 from boness_st.image import load_image
 from boness_st.image.raster import to_gray
 from boness_st.train import LabelOptions, SyntheticStability, beta_eme
-from boness_st.train.labels import measurement
 from boness_st.train.labels.beta_eme import bound_of, seeded, without_highlights
-from boness_st.train.labels.views import Homographies, draw_views
+from boness_st.train.labels.views import Homographies, draw_views, measure
 
 
 def homographies(views):
@@ -74,9 +73,7 @@ def test_a_keypoint_beside_its_corner_is_off_by_that_distance():
 
 def test_without_a_corner_the_measurement_is_the_failure_value():
     halving = Homographies(*torch.tensor([[0.5], [0.0], [0.5], [0.0]]))
-    measured, found = measurement.measure(
-        torch.full((40, 40), 0.3), torch.tensor([[20.0, 20.0]]), halving
-    )
+    measured, found = measure(torch.full((40, 40), 0.3), torch.tensor([[20.0, 20.0]]), halving)
     assert not found.any()
     assert halving.project(measured).tolist() == [[[-4, -4]]]
     assert beta_eme(torch.zeros(9, 9), torch.zeros(0, 2)).shape == (0,)

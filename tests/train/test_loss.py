@@ -7,7 +7,7 @@ import pytest
 import torch
 from scipy.stats import spearmanr
 
-from boness_st._compat.task import LegacyTask, consistency_loss
+from boness_st._compat.runs import LegacyTask, consistency_loss
 from boness_st.networks import Prediction
 from boness_st.train import Recipe, beta_eme, paper_loss
 from boness_st.train.data.crops import CONTEXT

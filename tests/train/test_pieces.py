@@ -9,7 +9,7 @@ import pytest
 import torch
 from PIL import Image
 
-from boness_st._compat.task import LegacyTask, log_loss
+from boness_st._compat.runs import LegacyTask, log_loss
 from boness_st._support.processes import Processes, joined_processes
 from boness_st.image import ImageOptions
 from boness_st.networks import Prediction
@@ -158,11 +158,11 @@ def test_a_warped_crops_keypoints_and_targets_move_with_its_image(seed):
     for x, y in spots:
         image[y - 2 : y + 3, x - 2 : x + 3] = 255
     crop = warped_crop(image, spots, spots + 1.0, 96, True, np.random.default_rng(seed))
-    valid, brightness = crop.targets[0].any(1), crop.images[0].mean(0)
-    x, y = crop.keypoints[0, valid].round().long().T
+    valid, brightness = crop.targets.any(1), crop.images.mean(0)
+    x, y = crop.keypoints[valid].round().long().T
     assert len(x) >= 4
     assert brightness[y, x].min() > brightness.median() + 0.15
-    distances = [torch.pdist(rows[0, valid]) for rows in (crop.keypoints, crop.targets)]
+    distances = [torch.pdist(rows[valid]) for rows in (crop.keypoints, crop.targets)]
     assert torch.corrcoef(torch.stack(distances))[0, 1] > 0.8
 
 

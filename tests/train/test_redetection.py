@@ -14,8 +14,13 @@ from boness_st.image import ImageOptions
 from boness_st.networks import Prediction
 from boness_st.train import PRESETS
 from boness_st.train.data.view_pairs import PairedCrops, ViewPairs
-from boness_st.train.labels.twins import Detected, find_twins
-from boness_st.train.tasks.default import DefaultTask, soft_match, symmetric_copy
+from boness_st.train.tasks.default import (
+    DefaultTask,
+    Detected,
+    find_twins,
+    soft_match,
+    symmetric_copy,
+)
 
 
 def test_each_affine_map_takes_its_view_to_the_other(tmp_path, stereo):

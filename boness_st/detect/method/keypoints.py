@@ -102,6 +102,13 @@ def crowding_exponent(network: Network, options: Options) -> float:
     return network.crowding if options.crowding is None else options.crowding
 
 
+def reach_and_halo(network: Network, options: Options) -> tuple[int, int]:
+    """From how far off other corners, and pixels, can affect a keypoint."""
+    soft_reach = REACH if crowding_exponent(network, options) else 0
+    reach = math.ceil(2 * network.reach) + second_nms_radius(network, options) + soft_reach
+    return reach, network.halo + soft_reach + max(0, options.nms_radius - 2)
+
+
 def place(candidates: Candidates, prediction: Prediction, nms_radius: int = 0) -> Points:
     """Give each candidate its position. With a radius, points that land together go through NMS."""
     steps = candidates.steps() if prediction.offsets is None else prediction.offsets

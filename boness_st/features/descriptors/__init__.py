@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import nn
 
-from ...checkpoints.tensors import Weights
+from ...checkpoints.tensors import Weights, load_into
 from ...checkpoints.weights import load_descriptor_network as load
 from ...networks import CompactNetwork
 from ...networks.invariant import InvariantNetwork
@@ -14,7 +14,6 @@ from .base import MAX_SIZE, Descriptor
 from .bundled import CompactDescriptor, InvariantDescriptor
 from .disk import DiskDescriptor
 from .patches import PatchDescriptor, named_module
-from .pretrained import load_into
 
 __all__ = ["DESCRIPTORS", "CompactDescriptor", "Descriptor", "PatchDescriptor", "load_descriptor"]
 

@@ -12,11 +12,10 @@ from torch import Tensor
 
 from ..._support.extras import require
 from ..._support.ops import resize_points
-from ...checkpoints.tensors import Weights
+from ...checkpoints.tensors import ARGUMENT, Weights, with_weights
 from ...detect.method.corners import maxima
 from ...image import Raster
 from .base import Descriptor, bilinear, square, zoom_to
-from .pretrained import ARGUMENT, with_weights
 
 TEMPERATURE = 0.1
 STRIDE = 32

@@ -74,14 +74,12 @@ def square(side: int, like: Tensor) -> Tensor:
     return torch.stack(torch.meshgrid(steps, steps, indexing="xy"), -1)
 
 
-def bilinear(maps: Tensor, positions: Tensor, *, whole: bool = False) -> Tensor:
+def bilinear(maps: Tensor, positions: Tensor) -> Tensor:
     """Channels-last (1, C, H, W) at (M, 2) positions, clamped to the edge: (M, C)."""
     _, channels, height, width = maps.shape
     table = maps.permute(0, 2, 3, 1).reshape(-1, channels)
     x, y = positions[:, 0].clamp(0, width - 1), positions[:, 1].clamp(0, height - 1)
     first = y.long() * width + x.long()
-    if whole:
-        return table.index_select(0, first)
     x, y = x - x.floor(), y - y.floor()
     # On the last row or column, the cells beyond have no weight.
     cells = torch.stack([first, first + 1, first + width, first + width + 1], 1)

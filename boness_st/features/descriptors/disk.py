@@ -9,10 +9,9 @@ from torch import Tensor, nn
 from ..._support.devices import send
 from ..._support.extras import require
 from ..._support.ops import resize_points
-from ...checkpoints.tensors import Weights
+from ...checkpoints.tensors import ARGUMENT, Weights, with_weights
 from ...image import Raster
 from .base import MAX_SIZE, Descriptor, bilinear, square, zoom_to
-from .pretrained import ARGUMENT, with_weights
 
 KERNEL = 5
 CHUNK = 512
@@ -86,7 +85,7 @@ class DiskDescriptor(Descriptor[Trunk]):
         whole = positions.floor()
         pixels = (whole[:, None, None] + square(KERNEL + 1, whole) - KERNEL // 2).reshape(-1, 2)
         coarse = bilinear(trunk.coarse, pixels / 2 - 0.25)
-        x = torch.cat([coarse, bilinear(trunk.skip, pixels, whole=True)], 1)
+        x = torch.cat([coarse, bilinear(trunk.skip, pixels)], 1)
         inside = ((pixels >= 0) & (pixels <= limits)).all(1, keepdim=True)
         x = gate(torch.addcmul(trunk.shift, x, trunk.scale)).mul_(inside)
         x = x.view(len(positions), KERNEL + 1, KERNEL + 1, len(trunk.scale))

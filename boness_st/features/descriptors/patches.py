@@ -8,11 +8,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from ..._support.extras import require
-from ...checkpoints.tensors import Weights, read_tensors
+from ...checkpoints.tensors import ARGUMENT, Weights, read_tensors, with_weights
 from ...image import Raster
 from ...image.raster import to_gray
 from .base import KEYPOINT_SIZE, Descriptor, square
-from .pretrained import ARGUMENT, with_weights
 
 SIZE = 32
 CHUNK = 256

@@ -46,8 +46,6 @@ def mutual_matches(
     """Match (N, D) or (1, N, D) descriptors by cosine. A `ratio` of 1 keeps every mutual match."""
     first, second = (ops.as_rows(x, "descriptors").flatten(0, -2) for x in (first, second))
     first, second = F.normalize(first.float()), F.normalize(second.float().to(first.device))
-    if not len(first) or not len(second):
-        return MutualMatches(first.new_empty(0, 2, dtype=torch.long), first.new_empty(0))
     nearest, best, kept = _mutual(first, second, ratio)
     rows = kept.nonzero()[:, 0]  # the only host synchronisation
     return MutualMatches(torch.stack([rows, nearest[rows]], 1), best[rows])
@@ -57,8 +55,6 @@ def mutual_indices(
     first: Tensor, second: Tensor, ratio: float = RATIO, band: Band | None = None
 ) -> ndarray:
     """The (M, 2) indices of mutual matches on the host, for descriptors of unit length."""
-    if not len(first) or not len(second):
-        return np.zeros((0, 2), int)
     nearest, best, kept = _mutual(first, second.to(first.device), ratio, band)
     partners = torch.where(kept & (best > MIN_IN_BAND) if band else kept, nearest, -1).cpu().numpy()
     rows = np.flatnonzero(partners >= 0)
@@ -69,6 +65,8 @@ def _mutual(
     first: Tensor, second: Tensor, ratio: float, band: Band | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """For each of `first`: its nearest, that similarity, and whether it is a match."""
+    if not len(first) or not len(second):
+        return first.new_empty(0).long(), first.new_empty(0), first.new_empty(0).bool()
     if first.shape[1] != second.shape[1]:
         raise ValueError(f"cannot match descriptors {tuple(first.shape)} to {tuple(second.shape)}")
     with autocast(first.device):

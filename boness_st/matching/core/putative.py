@@ -9,9 +9,7 @@ from ..._support.ops import resize_points
 from ...geometry.projective import nearest
 from ..types import Matches, ViewPair
 from ..view import View
-from .affines import (
-    local_affines,
-)
+from .affines import local_affines
 from .neighbours import mutual_indices
 
 MAX_MOTION = 2.0

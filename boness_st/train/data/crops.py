@@ -38,7 +38,7 @@ class Crops(torch.utils.data.Dataset[Any]):
         return self.batch([self.crop(self.photos[index], random) for index in chosen])
 
     def batch(self, crops: Sequence[Any]) -> Any:
-        return torch.stack(list(crops))
+        return torch.utils.data.default_collate(list(crops))
 
     def crop(self, path: Path, random: np.random.Generator) -> Any:
         """One (3, S, S) crop of a photograph."""
@@ -80,6 +80,13 @@ def cut(
     parts = (cv2.merge(list(raster.window(spans[0], spans[1]).numpy())) for raster in rasters)
     top, bottom, left, right = pads
     return [cv2.copyMakeBorder(x, top, bottom, left, right, cv2.BORDER_REFLECT_101) for x in parts]
+
+
+def to_device(batch: Any, device: torch.device) -> Any:
+    """Move a tensor, or lists and tuples of them."""
+    if isinstance(batch, Tensor):
+        return batch.to(device)
+    return getattr(batch, "_make", list)(to_device(part, device) for part in batch)
 
 
 def without_context(crops: Tensor) -> Tensor:

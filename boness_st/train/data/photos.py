@@ -15,7 +15,7 @@ from ..._support.textfile import exists_below, find_file, read_lines
 from ...detect.method.corners import RADIUS, inner_response
 from ...detect.options import Options
 from ...image import ImageOptions, Raster, load_image
-from ...image.folders import SUFFIXES, VIDEO_SUFFIXES, no_images, walk_images
+from ...image.files import SUFFIXES, VIDEO_SUFFIXES, no_images, walk_images
 from ...image.raster import to_gray
 
 VALIDATION_SHARE = 0.05

@@ -31,17 +31,10 @@ class ViewPairs(NamedTuple):
 
     images: Tensor  # (B, 2, S, S)
     affines: Tensor  # (B, 2, 2, 3) from each view to the other
-    upright: Sequence[bool]  # whether descriptors can match the two
-
-    def to(self, device: torch.device) -> "ViewPairs":
-        return ViewPairs(self.images.to(device), self.affines.to(device), self.upright)
+    upright: Tensor  # (B,) whether descriptors can match the two
 
 
 class PairedCrops(Crops):
-    def batch(self, crops: Sequence[ViewPairs]) -> ViewPairs:
-        images, affines, upright = zip(*crops, strict=True)
-        return ViewPairs(torch.cat(images), torch.cat(affines), [each for (each,) in upright])
-
     def crop(self, path: Path, random: Generator) -> ViewPairs:
         side, drawn = self.recipe.crop, random.random() < CHECKERBOARD_SHARE
         photo = checkerboard(2 * side, random) if drawn else np.squeeze(self._load(path).pixels, 2)
@@ -53,7 +46,7 @@ class PairedCrops(Crops):
         both = torch.from_numpy(np.stack(images)).float()
         both = 1 - both if random.random() < self.recipe.invert else both
         affines = torch.from_numpy(np.linalg.inv(to_photo[::-1]) @ to_photo)[:, :2].float()
-        return ViewPairs(both[None], affines[None], [upright])
+        return ViewPairs(both, affines, torch.tensor(upright))
 
     def _read(self, path: Path) -> Raster:
         """Read in 8-bit grey, so that more photographs fit the cache."""

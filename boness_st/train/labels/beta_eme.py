@@ -1,17 +1,17 @@
-"""The supervision: a keypoint's synthetic β-EME (Eq. 11), from its cloud of projections."""
+"""The synthetic β-EME (Eq. 11): the supervision, and a detector by itself (Section 3.4)."""
 
 import math
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from ..._support.options import check_options, option
-from ...detect.method.corners import running_max
-from .measurement import measure
-from .views import PATCH, Draws, Homographies, draw_views
+from ...detect.method.corners import Candidates, running_max
+from ...networks import Network, Prediction
+from .views import HORIZON, PATCH, Draws, Homographies, draw_views, measure
 
 Bound = Literal["sqrt_trace", "trace", "mean_distance", "spectral"]
 
@@ -150,3 +150,32 @@ def _check_inputs(gray: Tensor, keypoints: Tensor) -> None:
     height, width = gray.shape
     if not ((x >= -0.5) & (x <= width - 0.5) & (y >= -0.5) & (y <= height - 0.5)).all():
         raise ValueError(f"keypoints must be finite (x, y) inside the {width}x{height} image")
+
+
+class SyntheticStability(Network):
+    """Measures each corner's β-EME instead of predicting it. Give it to `BoNeSSST` as `weights`.
+
+    Corners with a response up to `salient` get the maximum, as their measurements mean little.
+    """
+
+    name = "synthetic"
+    halo = HORIZON + 16
+
+    def __init__(
+        self, labels: LabelOptions | None = None, salient: float = SALIENT, seed: int = 0
+    ) -> None:
+        super().__init__()
+        self.labels, self.salient, self.seed = labels or LabelOptions(), salient, seed
+
+    def config(self) -> dict[str, Any]:
+        return {"labels": asdict(self.labels), "salient": self.salient, "seed": self.seed}
+
+    def forward(self, candidates: Candidates) -> Prediction:
+        responses = candidates.responses()
+        views = self.labels.draw(seeded(self.seed), responses.device)
+        errors = torch.full_like(responses, self.labels.max_error)
+        corners = candidates.pixels() + candidates.steps()
+        for index, gray in enumerate(candidates.gray):
+            here = candidates.valid & (candidates.batch == index) & (responses > self.salient)
+            errors[here] = make_labels(gray, corners[here], views, self.labels)
+        return Prediction.from_errors(errors)

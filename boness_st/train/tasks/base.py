@@ -14,7 +14,7 @@ from ...checkpoints.tensors import Weights
 from ...detect.detector import BoNeSSST
 from ...features import Extractor
 from ...image import ImageOptions
-from ...networks import NETWORKS, Network, Trainable
+from ...networks import TRAINABLE, Network, Trainable
 from ..data.crops import Crops
 from ..recipe import Recipe
 
@@ -67,6 +67,7 @@ class Task:
     usage: ClassVar[str] = "weights={!r}"
     """How to load the folder that it leaves."""
     has_descriptor: ClassVar[bool] = False
+    crops: ClassVar[type[Crops]] = Crops
 
     @property
     def fields(self) -> list[str]:
@@ -76,11 +77,14 @@ class Task:
     def first_network(self, given: Trainable | None) -> Trainable:
         """The network to start from, if `given` is the one of `inputs.weights`."""
         with seeded_initialisation(self.recipe.seed):
-            return given or NETWORKS[self.recipe.network]()
+            network = given or TRAINABLE[self.recipe.network]()
+        if isinstance(network, Network) and "crowding" in self.fields:
+            network.crowding = self.recipe.crowding
+        return network
 
     def samples(self, data: Data, network: Trainable) -> Crops:
         """The batches. Any labels that need a cache are made here."""
-        raise NotImplementedError
+        return self.crops(data.training, self.recipe, data.options, data.processes.number)
 
     def loss(self, predict: Predict, batch: Any, generator: torch.Generator) -> Outcome:
         raise NotImplementedError

@@ -1,7 +1,6 @@
 """`compact`: distil DISK's and ALIKED-n16's descriptors, from a warped and degraded crop."""
 
 import math
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -46,9 +45,6 @@ class DescriptorBatch(NamedTuple):
     keypoints: Tensor  # (B, K, 2)
     targets: Tensor  # (B, K, D)
 
-    def to(self, device: torch.device) -> "DescriptorBatch":
-        return DescriptorBatch(*(tensor.to(device) for tensor in self))
-
 
 def warped_crop(
     image: np.ndarray,
@@ -70,7 +66,7 @@ def warped_crop(
     shown = random.permutation(shown)[:slots]
     filled = (np.pad(x[shown], ((0, slots - len(shown)), (0, 0))) for x in (moved, targets))
     arrays = crop.transpose(2, 0, 1), *filled
-    return DescriptorBatch(*(torch.tensor(x[None]).float() for x in arrays))
+    return DescriptorBatch(*(torch.tensor(x).float() for x in arrays))
 
 
 def _random_view(
@@ -94,9 +90,6 @@ class DescribedCrops(CachedCrops):
         side, augment = self.recipe.crop, self.recipe.augment
         labelled = self.cache.sample(path, random)
         return warped_crop(**labelled, side=side, augment=augment, random=random)
-
-    def batch(self, crops: Sequence[DescriptorBatch]) -> DescriptorBatch:
-        return DescriptorBatch(*map(torch.cat, zip(*crops, strict=True)))
 
 
 class CompactTask(Task):

@@ -18,19 +18,9 @@ from ...detect.detector import BoNeSSST
 from ...features import Extractor
 from ...image import Raster
 from ...networks import Trainable
-from ...networks.invariant import (
-    BINS,
-    GRIDS,
-    RINGS,
-    InvariantNetwork,
-    Maps,
-    octaves,
-    peak,
-    rotations,
-    sample,
-)
+from ...networks.invariant import BINS, GRIDS, RINGS, Maps, octaves, peak, rotations, sample
 from ..data.crops import Crops
-from .base import Data, Outcome, Predict, Task, seeded_initialisation
+from .base import Outcome, Predict, Task
 
 MAX_SIZE = 640
 CANDIDATES, KEYPOINTS = 1536, 448
@@ -67,14 +57,8 @@ class View(NamedTuple):
     keypoints: Tensor  # (1, K, 2)
     frames: Tensor  # (1, K, 2, 2)
 
-    def to(self, device: torch.device) -> "View":
-        maps = [each.to(device) for each in self.maps]
-        return View(maps, self.keypoints.to(device), self.frames.to(device))
 
-
-class RelitPairs(list[tuple[View, View]]):
-    def to(self, device: torch.device) -> "RelitPairs":
-        return RelitPairs((first.to(device), second.to(device)) for first, second in self)
+Views = tuple[View, View]
 
 
 class RelitViews(Crops):
@@ -86,10 +70,10 @@ class RelitViews(Crops):
     def _keypoints(self) -> dict[Path, ndarray]:
         return {}
 
-    def batch(self, crops: Sequence[tuple[View, View]]) -> RelitPairs:
-        return RelitPairs(crops)
+    def batch(self, crops: Sequence[Views]) -> Sequence[Views]:
+        return crops  # their sizes differ, so they cannot be stacked
 
-    def crop(self, path: Path, random: Generator) -> tuple[View, View]:
+    def crop(self, path: Path, random: Generator) -> Views:
         photo = self._load(path)
         if path not in self._keypoints:
             self._keypoints[path] = self._detector.detect(photo, CANDIDATES).keypoints.numpy()
@@ -139,19 +123,13 @@ def _noise() -> ndarray:
 class InvariantTask(Task):
     usage = "Extractor('invariant', {!r})"
     has_descriptor = True
+    crops = RelitViews
 
     @property
     def fields(self) -> list[str]:
         return [name for name in super().fields if name not in ("crop", "augment")]
 
-    def first_network(self, given: Trainable | None) -> Trainable:
-        with seeded_initialisation(self.recipe.seed):
-            return given or InvariantNetwork()
-
-    def samples(self, data: Data, network: Trainable) -> Crops:
-        return RelitViews(data.training, self.recipe, data.options, data.processes.number)
-
-    def loss(self, predict: Predict, batch: RelitPairs, generator: torch.Generator) -> Outcome:
+    def loss(self, predict: Predict, batch: list[Views], generator: torch.Generator) -> Outcome:
         losses = []
         for views in batch:
             upright = torch.randint(UPRIGHT_EVERY, (), generator=generator) == 0
@@ -174,7 +152,7 @@ class InvariantTask(Task):
 
 
 def compass_loss(
-    predict: Predict, views: tuple[View, View], generator: torch.Generator
+    predict: Predict, views: Views, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """(K,) how unlikely the two views' directions are to agree; and their (2, K) angles.
 

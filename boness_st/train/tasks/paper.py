@@ -9,16 +9,16 @@ from ..._support.options import field_names
 from ...detect.method.corners import Candidates, propose
 from ...image.raster import to_gray
 from ...networks import Trainable
-from ..data.crops import CONTEXT, Crops, without_context
+from ..data.crops import CONTEXT, without_context
 from ..labels.beta_eme import NOISE, SALIENT, LabelOptions, make_labels
-from .base import Data, Outcome, Predict, Task
+from .base import Outcome, Predict, Task
 
 VALIDATION_VIEWS = 100
 
 MAX_ERROR = LabelOptions().max_error
 
 
-class CornerTask(Task):
+class PaperTask(Task):
     """Learns the synthetic β-EME of Shi-Tomasi's corners, from (B, 3, S, S) crops."""
 
     @property
@@ -32,12 +32,20 @@ class CornerTask(Task):
             raise ValueError(f"a margin of {margin} leaves nothing of a {crop} px crop")
         return super().first_network(given)
 
-    def samples(self, data: Data, network: Trainable) -> Crops:
-        return Crops(data.training, self.recipe, data.options, data.processes.number)
-
     def for_validation(self) -> Task:
         labels = replace(self.recipe.labels, views=VALIDATION_VIEWS)
         return replace(self, recipe=replace(self.recipe, best=0, labels=labels))
+
+    def loss(self, predict: Predict, batch: Tensor, generator: torch.Generator) -> Outcome:
+        corners = self.salient_and_noise_corners(without_context(batch))
+        corners, predicted = self.most_stable(corners, predict(corners).errors)
+        labels, responses = self.labels(batch, corners, generator), corners.responses()
+
+        limits = {"salient": self.recipe.salient, "noise": self.recipe.noise}
+        limits["max_error"] = self.recipe.labels.max_error
+        images = (corners.batch == index for index in range(len(batch)))
+        losses = [paper_loss(predicted[i], labels[i], responses[i], **limits) for i in images]
+        return self.outcome(torch.stack(losses).sum(), corners, predicted, labels)
 
     def salient_and_noise_corners(self, images: Tensor) -> Candidates:
         """The corners with s > t_salient or s < t_noise, away from the edge."""
@@ -106,16 +114,3 @@ def paper_loss(
     salient_term = torch.where(is_salient, predicted - labels.detach(), 0).square().sum()
     noise_term = torch.where(is_noise, predicted - max_error, 0).square().sum()
     return (salient_term + noise_term) / (is_salient | is_noise).sum().clamp_min(1)
-
-
-class PaperTask(CornerTask):
-    def loss(self, predict: Predict, batch: Tensor, generator: torch.Generator) -> Outcome:
-        corners = self.salient_and_noise_corners(without_context(batch))
-        corners, predicted = self.most_stable(corners, predict(corners).errors)
-        labels, responses = self.labels(batch, corners, generator), corners.responses()
-
-        limits = {"salient": self.recipe.salient, "noise": self.recipe.noise}
-        limits["max_error"] = self.recipe.labels.max_error
-        images = (corners.batch == index for index in range(len(batch)))
-        losses = [paper_loss(predicted[i], labels[i], responses[i], **limits) for i in images]
-        return self.outcome(torch.stack(losses).sum(), corners, predicted, labels)

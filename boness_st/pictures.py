@@ -1,17 +1,25 @@
-"""Pictures of keypoints and of matches."""
+"""Pictures of keypoints and of matches; and Matplotlib figures, which need no screen."""
 
 import os
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import cv2
 import numpy as np
 from PIL import Image
 
-from .._support.files import atomic_path
-from .._support.ops import resize_points
-from ..detect.detection import Detection
-from ..image import ImageLike, Raster, load_image
-from ..matching import TwoViewGeometry
+from ._support.extras import require
+from ._support.files import atomic_path
+from ._support.ops import resize_points
+from .detect.detection import Detection
+from .image import ImageLike, Raster, load_image
+from .matching import TwoViewGeometry
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+__all__ = ["draw_keypoints", "draw_matches"]
 
 MAX_SIZE = 2048
 MAX_LINES = 300
@@ -85,3 +93,25 @@ def _canvas(raster: Raster) -> tuple[np.ndarray, np.ndarray]:
 def _fixed(points: np.ndarray, scale: np.ndarray, right: int = 0) -> list[list[int]]:
     moved = resize_points(points, scale) + np.array([right, 0])
     return list(np.rint(moved * 2**SHIFT).astype(int).tolist())
+
+
+def new_figure(
+    columns: int, rows: int = 1, size: tuple[float, float] = (4.2, 3.4)
+) -> tuple["Figure", list["Axes"]]:
+    """A figure and its panels, each of `size` inches, as a flat list."""
+    figure = require("matplotlib.figure", "plots").Figure(
+        (size[0] * columns, size[1] * rows), layout="constrained"
+    )
+    return figure, list(figure.subplots(rows, columns, squeeze=False).flat)
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
+    """Write a figure in the format of the path's suffix."""
+    with atomic_path(path) as draft:
+        figure.savefig(draft, dpi=110, format=path.suffix[1:] or "png")
+
+
+def plain_text(text: str) -> str:
+    """A user's text, safe from being read as a formula or as a legend's hidden entry."""
+    escaped = text.replace("$", r"\$")
+    return f" {escaped}" if escaped.startswith("_") else escaped
