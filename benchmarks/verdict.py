@@ -36,7 +36,7 @@ FOCAL_LENGTH = 600
 SCENES = "reichstag sacre_coeur colosseum_exterior castle-P19 lund_door buddha sceaux temple fern"
 CONDITIONS = {"full size": (1024, False), "512 px": (512, False), "blurred": (640, True)}
 """The longer side, and whether there are motion blur and noise."""
-LIMITS = list(product((0.3, 0.4, 0.5, 0.6, 0.8, 1), (30, 40, 50, 60, 70), (0.7, 0.9, 1.2)))
+LIMITS = list(product((0.2, 0.3, 0.4, 0.6, 1), (30, 40, 50, 60, 70, 85, 100), (0.7, 0.9, 1.2, 1.6)))
 """The weights of the deviation and of the gap, and the most noise."""
 WRONG_COST = 8
 """A wrong pose that is trusted costs as much as this many right ones that are doubted."""

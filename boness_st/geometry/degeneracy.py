@@ -24,15 +24,12 @@ def centred_camera(size: Size, focal: float) -> ndarray:
     return np.array([[focal, 0, (size[0] - 1) / 2], [0, focal, (size[1] - 1) / 2], [0, 0, 1]])
 
 
-def distance_from_essential(fundamental: ndarray, size0: Size, size1: Size) -> float:
+def distance_from_essential(fundamental: ndarray, sizes: list[Size], focals: ndarray) -> float:
     """The relative gap between the two singular values, under the best centred cameras.
 
     It is near 0 for a pair of uncropped photographs, and at most 1.
     """
-    first, second = (
-        np.array([centred_camera(size, focal * max(size)) for focal in FOCAL_LENGTHS[::2]])
-        for size in (size0, size1)
-    )
+    first, second = (np.array([centred_camera(x, f * max(x)) for f in focals]) for x in sizes)
     values = np.linalg.svd(second.swapaxes(1, 2)[:, None] @ fundamental @ first, compute_uv=False)
     return float((1 - values[..., 1] / values[..., 0]).min())
 

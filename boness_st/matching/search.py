@@ -67,14 +67,14 @@ class Search:
         return matches + _carried(more[more.consistent], matches.pair)
 
     def _enlarged(self, matches: Matches) -> ViewPair | None:
-        """If small images show a baseline, take them at up to twice their size, as SIFT does.
+        """Take small images at up to twice their size, as SIFT does.
 
-        Enlarged noise looks like parallax, so the kind of pair is judged at their own size.
+        Enlarged blur looks like parallax, so a pair that a rotation explains is left as it is.
         """
         zoom = min(2, self._usual_side / max(image.side for image in self.images))
         if zoom < MIN_ZOOM or _coverage(matches) < min_coverage(matches.pair):
             return None
-        if first_pass(matches)[1].kind != "general":
+        if first_pass(matches)[1].kind == "rotation":
             return None
         copies = (image.resized(round(zoom * image.side)) for image in self.images)
         return matches.pair.with_views(*(copy.view(self.extract) for copy in copies))

@@ -8,7 +8,7 @@ import torch
 from numpy import ndarray
 
 from .._support.devices import send
-from ..geometry.degeneracy import distance_from_essential
+from ..geometry.degeneracy import FOCAL_LENGTHS, distance_from_essential
 from ..geometry.projective import homogeneous, transfer
 from ..image import Raster
 from .core.affines import select_consistent
@@ -138,7 +138,8 @@ def _are_same(first: Fit, second: Fit) -> bool:
 
 def _gap(fit: Fit) -> float:
     assert fit.matrix is not None
-    return distance_from_essential(fit.matrix, *(view.extent for view in fit.pair.views))
+    sizes = [view.extent for view in fit.pair.views]
+    return distance_from_essential(fit.matrix, sizes, FOCAL_LENGTHS[::2])
 
 
 def _score(fit: Fit) -> float:

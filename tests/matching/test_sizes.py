@@ -47,13 +47,25 @@ def test_large_photographs_are_matched_small_and_aligned_at_full_size(stereo, mo
     monkeypatch.setattr(api, "MAX_WORKING_SIDE", 250)
     truth = np.array([[0.98, 0.05, 12.3], [-0.04, 1.01, 7.7], [0, 0, 1]])
     images = stereo[0], cv2.warpAffine(stereo[0], truth[:2], (741, 500), flags=cv2.INTER_LANCZOS4)
-    automatic, explicit = match(*images, "homography"), match(*images, "homography", max_size=264)
+    automatic, explicit = (
+        match(*images, "homography", search=False, max_size=size) for size in (None, 264)
+    )
     assert np.array_equal(automatic.keypoints0, explicit.keypoints0)
     errors = [
         np.median(np.linalg.norm(transfer(truth, g.points0) - g.points1, axis=1))
         for g in (automatic, explicit)
     ]
     assert errors[0] < min(0.05, 0.6 * errors[1])
+
+
+def test_small_images_are_matched_at_twice_their_size(stereo):
+    """The pair is rectified, so a match's two points are in one row."""
+    small = [cv2.resize(x, (247, 167), interpolation=cv2.INTER_AREA) for x in stereo[:2]]
+    enlarged, plain = (
+        np.sum(np.abs(found.points0 - found.points1)[:, 1] < 0.2)
+        for found in (match(*small), match(*small, max_size=247))
+    )
+    assert enlarged > 2 * plain
 
 
 def test_a_template_keeps_to_the_budget(mosaic):

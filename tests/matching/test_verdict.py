@@ -81,7 +81,7 @@ def test_the_predicted_deviation_is_that_of_repeated_fits():
 @pytest.mark.parametrize("model", ["fundamental", "essential"])
 def test_a_pose_from_a_wide_view_is_trusted_and_one_from_a_narrow_view_is_not(model):
     wide, narrow = (
-        verdict_on(hill(20, half, 0.35), model, intrinsics=CAMERA) for half in (220, 45)
+        verdict_on(hill(20, half, 0.35), model, intrinsics=CAMERA) for half in (220, 28)
     )
     assert (wide.kind, wide.reason) == ("general", None)
     assert narrow.kind == "general"
@@ -162,3 +162,18 @@ def test_the_kind_does_not_depend_on_the_order(parallax):
         for both in ([first, second], [second, first])
     }
     assert len(kinds) == 1
+
+
+def test_a_matrix_that_needs_an_unusual_lens_is_doubted_unless_the_lens_is_given():
+    """Wrong matrices often fit such a lens."""
+    wide = centred_camera((640, 480), 180)
+    points = hill(20, 220, second_camera=wide)
+    assert "With the intrinsics" in verdict_on(points, "fundamental").reason
+    assert verdict_on(points, "fundamental", intrinsics=(CAMERA, wide)).reason is None
+
+
+def test_a_small_blurred_pan_has_no_baseline(stereo):
+    camera, rotation = centred_camera((256, 192), 240), cv2.Rodrigues(np.radians([0.7, 1.2, 2]))[0]
+    first = cv2.resize(stereo[0][:480, :640], (256, 192), interpolation=cv2.INTER_AREA)
+    second = cv2.warpPerspective(first, camera @ rotation @ np.linalg.inv(camera), (256, 192))
+    assert match(first, cv2.blur(second, (7, 1))).kind == "rotation"

@@ -28,9 +28,11 @@ MAX_JITTER = 0.5
 """The camera stands still if the median match moves by fewer pixels."""
 RELIABLE_COVERAGE = 10 / 3
 """A pose with less than this multiple of the minimum coverage is doubted."""
-DEVIATION_WEIGHT, GAP_WEIGHT = 0.6, 50
+DEVIATION_WEIGHT, GAP_WEIGHT = 0.3, 70
 """A pose is doubted if its `Uncertainty`, weighted by these, exceeds 1."""
-MAX_NOISE = 0.9
+USUAL_LENSES = np.geomspace(0.6, 2, 22)
+"""Focal lengths over the longer side. Over a wider range, too many wrong matrices fit some lens."""
+MAX_NOISE = 1.2
 """Pixels. With more noise than this, the model does not explain the matches."""
 MAX_CALIBRATION_COST = 2.5
 """The intrinsics are doubted if they make the median error this many times larger."""
@@ -69,7 +71,7 @@ class Uncertainty(NamedTuple):
 
     noise: float  # the upper quartile of the consistent matches' errors, in working pixels
     deviation: float  # the pose's standard deviation under that noise, in degrees
-    gap: float  # how far a fundamental matrix is from any that two cameras give
+    gap: float  # how far a fundamental matrix is from any that two usual cameras give
 
     def exceeds(self, deviation_weight: float, gap_weight: float) -> bool:
         return deviation_weight * self.deviation + gap_weight * self.gap > 1
@@ -103,8 +105,8 @@ def uncertainty(fit: Fit) -> Uncertainty:
     deviation = noise * pose_deviation(matrix, points0, points1, cameras, essential=essential)
     if not essential:
         largest, second = np.linalg.svd(matrix, compute_uv=False)[:2]
-        sizes = pair.first.extent, pair.second.extent
-        gap = min(distance_from_essential(fit.matrix, *sizes), 1 - second / largest)
+        sizes = [view.extent for view in pair.views]
+        gap = min(distance_from_essential(fit.matrix, sizes, USUAL_LENSES), 1 - second / largest)
     # A threshold that the user has raised says how noisy the matches may be.
     pixel = pair.estimator.threshold / THRESHOLDS[pair.options.model]
     return Uncertainty(noise / max(pixel, min(view.pixel for view in pair.views)), deviation, gap)
