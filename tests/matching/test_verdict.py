@@ -6,6 +6,7 @@ from functools import partial
 import cv2
 import numpy as np
 import pytest
+import skimage.data
 from PIL import Image
 
 from boness_st import match
@@ -172,8 +173,8 @@ def test_a_matrix_that_needs_an_unusual_lens_is_doubted_unless_the_lens_is_given
     assert verdict_on(points, "fundamental", intrinsics=(CAMERA, wide)).reason is None
 
 
-def test_a_small_blurred_pan_has_no_baseline(stereo):
+def test_a_small_blurred_pan_has_no_baseline():
     camera, rotation = centred_camera((256, 192), 240), cv2.Rodrigues(np.radians([0.7, 1.2, 2]))[0]
-    first = cv2.resize(stereo[0][:480, :640], (256, 192), interpolation=cv2.INTER_AREA)
+    first = cv2.resize(skimage.data.coffee(), (256, 192), interpolation=cv2.INTER_AREA)
     second = cv2.warpPerspective(first, camera @ rotation @ np.linalg.inv(camera), (256, 192))
-    assert match(first, cv2.blur(second, (7, 1))).kind == "rotation"
+    assert match(first, cv2.blur(second, (9, 1))).kind == "rotation"
