@@ -10,7 +10,7 @@ from common import DOCS
 
 OURS = "default", "refined", "paper", "invariant", "compact", "match", "ours"
 LABEL_OFFSETS = {
-    "ness-st": (24, -4),
+    "ness-st": (-24, -4),
     "default": (-22, -4),
     "shi-tomasi": (-30, -4),
     "sift": (-14, -4),
