@@ -11,6 +11,7 @@ from unittest import mock
 
 import numpy as np
 import torch
+from boness_st.matching.second_pass import match_guided
 
 from boness_st import match
 from boness_st.evaluate import PairSet, Result
@@ -21,7 +22,6 @@ from boness_st.evaluate.runner import angular_errors
 from boness_st.image import load_image
 from boness_st.matching import MatchOptions
 from boness_st.matching.options import PLAIN
-from boness_st.matching.second_pass import match_guided
 from common import (
     BUDGETS,
     CPU,

@@ -12,6 +12,8 @@ from unittest import mock
 
 import cv2
 import numpy as np
+from boness_st.matching.core.verification import Uncertainty, uncertainty
+from boness_st.matching.types import Finding, Kind
 
 from boness_st import match
 from boness_st.evaluate.metrics import Pose, accuracy
@@ -21,8 +23,6 @@ from boness_st.evaluate.runner import angular_errors
 from boness_st.geometry.degeneracy import centred_camera
 from boness_st.geometry.projective import resizing, rotation_2d
 from boness_st.matching import api
-from boness_st.matching.core.verification import Uncertainty, uncertainty
-from boness_st.matching.types import Finding, Kind
 from common import (
     data_parser,
     overlaid,

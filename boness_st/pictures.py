@@ -23,6 +23,9 @@ __all__ = ["draw_keypoints", "draw_matches"]
 
 MAX_SIZE = 2048
 MAX_LINES = 300
+MODEL_SIDE = 900
+FRUSTUM = 6 * np.array([[0, 0, 0], [-2, -1.5, 4], [2, -1.5, 4], [2, 1.5, 4], [-2, 1.5, 4]])
+"""A camera's centre and the corners of its view, in pixels of a model's picture."""
 SHIFT = 4  # OpenCV draws at fractions of a pixel in fixed point
 WHITE, BLACK, GREEN, RED = (255, 255, 255), (0, 0, 0), (60, 230, 90), (240, 60, 60)
 
@@ -68,6 +71,34 @@ def draw_matches(
     for index in inliers[:: len(inliers) // MAX_LINES + 1]:
         cv2.line(lines, starts[index], ends[index], GREEN, 1, cv2.LINE_AA, SHIFT)
     return cv2.addWeighted(canvas, 0.5, lines, 0.5, 0)
+
+
+def draw_model(points: np.ndarray, colours: np.ndarray, cameras: np.ndarray) -> np.ndarray:
+    """A model from above: (N, 3) points with RGB colours, and (C, 3, 4) camera-to-world poses."""
+    canvas = np.full((MODEL_SIDE, MODEL_SIDE, 3), 24, np.uint8)
+    centres, ahead = cameras[..., 3], cameras[..., 2]
+    axes = np.linalg.eigh(np.cov(np.vstack([centres, centres + ahead * centres.std()]).T))[1]
+    down = axes[:, 0] * np.copysign(1, cameras[..., 1].sum(0) @ axes[:, 0])
+    plane = np.column_stack([axes[:, 2], np.cross(down, axes[:, 2])])
+    inner = np.quantile(points @ plane, [0.02, 0.98], axis=0) if len(points) else np.zeros((0, 2))
+    outline = np.vstack([inner, centres @ plane])
+    middle, scale = (
+        (outline.min(0) + outline.max(0)) / 2,
+        0.85 * MODEL_SIDE / np.ptp(outline, axis=0).max(),
+    )
+
+    def pixels(positions: np.ndarray) -> np.ndarray:
+        return np.rint((positions @ plane - middle) * scale + MODEL_SIDE / 2).astype(np.int32)
+
+    places = pixels(points)
+    inside = ((places >= 0) & (places < MODEL_SIDE)).all(1)
+    canvas[places[inside, 1], places[inside, 0]] = 60 + 0.76 * colours.reshape(-1, 3)[inside]
+    cv2.dilate(canvas, np.ones((2, 2), np.uint8), canvas)
+    for camera in cameras:
+        apex, *corners = pixels(camera[:, 3] + FRUSTUM @ camera[:, :3].T / scale)
+        lines = [np.array(corners), *(np.array([apex, corner]) for corner in corners)]
+        cv2.polylines(canvas, lines, True, RED, 1, cv2.LINE_AA)
+    return canvas
 
 
 def check_picture_path(path: str | os.PathLike[str]) -> None:

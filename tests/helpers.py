@@ -4,6 +4,7 @@ import io
 import subprocess
 import sys
 import time
+from functools import partial
 
 import cv2
 import numpy as np
@@ -12,11 +13,17 @@ import tifffile
 import torch
 from PIL import Image
 
+from boness_st import match
 from boness_st.detect.detection import FIELDS
 from boness_st.detect.native import library
+from boness_st.evaluate.metrics import Pose
+from boness_st.geometry.degeneracy import centred_camera
+from boness_st.geometry.projective import rays
 from boness_st.image import ImageOptions, load_image
 from boness_st.matching import MatchOptions
-from boness_st.matching.types import Matches, ViewPair
+from boness_st.matching.copies import smooth_gray
+from boness_st.matching.matches import Matches
+from boness_st.matching.pair import ViewPair
 from boness_st.matching.view import View
 
 needs_new_kornia = pytest.mark.skipif(sys.version_info < (3, 11), reason="needs a newer kornia")
@@ -86,9 +93,41 @@ def assert_stereo_pose(geometry, degrees=0.5):
 
 def correspondences(points0, points1, rasters=(None, None)):
     """Row i of one set of points matched to row i of the other."""
-    views = (View(p, raster=r) for p, r in zip((points0, points1), rasters, strict=True))
+    views = (
+        View(p, gray=r and partial(smooth_gray, r))
+        for p, r in zip((points0, points1), rasters, strict=True)
+    )
     indices = np.arange(len(points0)).repeat(2).reshape(-1, 2)
     return Matches.of(ViewPair(*views, MatchOptions()), indices)
+
+
+CAMERA = centred_camera((640, 480), 600)
+ROTATION, TRANSLATION = cv2.Rodrigues(np.array([0, -0.1, 0.02]))[0], np.array([1, 0.1, 0.2])
+TRUTH = Pose(ROTATION, TRANSLATION, CAMERA, CAMERA)
+
+
+def project(points, camera):
+    return (points / points[:, 2:] @ camera.T)[:, :2]
+
+
+def hill_points(side, half_width):
+    """A bumpy surface, seen by `CAMERA` in a square around its centre."""
+    grid = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j].reshape(2, -1).T
+    depths = 4.5 + np.cos(4 * grid).sum(1, keepdims=True) * 0.8
+    return rays(CAMERA[:2, 2] + half_width * grid, CAMERA) * depths
+
+
+def hill(side, half_width, noise=0.2, seed=0, second_camera=CAMERA):
+    """Matches on that surface, under the pose `TRUTH`."""
+    world, random = hill_points(side, half_width), np.random.default_rng(seed)
+    seen = project(world, CAMERA), project(world @ ROTATION.T + TRANSLATION, second_camera)
+    return [random.normal(x, noise) for x in seen]
+
+
+def geometry_of(points, model="fundamental", **options):
+    """`match` on two sets of points of 640x480 images, whose rows correspond."""
+    features = ({"keypoints": x, "image_size": (640, 480)} for x in points)
+    return match(*features, model, matches=np.tile(range(len(points[0])), (2, 1)).T, **options)
 
 
 class Thumbnail(torch.nn.Module):

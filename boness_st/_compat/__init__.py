@@ -8,43 +8,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .features import with_earlier_weights as with_earlier_weights
     from .networks import LeanNetwork as LeanNetwork
     from .networks import LightNetwork as LightNetwork
     from .runs import LegacyTask as LegacyTask
     from .runs import fall_back as fall_back
     from .runs import resume_earlier as resume_earlier
 
-_MODULES = {"with_earlier_weights": "features", "LegacyTask": "runs", "fall_back": "runs"}
+_MODULES = {"LegacyTask": "runs", "fall_back": "runs"}
 _MODULES |= {"resume_earlier": "runs", "LeanNetwork": "networks", "LightNetwork": "networks"}
 
 WEIGHTS = "default-0.2", "default-0.3"
 """Bundled, so that users of those releases can keep their keypoints."""
-RETIRED_OPTIONS = "track", "decluster"
-"""Fields of `MatchOptions` whose stages are gone."""
-ADDED_SETTINGS = {
-    "crowding": None,
-    "find_rotations": False,
-    "mask_margin": 0.0,
-    "min_distance": 0.0,
-    "keep_corners": False,
-    "described_at_max_size": False,
-    "detection_threshold": None,
-    "levels": 1,
-    "oriented": False,
-}
-"""Settings that earlier feature files lack, as they were then."""
 _CORNERS = {"salient": 1e-4, "fade": 7e-4, "margin": 0, "best": 450, "loss": "log"}
 _LABELS = _CORNERS | {"consistency": 0.4, "views": 16}
 _LEAN = _LABELS | {"network": "lean", "steps": 8000, "invert": 0.5, "crowding": 0.7}
 PRESET_FIELDS = {"default-0.3": _LEAN, "default": _LABELS, "refined": _CORNERS}
 """The 0.3 recipe; and the released values of fields that today's presets do not read. A program
 that changes one of those asks for the 0.3 recipe."""
-
-
-def short(signature: str) -> str:
-    """The part of a file's signature that releases before 0.4 stored: its size and its ends."""
-    return ":".join(signature.split(":")[:2])
 
 
 def warn_of_scenes(scenes: object) -> None:

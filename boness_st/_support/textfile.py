@@ -1,20 +1,28 @@
 """Lists that people type: one entry a line."""
 
-import codecs
+import csv
 import os
-import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from difflib import get_close_matches
 from itertools import takewhile
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 import numpy as np
 
 MAX_BYTES = 2**30
-_MARKS = {"utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)}
-_MARKS |= {"utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)}
+SEPARATORS = "\t", ";", ",", "|"
 
 Exists = Callable[[str], bool]
+
+
+def read_text(path: Path) -> str:
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(path.read_bytes(), cp_isolation=["utf_8", "utf_16"], threshold=100).best()
+    if best is None or "\0" in str(best):
+        raise ValueError(f"{path} is not text in UTF-8 or UTF-16: save it as UTF-8")
+    return str(best)
 
 
 def read_lines(path: Path, exists: Exists = lambda _: False) -> Iterator[tuple[str, str]]:
@@ -24,18 +32,10 @@ def read_lines(path: Path, exists: Exists = lambda _: False) -> Iterator[tuple[s
     """
     if path.stat().st_size > MAX_BYTES:
         raise ValueError(f"{path} is above the limit of {MAX_BYTES // 2**20} MiB: split the list")
-    content = path.read_bytes()
-    encoding = next((name for name in _MARKS if content.startswith(_MARKS[name])), "utf-8-sig")
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"{path}, line {line}: this is not UTF-8 text; save it as UTF-8") from None
-    if "\0" in text:
-        raise ValueError(f"{path} is not a text file; save the list as UTF-8")
-    for number, raw in enumerate(text.splitlines(), 1):
+    for number, raw in enumerate(read_text(path).splitlines(), 1):
         entry = raw.strip().strip("\ufeff\u200b\x1a").strip()
-        if entry and not (_is_comment(entry, exists) and _is_comment(entry.split()[0], exists)):
+        is_blank = not entry.strip("".join(SEPARATORS) + ' "')
+        if not is_blank and not (_is_comment(entry, exists) and not _fields(entry, exists)):
             yield f"{path}, line {number}", entry
 
 
@@ -44,11 +44,34 @@ def _is_comment(text: str, exists: Exists) -> bool:
 
 
 def split_fields(place: str, line: str, exists: Exists = lambda _: False) -> list[str]:
-    """Fields are separated by white space, quoted if they hold any, and end at a # comment."""
+    """Fields end at a # comment, and are in double quotes if they hold their separator."""
     if line.count('"') % 2:
         raise ValueError(f"{place}: a double quote is not closed")
-    fields = re.findall(r'"[^"]*"|\S+', line)
-    return [field.strip('"') for field in takewhile(lambda f: not _is_comment(f, exists), fields)]
+    return _fields(line, exists)
+
+
+def _fields(line: str, exists: Exists) -> list[str]:
+    """Split at white space, unless a spreadsheet's separator gives more names that exist."""
+    readings = [_split(line.replace("\t", " ").replace("\xa0", " "), " ", exists)]
+    readings += [_split(line, separator, exists) for separator in SEPARATORS if separator in line]
+    return max(readings, key=lambda x: sum(exists(resolve_name(name, exists)) for name in x[:2]))
+
+
+def _split(line: str, separator: str, exists: Exists) -> list[str]:
+    cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+    fields = filter(None, map(str.strip, cells))
+    return list(takewhile(lambda field: not _is_comment(field, exists), fields))
+
+
+def suggestion(name: str, names: Collection[str]) -> str:
+    """The end of a message: the one of `names` that a user may have meant, if there is one."""
+
+    def plain(text: str) -> str:
+        return PurePosixPath(text.replace("\\", "/")).stem.casefold()
+
+    alike = [other for other in names if plain(other) == plain(name)]
+    similar = get_close_matches(name, alike or names, 1, cutoff=0 if alike else 0.8)
+    return f"; did you mean {similar[0]!r}?" if similar else ""
 
 
 def resolve_name(name: str, exists: Exists) -> str:

@@ -6,21 +6,20 @@ from pathlib import Path
 import numpy as np
 
 from .. import data
-from ..checkpoints.weights import BUNDLED_DESCRIPTOR, MATCH_WEIGHTS
-from ..detect.options import Options
 from ..evaluate.metrics import Pose, pose_errors
-from ..matching import Extractor, match
+from ..matching import match
 from ..pictures import check_picture_path, draw_matches, save_picture
 from . import detect
-from .flags import add_detector, adder, check_not_an_input, given_options, named_weights
-from .match import print_counts
+from .flags import adder, check_not_an_input
+from .match import feature_options, print_counts
+from .models import add_detector
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     detect.add_outputs(parser, picture=Path("demo.png"))
     adder(parser)("--matches", Path, "draw the matches (default: as the picture, with -matches)")
-    add_detector(parser, weights="default for the keypoints, refined for the pose")
-    parser.set_defaults(images=[data.LEFT], find_rotations=False)
+    add_detector(parser, weights="default")
+    parser.set_defaults(images=[data.LEFT])
     parser.set_defaults(**dict.fromkeys(("root", "mask", "descriptor", "descriptor_weights")))
 
 
@@ -32,11 +31,8 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"photographs: {data.CREDIT}")
     if status := detect.run(arguments):
         return status
-    weights = named_weights(arguments.weights) if "--weights" in arguments.given else MATCH_WEIGHTS
-    options = given_options(Options, arguments) | {"top_k": arguments.top_k}
-    extractor = Extractor(BUNDLED_DESCRIPTOR, device=arguments.device, weights=weights, **options)
-    images = data.LEFT, data.RIGHT
-    geometry = match(*images, "essential", intrinsics=data.INTRINSICS, extractor=extractor)
+    options = feature_options(arguments)
+    geometry = match(data.LEFT, data.RIGHT, "essential", intrinsics=data.INTRINSICS, **options)
     print_counts(geometry)
     if geometry.rotation is not None and geometry.translation is not None:
         truth = Pose(np.eye(3), np.array(data.TRANSLATION), *np.array(data.INTRINSICS))

@@ -11,7 +11,7 @@ from ..detect.detection import Detection
 from ..detect.detector import BoNeSSST
 from ..image import Raster, load_image
 from ..pictures import check_picture_path, draw_keypoints, save_picture
-from . import flags
+from . import flags, models
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,16 +20,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_outputs(parser, picture=None)
     flag("--root", Path, "name images by their path below this folder")
     flag("--mask", Path, "black excludes: a file, or a folder of COLMAP's masks")
-    flag("--find-rotations", bool, "describe overlapping images the same way up")
-    flags.add_descriptor(parser, None, "describe keypoints too (with --find-rotations: compact)")
-    flags.add_detector(parser)
+    models.add_descriptor(parser, None, "describe keypoints too, for matching: invariant is best")
+    models.add_detector(parser)
 
 
 def add_explain_arguments(parser: argparse.ArgumentParser) -> None:
     flag = flags.adder(parser)
     flag("image", Path, "(default: the demo's)", nargs="?", default=data.LEFT)
     flag("--picture", Path, "(default: %(default)s)", default=Path("explain.png"))
-    flags.add_detector(parser, top_k=False, without=["mask_margin", "max_size"])
+    models.add_detector(parser, top_k=None, without=["mask_margin", "max_size"])
 
 
 def add_outputs(parser: argparse.ArgumentParser, picture: Path | None) -> None:
@@ -48,12 +47,9 @@ def run(arguments: argparse.Namespace) -> int:
         flags.check_not_an_input(arguments.picture, *images.values(), arguments.mask)
         if not single:
             raise ValueError("--picture draws one image, with at most one mask file")
-    if arguments.find_rotations and not arguments.output:
-        raise ValueError("--find-rotations is for a feature file: give --output")
-    if arguments.find_rotations and not (arguments.descriptor or arguments.descriptor_weights):
-        flags.use_matching_defaults(arguments)
+    models.use_stored_features(arguments, None if arguments.overwrite else arguments.output)
     with joined_processes(arguments.device) as processes:
-        model = flags.make_model(arguments, processes.device)
+        model = models.make_model(arguments, processes.device)
         detector = model.detector
         alone = single and not (arguments.output or arguments.images[0].is_dir())
         shown, path = arguments.picture or alone, next(iter(images.values()))
@@ -69,7 +65,6 @@ def run(arguments: argparse.Namespace) -> int:
             mask=arguments.mask,
             overwrite=arguments.overwrite,
             ranks=processes,
-            find_rotations=arguments.find_rotations,
             show=partial(show, path, arguments.picture) if shown else None,
         )
         if processes.number > 0:
@@ -104,6 +99,6 @@ def explain(arguments: argparse.Namespace) -> None:
     from .. import train
 
     flags.check_not_an_input(arguments.picture, arguments.image)
-    correlation = train.explain(flags.make_detector(arguments), arguments.image, arguments.picture)
+    correlation = train.explain(models.make_detector(arguments), arguments.image, arguments.picture)
     print(f"rank correlation of predicted and measured error: {correlation:.2f}")
     print(f"picture: {arguments.picture}")

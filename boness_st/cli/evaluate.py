@@ -18,7 +18,7 @@ from ..image import ImageOptions
 from ..image.files import no_images, walk_images
 from ..matching import MatchOptions
 from ..matching.options import PLAIN
-from . import flags
+from . import flags, models
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "the paper's single fit to mutual matches, or all stages of match (default: plain)"
     flag("--protocol", ["plain", "full"], text, default="plain")
     text = "for all detectors (default: disk; for plain images, compact); or each one's own"
-    flags.add_descriptor(parser, text=text, more=["own"])
+    models.add_descriptor(parser, text=text, more=["own"])
     flags.add_device(parser)
     fixed = "orientation", "max_pixels"
     flags.add_options(parser, "reading images", ImageOptions(), without=fixed)
@@ -61,10 +61,10 @@ def parse_detectors(specifications: list[str], device: Device) -> dict[str, Any]
             raise ValueError(f"two detectors are called {name}: write LABEL=WEIGHTS")
         if name in PEERS:
             detectors[name] = peer(name, weights or None, device)
-        elif ours not in flags.BASELINES and load_any(ours)[0].name == "invariant":
+        elif ours not in models.BASELINES and load_any(ours)[0].name == "invariant":
             detectors[name] = Extractor("invariant", ours, device=device)
         else:
-            detectors[name] = BoNeSSST(device, flags.named_weights(ours))
+            detectors[name] = BoNeSSST(device, models.named_weights(ours))
     return detectors
 
 

@@ -10,7 +10,8 @@ from .._support.devices import choose_device
 from .._support.options import field_names
 from ..image import ImageOptions
 from ..interop import export_onnx
-from .flags import add_descriptor, add_detector, adder, check_not_an_input, make_model
+from .flags import adder, check_not_an_input
+from .models import add_descriptor, add_detector, make_model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -13,23 +13,14 @@ from typing import Any, TypeVar, get_args
 import torch
 
 from .._support import progress
-from .._support.devices import Device
 from .._support.options import described_fields, field_names
 from .._support.progress import say
-from ..checkpoints.weights import BUNDLED, BUNDLED_DESCRIPTOR, MATCH_WEIGHTS
-from ..detect.detector import TOP_K, BoNeSSST
-from ..detect.options import Options
-from ..features import Extractor
-from ..features.descriptors import DESCRIPTORS
-from ..features.extractor import as_extractor
 from ..image import ImageOptions
-from ..networks import Network, ResponseRanking
 
 T = TypeVar("T")
 
 FLAG_NAMES = {"following": "next", "map_features": "map"}
 """The arguments whose flags have other names."""
-BASELINES = ("shi-tomasi", "synthetic")
 
 
 def adder(parser: argparse._ActionsContainer) -> Callable[..., None]:
@@ -141,75 +132,3 @@ def run_command(parsers: Sequence[argparse.ArgumentParser], command: Callable[[]
         return 130
     finally:
         progress.wording = earlier
-
-
-def add_detector(
-    parser: argparse.ArgumentParser,
-    *,
-    top_k: bool = True,
-    without: Collection[str] = (),
-    weights: str = "default",
-) -> None:
-    flag = adder(parser)
-    text = f"{', '.join(BUNDLED)}, a file or a folder; or a baseline: {' or '.join(BASELINES)}"
-    flag("--weights", str, f"{text} (default: {weights})", default="default")
-    if top_k:
-        flag("--top-k", _top_k, f"the most keypoints, or all (default: {TOP_K})", default=TOP_K)
-    add_device(parser)
-    add_options(parser, "detection", Options(), without=without)
-
-
-def _top_k(text: str) -> int | None:
-    if text != "all" and not text.isdecimal():
-        raise argparse.ArgumentTypeError(f"give a whole number or 'all', not {text!r}")
-    return None if text == "all" else int(text)
-
-
-def add_descriptor(
-    parser: argparse._ActionsContainer,
-    default: str | None = "disk",
-    text: str | None = None,
-    more: Collection[str] = (),
-) -> None:
-    flag, text = adder(parser), text or f"the descriptor (default: {default})"
-    flag("--descriptor", [*DESCRIPTORS, *more], text, default=default)
-    flag("--descriptor-weights", str, "(default: bundled for ours, else downloaded by kornia)")
-
-
-def use_matching_defaults(arguments: argparse.Namespace) -> None:
-    """`refined` with `compact`, as far as no flag says otherwise."""
-    if "--descriptor" not in arguments.given and not arguments.descriptor_weights:
-        arguments.descriptor = BUNDLED_DESCRIPTOR
-    if "--weights" not in arguments.given and arguments.descriptor == BUNDLED_DESCRIPTOR:
-        arguments.weights = MATCH_WEIGHTS
-
-
-def named_weights(weights: str) -> str | Network:
-    """The baselines by name; anything else is for `BoNeSSST` to find."""
-    if weights == "synthetic":
-        from ..train import SyntheticStability
-
-        return SyntheticStability()
-    return ResponseRanking() if weights == "shi-tomasi" else weights
-
-
-def make_detector(arguments: argparse.Namespace, device: Device = None) -> BoNeSSST:
-    options = given_options(Options, arguments)
-    return BoNeSSST(device or arguments.device, named_weights(arguments.weights), **options)
-
-
-def make_model(arguments: argparse.Namespace, device: Device = None) -> Extractor:
-    """An extractor, with a descriptor only if one was asked for."""
-    described = arguments.descriptor or arguments.descriptor_weights
-    return as_extractor((make_extractor if described else make_detector)(arguments, device))
-
-
-def make_extractor(arguments: argparse.Namespace, device: Device = None) -> Extractor:
-    return Extractor(
-        arguments.descriptor or "disk",
-        arguments.descriptor_weights,
-        device=device or arguments.device,
-        weights=named_weights(arguments.weights),
-        top_k=arguments.top_k,
-        **given_options(Options, arguments),
-    )

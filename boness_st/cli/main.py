@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable, Sequence
 
 from .. import __version__
-from . import demo, detect, evaluate, export, flags, match
+from . import demo, detect, evaluate, export, flags, match, reconstruct
 
 AddArguments = Callable[[argparse.ArgumentParser], None]
 Run = Callable[[argparse.Namespace], int | None]
@@ -13,6 +13,8 @@ COMMANDS: dict[str, tuple[AddArguments, Run]] = {
     "demo": (demo.add_arguments, demo.run),
     "detect": (detect.add_arguments, detect.run),
     "match": (match.add_arguments, match.run),
+    "reconstruct": (reconstruct.add_arguments, reconstruct.run),
+    "localize": (reconstruct.add_localize_arguments, reconstruct.run_localize),
     "evaluate": (evaluate.add_arguments, evaluate.run),
     "explain": (detect.add_explain_arguments, detect.explain),
     "export": (export.add_arguments, export.run),

@@ -3,7 +3,7 @@
 import argparse
 import re
 from pathlib import Path
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 
@@ -11,16 +11,15 @@ from .._support.options import field_names
 from .._support.processes import joined_processes
 from ..collection import match_collection
 from ..collection.colmap.cameras import CameraMode
-from ..collection.match_files import check_replaceable, save_geometry
+from ..collection.geometry_file import check_replaceable, save_geometry
 from ..detect.options import Options
-from ..image import load_image
+from ..image import ImageOptions, load_image
 from ..matching import MatchOptions, TwoViewGeometry, match
 from ..pictures import check_picture_path, draw_matches, save_picture
-from . import flags
+from . import flags, models
 
 FOR_TWO_IMAGES = "picture weights descriptor descriptor_weights mask distortion fisheye".split()
-FOR_A_FILE = "pairs neighbours images camera_mode camera_model camera_params keep_cameras".split()
-"""The flags for a feature file that have the names of `match_collection`'s arguments."""
+FOR_A_FILE = "pairs next neighbours map images camera_mode camera_model camera_params keep_cameras"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -37,21 +36,58 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flag("--fisheye", bool, "the coefficients are cv2.fisheye's")
     # argparse would take a list that starts with a negative number for a flag.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
-    flags.add_descriptor(two, text="(default: compact; disk if only --descriptor-weights is given)")
-    flag = flags.adder(parser.add_argument_group("a feature file"))
-    flag("--pairs", Path, "two image names a line (default: all pairs)")
-    flag("--next", int, "match each frame to its next N")
-    flag("--neighbours", int, "match each image to its N most similar")
+    models.add_descriptor(two, text="(default: invariant and, in doubt, compact)")
+    flag = flags.adder(group := parser.add_argument_group("a feature file"))
+    add_pair_flags(group)
     flag("--map", Path, "match to this feature file's images")
     flag("--images", Path, "the images' folder: matches are checked against the pixels")
     flag("--overwrite", bool, "replace the output, not add to it")
-    flag = flags.adder(parser.add_argument_group("a COLMAP database"))
+    add_camera_flags(group := parser.add_argument_group("a COLMAP database"))
+    flags.adder(group)("--keep-cameras", bool, "with --overwrite, keep its cameras and images")
+    flags.add_options(parser, "matching", MatchOptions())
+    top_k = "4096 invariant ones, or 2048 others"
+    models.add_detector(parser, top_k=top_k, weights="refined with compact, else default")
+
+
+def add_pair_flags(group: argparse._ArgumentGroup) -> None:
+    flag = flags.adder(group)
+    flag("--pairs", Path, "match the two image names on each line of this file")
+    flag("--next", int, "match each frame to its next N")
+    flag("--neighbours", int, "match each image to its N most similar")
+
+
+def add_camera_flags(group: argparse._ArgumentGroup) -> None:
+    flag = flags.adder(group)
     flag("--camera-mode", get_args(CameraMode), "which images share a camera", default="auto")
     flag("--camera-model", str, "COLMAP's, such as OPENCV", metavar="NAME")
     flag("--camera-params", _numbers, "that model's, as COLMAP takes them", metavar="X,X,...")
-    flag("--keep-cameras", bool, "with --overwrite, keep its cameras and images")
-    flags.add_options(parser, "matching", MatchOptions())
-    flags.add_detector(parser, weights="refined with compact, default with other descriptors")
+
+
+def collection_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """`match_collection`'s arguments for the pairs and the cameras."""
+    cameras = _cameras(arguments)
+    if len(cameras) > 1:
+        raise ValueError("--intrinsics for a feature file are four numbers, for all its images")
+    names = "pairs", "neighbours", "camera_mode", "camera_model", "camera_params"
+    options = {name: getattr(arguments, name) for name in names}
+    return options | {"following": arguments.next, "intrinsics": cameras[0] if cameras else None}
+
+
+def feature_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """`match`'s arguments for the features of two images."""
+    if flags.typed(arguments, models.CHOOSE_MODEL):
+        models.use_matching_defaults(arguments)
+        return {"extractor": models.make_extractor(arguments)}
+    top_k = {"top_k": arguments.top_k} if flags.typed(arguments, ["top_k"]) else {}
+    return flags.given_options(Options, arguments) | top_k | {"device": arguments.device}
+
+
+def _cameras(arguments: argparse.Namespace) -> list[np.ndarray]:
+    numbers = arguments.intrinsics or []
+    if len(numbers) not in (0, 4, 8):
+        raise ValueError(f"--intrinsics is fx fy cx cy once or twice, not {len(numbers)} numbers")
+    rows = np.reshape(numbers, (-1, 4))
+    return [np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]) for fx, fy, cx, cy in rows]
 
 
 def _numbers(text: str) -> list[float]:
@@ -63,36 +99,26 @@ def _numbers(text: str) -> list[float]:
 
 def run(arguments: argparse.Namespace) -> None:
     """Match two images and estimate their geometry, or match a whole feature file."""
-    numbers = arguments.intrinsics or []
-    if len(numbers) not in (0, 4, 8):
-        raise ValueError(f"--intrinsics is fx fy cx cy once or twice, not {len(numbers)} numbers")
-    if getattr(arguments, "model", "") == "essential" and not numbers:
-        raise ValueError("--model essential needs --intrinsics fx fy cx cy")
-    rows = np.reshape(numbers, (-1, 4))
-    cameras = [np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]) for fx, fy, cx, cy in rows]
-    (_match_two if arguments.second else _match_file)(arguments, cameras)
+    (_match_two if arguments.second else _match_file)(arguments)
 
 
-def _match_file(arguments: argparse.Namespace, cameras: list[np.ndarray]) -> None:
+def _match_file(arguments: argparse.Namespace) -> None:
     if not arguments.output:
         raise ValueError("give two images, or a feature file and --output")
     unused = [*FOR_TWO_IMAGES, *field_names(Options)]
     flags.refuse(arguments, unused, "is for two images: a feature file has been detected already")
-    if len(cameras) > 1:
-        raise ValueError("--intrinsics for a feature file are four numbers, for all its images")
-    given = flags.given_options(MatchOptions, arguments)
-    given |= {name: getattr(arguments, name) for name in (*FOR_A_FILE, "overwrite")}
-    given |= {name: getattr(arguments, flag) for name, flag in flags.FLAG_NAMES.items()}
+    given = flags.given_options(MatchOptions, arguments) | collection_options(arguments)
+    given |= {name: getattr(arguments, name) for name in ("images", "keep_cameras", "overwrite")}
+    given["map_features"] = arguments.map
     given["top_k"] = arguments.top_k if "--top-k" in arguments.given else None
-    given["intrinsics"] = cameras[0] if cameras else None
     with joined_processes(arguments.device) as processes:
         count = match_collection(arguments.first, arguments.output, ranks=processes, **given)
         if processes.number == 0:
             print(f"{arguments.output}: {count} pairs matched; {count.summary}")
 
 
-def _match_two(arguments: argparse.Namespace, cameras: list[np.ndarray]) -> None:
-    flags.refuse(arguments, [*FOR_A_FILE, "next", "map"], "is for a feature file, not two images")
+def _match_two(arguments: argparse.Namespace) -> None:
+    flags.refuse(arguments, FOR_A_FILE.split(), "is for a feature file, not two images")
     if arguments.output and arguments.output.suffix.lower() != ".npz":
         raise ValueError(f"--output for two images ends with .npz, unlike {arguments.output}")
     masks = [None if name == "-" else Path(name) for name in arguments.mask or ["-"]]
@@ -106,36 +132,34 @@ def _match_two(arguments: argparse.Namespace, cameras: list[np.ndarray]) -> None
         flags.check_not_an_input(output, arguments.first, arguments.second, *masks)
     if arguments.output and arguments.output.exists() and not arguments.overwrite:
         check_replaceable(arguments.output)
-    flags.use_matching_defaults(arguments)
-    options = flags.given_options(MatchOptions, arguments)
-    extractor = flags.make_extractor(arguments)
-    first = load_image(arguments.first, extractor.detector.options)
-    second = load_image(arguments.second, extractor.detector.options)
-    intrinsics = (cameras[0], cameras[-1]) if cameras else None
-    if "--top-k" in arguments.given:
-        options["top_k"] = arguments.top_k
+    cameras, reading = _cameras(arguments), flags.from_flags(ImageOptions, arguments)
+    first, second = load_image(arguments.first, reading), load_image(arguments.second, reading)
     geometry = match(
         first,
         second,
-        intrinsics=intrinsics,
+        intrinsics=(cameras[0], cameras[-1]) if cameras else None,
         distortion=(lenses[0], lenses[-1]) if arguments.distortion else None,
         fisheye=arguments.fisheye,
         mask=(masks[0], masks[-1]),
-        extractor=extractor,
-        **options,
+        **feature_options(arguments),
+        **flags.given_options(MatchOptions, arguments),
     )
     if arguments.output:
         save_geometry(geometry, arguments.output)
     print_counts(geometry)
-    for name in ("matrix", "rotation", "translation"):
+    for name in ("matrix", "rotation", "translation", "intrinsics"):
         if (value := getattr(geometry, name)) is not None:
             title = f"{geometry.model} matrix" if name == "matrix" else name
             print(f"{title}:\n{np.array2string(value, precision=6)}")
+    if geometry.points3d is not None:
+        print(f"{np.isfinite(geometry.points3d[:, 0]).sum()} points in 3D")
     save_picture(draw_matches(first, second, geometry), arguments.picture)
     print(f"picture: {arguments.picture}")
 
 
 def print_counts(geometry: TwoViewGeometry) -> None:
     print(f"{len(geometry.matches)} matches, {geometry.inliers.sum()} inliers")
+    if geometry.confidence is not None:
+        print(f"kind: {geometry.kind}; confidence: {geometry.confidence:.2f}")
     if geometry.reason:
         print(geometry.reason)

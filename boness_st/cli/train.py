@@ -16,7 +16,7 @@ from ..train.loop import Validator
 from ..train.recipe import flattened, with_values
 from ..train.run import plan_run
 from ..train.tasks.base import Inputs, Task
-from . import flags
+from . import flags, models
 
 DESCRIPTOR_FLAGS = "descriptor", "descriptor_weights"
 
@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     flags.add_device(parser)
     validation = parser.add_argument_group("validation by pose mAA, which keeps the best weights")
     flags.adder(validation)("--validate", Path, "a pair list or a data set", metavar="PAIRS")
-    flags.add_descriptor(validation)
+    models.add_descriptor(validation)
     flags.add_options(parser, "the run", RunOptions())
     flags.add_options(parser, "the recipe", PRESETS["default"])
     flags.add_options(parser, "labels", PRESETS["default"].labels)

@@ -1,7 +1,17 @@
-"""Many images: detect into a feature file, and match from it."""
+"""Many images: from a folder to a model, and its steps, detecting and matching."""
 
 from .detect import Summary, detect_collection, name_images
 from .formats import open_features
+from .localize import localize
 from .match import match_collection
+from .reconstruct import reconstruct
 
-__all__ = ["Summary", "detect_collection", "match_collection", "name_images", "open_features"]
+__all__ = [
+    "Summary",
+    "detect_collection",
+    "localize",
+    "match_collection",
+    "name_images",
+    "open_features",
+    "reconstruct",
+]

@@ -1,33 +1,27 @@
 """Detect on many images, into one feature file, in a run that can be killed and resumed."""
 
-import json
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-from .. import _compat
-from .._compat import ADDED_SETTINGS, short
-from .._support.files import file_signature
 from .._support.lock import exclusive
 from .._support.options import check_count
 from .._support.processes import Processes
 from .._support.progress import say
-from ..checkpoints.tensors import fingerprint
-from ..checkpoints.weights import NAMES, Settings
+from ..checkpoints.weights import Settings
 from ..detect.detection import Detection
 from ..detect.detector import TOP_K, BoNeSSST
 from ..features import Extractor
 from ..features.extractor import as_extractor, own_top_k
 from ..image import Raster
 from ..image.files import no_images, walk_images
-from . import rotations
 from .formats import FORMAT, VERSION, add_features, new_features, not_ours, open_features
 from .inputs import UNREADABLE, Inputs
 from .journal import Journal, Run, check_settings, in_threads
+from .settings import continuing, detected_side, migrated, settings_of
 
 Sources = str | os.PathLike[str] | Iterable[str | os.PathLike[str]]
 PREFETCH = 2
@@ -73,7 +67,6 @@ def detect_collection(
     overwrite: bool = False,
     ranks: Processes | None = None,
     show: Callable[[Raster, Detection], None] | None = None,
-    find_rotations: bool = False,
 ) -> Summary:
     """Write the features of files, folders or `name_images(...)` to a `.h5`, `.npz` or `.csv`.
 
@@ -85,7 +78,6 @@ def detect_collection(
         mask: a file for all images, or a folder of COLMAP's masks, `<name>.png` or `<stem>.png`.
         overwrite: start afresh, instead of adding to the file or refusing its other settings.
         ranks: the processes of `torchrun`, which share the images.
-        find_rotations: describe images that overlap the same way up, whatever their rotation.
         show: called with each new image and its keypoints.
     """
     model = as_extractor(model)
@@ -93,30 +85,23 @@ def detect_collection(
     named = images if isinstance(images, Mapping) else name_images(images)
     paths = {name: Path(path) for name, path in named.items()}
     top_k, mask = check_count("top_k", top_k), Path(mask) if mask else None
-    if find_rotations and not model.describes:
-        raise ValueError("find_rotations=True is for describing images: add descriptor='compact'")
-    if find_rotations and output and Path(output).suffix.lower() == ".csv":
-        raise ValueError("a .csv file has no place for rotations: write .h5 or .npz")
 
     with ExitStack() as stack:
         target = Path(output or Path(stack.enter_context(TemporaryDirectory()), "unsaved.npz"))
         new_features(target)  # a wrong suffix or a missing extra should stop us before any work
         stack.enter_context(exclusive(target, processes))
-        if model.detector.weights_name == "default" and not overwrite:
-            model = _compat.with_earlier_weights(model, target)
-        settings = _settings(model, top_k, mask) | {"find_rotations": find_rotations}
-        journal = Journal(target, (FORMAT, VERSION), settings, ADDED_SETTINGS)
+        settings = settings_of(model, top_k, mask)
+        if not overwrite and (stored := stored_settings(target)):
+            settings = continuing(settings, stored)
+        journal = Journal(target, (FORMAT, VERSION), settings, migrated)
         run = Run.resume(journal, processes, overwrite=overwrite)
         in_file = {} if overwrite else _in_file(journal)
         inputs = Inputs(paths, mask, model.detector.options, journal.sources() | in_file, overwrite)
-        plans = rotations.planned_angles(run, inputs, in_file) if find_rotations else {}
 
         def detect(names: Iterator[str]) -> Iterator[dict[str, int]]:
             for name, loading in in_threads(inputs.load, names, PREFETCH):
                 try:
-                    loaded, (planned_for, angle) = loading.result(), plans.get(name, (None, None))
-                    if loaded and angle is not None and loaded[0] != planned_for:
-                        raise ValueError("it changed while its rotation was found; run this again")
+                    loaded = loading.result()
                 except UNREADABLE as error:
                     shown = name.encode(errors="replace").decode()
                     say(f"skipped {shown}: {error}")
@@ -126,11 +111,11 @@ def detect_collection(
                     yield {"done_before": 1}
                     continue
                 source, raster, allowed = loaded
-                if angle is None:
-                    found, rows = model.detect_and_describe(raster, mask=allowed, top_k=top_k)
-                    more = {"descriptors": rows.cpu().numpy()} if model.describes else {}
-                else:
-                    found, more = rotations.extract_rotated(model, raster, allowed, angle, top_k)
+                side = detected_side(raster.size, settings)
+                found, rows = model.detect_and_describe(
+                    raster, mask=allowed, top_k=top_k, max_size=side
+                )
+                more = {"descriptors": rows.cpu().numpy()} if model.describes else {}
                 if show:
                     show(raster, found)
                 if output:
@@ -141,28 +126,20 @@ def detect_collection(
                 yield {"detected": 1, "keypoints": len(found)}
 
         counts = run.work(detect, list(paths), Summary._fields, "features", unit="image")
-        run.publish(lambda: _write(journal, in_file))
+        expected = counts["detected"] + counts["done_before"] if output else 0
+        if processes.number == 0:
+            journal.drop(_write(journal, in_file, paths, expected))
     return Summary(**counts)
 
 
-def _settings(model: Extractor, top_k: int | None, mask: Path | None) -> Settings:
-    """All that decides the features of an image."""
-    detector = model.detector
-    settings: Settings = asdict(detector.options)
-    settings |= {"top_k": top_k, "weights": fingerprint(detector.network)}
-    del settings["tile_size"], settings["max_pixels"], settings["backend"]
-    settings |= {"descriptor": None, "disk_max_size": None, "detection_threshold": None}
-    settings["described_at_max_size"] = model.describes and detector.options.max_size is not None
-    settings[NAMES] = {settings["weights"]: detector.weights_name}
-    if model.describes:
-        settings["descriptor"] = fingerprint(model.descriptor)
-        settings["disk_max_size"] = model.descriptor.max_size
-        settings["detection_threshold"] = model.conf.detection_threshold
-        settings[NAMES][settings["descriptor"]] = model.descriptor_name
-    settings["mask"] = mask and (
-        f"the folder {mask.resolve().name}" if mask.is_dir() else short(file_signature(mask))
-    )
-    return dict(json.loads(json.dumps(settings)))
+def stored_settings(output: Path) -> Settings | None:
+    """The settings of a feature file of ours, or of a killed run's journal for it."""
+    if output.is_file():
+        with open_features(output) as features:
+            if features.settings is not None:
+                return features.settings
+    entry = next(Journal(output, (FORMAT, VERSION), migrate=migrated).entries(), None)
+    return entry.settings if entry else None
 
 
 def _in_file(journal: Journal) -> dict[str, str]:
@@ -172,7 +149,7 @@ def _in_file(journal: Journal) -> dict[str, str]:
         return {}
     with open_features(output) as features:
         if features.settings is not None:
-            check_settings(output, ADDED_SETTINGS | features.settings, journal.settings)
+            check_settings(output, features.settings, journal.settings)
             return features.sources
     # A CSV file whose record a kill kept from being written is still whole in the journal.
     if output.suffix.lower() == ".csv" and any(journal.entries()):
@@ -180,10 +157,14 @@ def _in_file(journal: Journal) -> dict[str, str]:
     raise not_ours(output)
 
 
-def _write(journal: Journal, in_file: dict[str, str]) -> Iterable[str]:
+def _write(
+    journal: Journal, in_file: dict[str, str], given: Collection[str], expected: int
+) -> Iterable[str]:
     """Add all the journal's images to the output, also those that only a killed run was given."""
     finished = journal.sources()
     if sources := {name: source for name, source in finished.items() if name not in in_file}:
         new = ((name, journal.read(name)) for name in sources)
         add_features(journal.output, new, journal.settings, sources, fresh=not in_file)
+    if sum(name in finished or name in in_file for name in given) < expected:
+        raise journal.lost()
     return finished

@@ -10,7 +10,7 @@ import shutil
 import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import chain, groupby
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +20,13 @@ from .._support.extras import require
 from .._support.files import atomic_path, writing_hdf5
 from ..checkpoints.tensors import check_format
 from ..checkpoints.weights import Settings
+from .csv_rows import COLUMNS, FRAMES, as_text, read_tables
+from .settings import detected_side, migrated
 
 FORMAT = "boness-st-features"
-VERSION = 4
-"""Version 2 adds the arrays of `find_rotations`. In 3, signatures cover whole files and masks.
-4 adds `scales` and `angles`, under `levels` or `oriented`."""
+VERSION = 5
+"""Version 2 adds a `rotation` and a thumbnail's features, which only 0.3 to 0.5 wrote. In 3,
+signatures cover whole files and masks. 4 adds `scales` and `angles`, and 5 `at_working_size`."""
 RECORD = "boness_st"
 REMEDY = "choose another output, or pass overwrite=True"
 
@@ -59,7 +61,7 @@ class FeatureFile:
     def pixel(self, name: str) -> float:
         """The side of the pixels that were detected on, in the image's own."""
         size = self.size(name)
-        return _pixel(max(size), self.settings) if size and self.settings else 1.0
+        return _pixel(size, self.settings) if size and self.settings else 1.0
 
     def write(self, draft: Path, new: Entries, settings: Settings, sources: dict[str, str]) -> None:
         """Write this file's images and the `new` ones, whose `sources` are given, to `draft`."""
@@ -68,15 +70,15 @@ class FeatureFile:
     def _take_record(self, text: str) -> dict[str, Any]:
         record = json.loads(text)
         check_format(self.path, record, FORMAT, VERSION)
-        self.settings, self.sources = record["settings"], record.get("sources", {})
+        self.settings, self.sources = migrated(record["settings"]), record.get("sources", {})
         return dict(record)
 
     def _all(self, new: Entries) -> Entries:
         return chain(((name, self.read(name)) for name in self.sources), new)
 
 
-def _pixel(longer_side: int, settings: Settings) -> float:
-    return max(1.0, float(longer_side / (settings["max_size"] or longer_side)))
+def _pixel(size: tuple[int, ...], settings: Settings) -> float:
+    return max(size) / detected_side(size, settings)
 
 
 def _record(settings: Settings, **more: object) -> str:
@@ -125,8 +127,8 @@ class Hdf5File(FeatureFile):
                 for key, value in (arrays | {"keypoint_scores": arrays["scores"]}).items():
                     group[key] = value.T if key == "descriptors" else value
                 # hloc scales its reprojection limit by this; one detection pixel is its own rule.
-                longer = int(arrays["image_size"].max())
-                group["keypoints"].attrs["uncertainty"] = _pixel(longer, settings)
+                size = tuple(arrays["image_size"].tolist())
+                group["keypoints"].attrs["uncertainty"] = _pixel(size, settings)
                 check()
 
 
@@ -162,8 +164,6 @@ class NpzFile(FeatureFile):
 class CsvFile(FeatureFile):
     """A row for each keypoint. The record and the images' sizes are beside it, in `<file>.json`."""
 
-    COLUMNS = ("image", "x", "y", "score", "error", "response", "cov_xx", "cov_xy", "cov_yy")
-
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self.beside = path.with_name(path.name + ".json")
@@ -173,21 +173,15 @@ class CsvFile(FeatureFile):
         if not self.beside.exists():
             return
         self.sizes = self._take_record(self.beside.read_text("utf-8"))["sizes"]
-        rows = csv.reader(stack.enter_context(self.path.open(newline="", encoding="utf-8")))
-        header = next(rows)
-        self.empty, self.has_frames = np.empty((0, len(header) - 1), np.float32), "scale" in header
-        self.tables = {
-            cell: np.array([row[1:] for row in group], np.float32)
-            for cell, group in groupby(rows, lambda r: r[0])
-        }
+        self.titles, self.tables = read_tables(self.path, self.sources)
 
     def read(self, name: str) -> Arrays:
-        table = self.tables.get(_as_text(name), self.empty)
+        table = self.tables[name]
         arrays = dict(zip(("scores", "errors", "responses"), table.T[2:5], strict=True))
         arrays["covariances"] = table[:, [5, 6, 6, 7]].reshape(-1, 2, 2)
         arrays |= {"keypoints": table[:, :2], "image_size": np.array(self.sizes[name])}
         rest = table[:, 8:]
-        if self.has_frames:
+        if FRAMES[0] in self.titles:
             arrays["scales"], arrays["angles"], rest = rest[:, 0], rest[:, 1], rest[:, 2:]
         return arrays | ({"descriptors": rest} if rest.shape[1] else {})
 
@@ -196,23 +190,18 @@ class CsvFile(FeatureFile):
             writer = csv.writer(file)
             for number, (name, arrays) in enumerate(self._all(new)):
                 descriptors = arrays.get("descriptors", arrays["keypoints"][:, :0])
-                frames = [title for title in ("scale", "angle") if f"{title}s" in arrays]
+                frames = [title for title in FRAMES if f"{title}s" in arrays]
                 if number == 0:
                     numbered = (f"d{i}" for i in range(descriptors.shape[1]))
-                    writer.writerow([*self.COLUMNS, *frames, *numbered])
+                    writer.writerow(["image", *COLUMNS, *frames, *numbered])
                 columns = [arrays[key] for key in ("keypoints", "scores", "errors", "responses")]
                 columns += [arrays["covariances"].reshape(-1, 4)[:, [0, 1, 3]]]
                 columns += [*(arrays[f"{title}s"] for title in frames), descriptors]
                 table = np.column_stack(columns).astype(str)
-                writer.writerows([_as_text(name), *row] for row in table)
+                writer.writerows([as_text(name), *row] for row in table)
                 self.sizes[name] = arrays["image_size"].tolist()
         record = _record(settings, sources=self.sources | sources, sizes=self.sizes)
         self.companions[self.beside] = record
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet takes a cell that starts like this for a formula, unless it is quoted."""
-    return f"'{name}" if name.lstrip().startswith(tuple("=+-@'")) else name
 
 
 KINDS = {".h5": Hdf5File, ".hdf5": Hdf5File, ".npz": NpzFile, ".csv": CsvFile}

@@ -7,10 +7,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .._compat import short
 from .._support.files import file_signature
 from ..image import ImageOptions, Raster, load_image, load_mask
 from ..image.raster import TO_UPRIGHT
+from .settings import short
 
 UNREADABLE = OSError, ValueError, ImportError
 """An image that raises one of these is named and skipped."""

@@ -23,6 +23,7 @@ from .._support.processes import Processes
 from ..checkpoints.tensors import check_format
 from ..checkpoints.weights import Settings, changed_settings, describe_changes
 from .formats import REMEDY, Arrays
+from .match_files import NamePair
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -41,7 +42,7 @@ class Journal:
     output: Path
     form: tuple[str, int]  # a format and its version
     settings: Settings = field(default_factory=dict)
-    added_settings: Settings = field(default_factory=dict)  # which older entries lack
+    migrate: Callable[[Settings], Settings] = dict  # brings older entries' settings up to date
 
     @property
     def folder(self) -> Path:
@@ -78,11 +79,17 @@ class Journal:
         with safe_open(path, "np") as stored:
             record = stored.metadata()
         check_format(path, record, *self.form)
-        settings = {**self.added_settings, **json.loads(record["settings"])}
+        settings = self.migrate(json.loads(record["settings"]))
         return Entry(record["name"], record["source"], settings)
 
     def _is_current(self, entry: Entry) -> bool:
         return not changed_settings(entry.settings, self.settings)
+
+    def lost(self) -> FileNotFoundError:
+        """The error for entries that were written, and are gone."""
+        return FileNotFoundError(
+            f"{self.folder} was removed during the run, with finished work in it: run this again"
+        )
 
     def drop(self, names: Iterable[str]) -> None:
         """Remove these entries; and the folder, unless it has other work of our settings."""
@@ -90,6 +97,26 @@ class Journal:
             self._path(name).unlink(missing_ok=True)
         if not any(map(self._is_current, self.entries())):
             shutil.rmtree(self.folder, ignore_errors=True)
+
+
+@dataclass(frozen=True)
+class PairJournal:
+    """A journal by pairs of images. An entry counts only while their keypoints are the same."""
+
+    entries: Journal
+    digests: dict[str, str]
+
+    def _source(self, pair: NamePair) -> str:
+        return self.digests[pair[0]] + self.digests[pair[1]]
+
+    def __contains__(self, pair: NamePair) -> bool:
+        return self.entries.source(json.dumps(pair)) == self._source(pair)
+
+    def add(self, pair: NamePair, arrays: Arrays) -> None:
+        self.entries.add(json.dumps(pair), self._source(pair), arrays)
+
+    def read(self, pair: NamePair) -> Arrays:
+        return self.entries.read(json.dumps(pair))
 
 
 def _digest(text: str) -> str:
@@ -145,8 +172,3 @@ class Run:
             counts.update(more)
         totals = self.processes.sum(torch.tensor([int(counts[name]) for name in counted]))
         return Counter(dict(zip(counted, totals.tolist(), strict=True)))
-
-    def publish(self, write: Callable[[], Iterable[str]]) -> None:
-        """The first process calls `write`, and drops the entries that it names as written."""
-        if self.processes.number == 0:
-            self.journal.drop(write())

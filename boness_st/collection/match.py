@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._compat import RETIRED_OPTIONS
 from .._support.devices import Device, choose_device
 from .._support.files import atomic_path
 from .._support.lock import exclusive
@@ -23,20 +22,14 @@ from ..matching.options import RATIO
 from .colmap.cameras import CameraMode, Cameras
 from .colmap.database import TO_COLMAP, ColmapDatabase
 from .formats import REMEDY, FeatureFile, open_features
-from .journal import Journal, Run, check_settings, in_threads
-from .match_files import FORMAT, VERSION, HlocMatches, PairMatches, Record
-from .matcher import Matcher, Pixels
-from .pairs import (
-    NamePair,
-    PairCount,
-    choose_pairs,
-    merged,
-    neighbour_pairs,
-    summarise,
-    summarise_queries,
-)
+from .groups import GroupsWarning, PairCount, summarise, summarise_queries
+from .journal import Journal, PairJournal, Run, check_settings, in_threads
+from .match_files import FORMAT, VERSION, HlocMatches, NamePair, PairMatches, Record
+from .matcher import Matcher
+from .pairs import choose_pairs, merged, neighbour_pairs
 
 Output = HlocMatches | ColmapDatabase
+SPHERICAL = "EQUIRECTANGULAR"
 
 
 def match_collection(
@@ -83,9 +76,7 @@ def match_collection(
         raise ValueError("search finds new keypoints, so it is for two images only")
     if options.get("align") and not images:
         raise ValueError("align needs the pixels: give the images' folder as images=")
-    asked = MatchOptions(ratio=ratio, **options)
-    retired: dict[str, Any] = dict.fromkeys(RETIRED_OPTIONS)
-    chosen = replace(asked, align=False, search=False, **retired)
+    chosen = MatchOptions(ratio=ratio, **options)
     top_k, following = check_count("top_k", top_k), check_count("following=", following, 1)
     if (neighbours := check_count("neighbours=", neighbours, 1)) and pairs:
         raise ValueError("neighbours= chooses the pairs, so it excludes pairs=")
@@ -103,8 +94,8 @@ def match_collection(
     with ExitStack() as stack:
         paths = [features, map_features] if map_features else [features]
         files = [stack.enter_context(open_features(path)) for path in paths]
-        spherical = (camera_model or "").upper() == "EQUIRECTANGULAR"
-        matcher = Matcher(files, chosen, top_k, camera, processes.device, spherical=spherical)
+        folder = Path(images) if images else None
+        matcher = Matcher(files, folder, chosen, top_k, camera, processes.device)
         if target.exists() and any(map(target.samefile, paths)):
             raise ValueError(f"the matches would replace the features {target}: name another file")
         names = [sorted(file.sources) for file in files]
@@ -115,12 +106,12 @@ def match_collection(
         stack.enter_context(exclusive(store.path, processes))
         journal = Journal(store.path, (FORMAT, VERSION), matcher.settings)
         run = Run.resume(journal, processes, overwrite=overwrite)
+        _note_spherical(matcher, store, camera_model)
         record = _check(matcher, store, run, overwrite=overwrite)
-        pixels = _pixels(Path(images), matcher, run) if images and asked.align else None
         if neighbours:
             similar = neighbour_pairs(matcher, names[0], in_map, neighbours, run)
             chosen_pairs = partial(iter, merged(chosen_pairs() if following else (), similar))
-        count = _match_pairs(matcher, pixels, chosen_pairs, store, record, run)
+        count = _match_pairs(matcher, chosen_pairs, store, record, run)
         if processes.number == 0:
             verified = store.verified(matcher.readers)
             if map_features:
@@ -129,20 +120,31 @@ def match_collection(
                 remedies = _remedies(files[0], some_pairs=bool(pairs or following or neighbours))
                 count.summary, warning = summarise(names[0], verified, remedies)
             if warning:
-                warnings.warn(warning, stacklevel=2)
+                warnings.warn(warning, GroupsWarning, stacklevel=2)
     return count
 
 
 def _remedies(features: FeatureFile, *, some_pairs: bool) -> list[str]:
     """Why images of one place may fall into several groups, each with its remedy."""
     remedies, settings = [], features.settings or {}
-    if not (settings.get("find_rotations") or settings.get("oriented")):
-        remedies.append("images are rotated against each other: detect with find_rotations=True")
-    if settings.get("levels", 1) == 1:
-        remedies.append("some are zoomed: detect with weights='default' and descriptor='invariant'")
+    if not (settings.get("oriented") and settings["levels"] > 1):
+        remedies.append(
+            "images are rotated or zoomed against each other: detect again, with "
+            "descriptor='invariant' overwrite=True"
+        )
     if some_pairs:
         remedies.append("the pairs that join them were not tried: give or raise neighbours=")
     return remedies
+
+
+def _note_spherical(matcher: Matcher, store: Output, camera_model: str | None) -> None:
+    """Take 360° images for what they are, unless the user has named another camera."""
+    if camera_model:
+        matcher.spherical = camera_model.upper() == SPHERICAL
+    elif matcher.calibration.intrinsics is None and matcher.looks_spherical():
+        matcher.spherical = True
+        if isinstance(store, ColmapDatabase):
+            store.cameras = replace(store.cameras, model=SPHERICAL)
 
 
 def _check(matcher: Matcher, store: Output, run: Run, *, overwrite: bool) -> Record | None:
@@ -150,12 +152,12 @@ def _check(matcher: Matcher, store: Output, run: Run, *, overwrite: bool) -> Rec
     fresh = overwrite or not store.path.exists()
     if run.processes.number == 0:
         store.check(matcher.readers, matcher.sizes, fresh=fresh)
+        _warn_of_missing_images(matcher)
     run.processes.wait()
     if fresh:
         return None
-    with store.done_before() as (record, _):
-        if not record:
-            return Record({}, {}, checked=True)
+    if not (record := store.record()):
+        return Record({}, {}, checked=True)
     check_settings(store.path, record.settings, matcher.settings)
     known = record.images
     if changed := [name for name, new in matcher.digests.items() if known.get(name, new) != new]:
@@ -163,67 +165,65 @@ def _check(matcher: Matcher, store: Output, run: Run, *, overwrite: bool) -> Rec
     return record
 
 
-def _pixels(folder: Path, matcher: Matcher, run: Run) -> Pixels:
-    pixels = Pixels(folder, matcher.file_of)
-    if (missing := [n for n in matcher.file_of if n not in pixels]) and run.processes.number == 0:
-        message = f"{len(missing)} images, such as {missing[0]}, are not in {folder}"
-        warnings.warn(f"{message}, so their matches are not checked", stacklevel=3)
-    return pixels
+def _warn_of_missing_images(matcher: Matcher) -> None:
+    pixels = matcher.pixels
+    if pixels and matcher.options.align and (missing := matcher.file_of.keys() - pixels.file_of):
+        message = f"{len(missing)} images, such as {min(missing)}, are not in {pixels.folder}"
+        warnings.warn(f"{message}, so their matches are not checked", stacklevel=4)
 
 
 def _match_pairs(
     matcher: Matcher,
-    pixels: Pixels | None,
     pairs: Callable[[], Iterator[NamePair]],
     store: Output,
     record: Record | None,
     run: Run,
 ) -> PairCount:
     """Match what is missing into the journal, and add that to the output."""
-    journal, digests = run.journal, matcher.digests
+    journal = PairJournal(run.journal, matcher.digests)
 
-    def journalled(pair: NamePair) -> bool:
-        return journal.source(json.dumps(pair)) == digests[pair[0]] + digests[pair[1]]
+    def missing(some: Iterable[NamePair]) -> Iterable[NamePair]:
+        return store.missing(some) if record else some
 
     def match(share: Iterator[NamePair]) -> Iterator[dict[str, int]]:
-        with store.done_before() if record else nullcontext((None, lambda *_: False)) as (_, has):
-            tasks = ((pair, has(*pair) or journalled(pair)) for pair in share)
-            for (_pair, done), work in in_threads(add, tasks, matcher.threads):
-                work.result()
-                yield {"done before": done}
+        pending = (pair for pair in missing(share) if pair not in journal)
+        for pair, work in in_threads(lambda x: matcher.match(*x), pending, matcher.threads):
+            journal.add(pair, work.result())
+            yield {"matched": 1}
 
-    def add(task: tuple[NamePair, bool]) -> None:
-        pair, done = task
-        if not done:
-            source = digests[pair[0]] + digests[pair[1]]
-            journal.add(json.dumps(pair), source, matcher.match(*pair, pixels))
-
-    def finished() -> Iterator[PairMatches]:
-        for pair in filter(journalled, pairs()):
-            arrays = journal.read(json.dumps(pair))
-            yield PairMatches(*pair, arrays["count"][0], arrays["indices"], arrays["similarities"])
-
-    def write() -> Iterable[str]:
-        entries = [json.dumps(pair) for pair in filter(journalled, pairs())]
-        before = record or Record({}, {}, checked=True)
-        checked = before.checked and all(journal.read(e).get("checked", False) for e in entries)
-        if entries or not record:
-            after = Record(journal.settings | store.settings, before.images | digests, checked)
-            with atomic_path(store.path) as draft:
-                store.write(draft, finished, after.to_json(), matcher.readers, fresh=not record)
-        if pixels and done_before and not checked:
+    count = PairCount(sum(1 for _ in pairs()))
+    counts = run.work(match, pairs(), ["matched"], "matches", total=count, unit="pair")
+    if done_before := count - counts["matched"]:
+        run.processes.say(f"{done_before} of {count} pairs were done before")
+    if run.processes.number == 0:
+        checked = _write(store, record, list(missing(pairs())), journal, matcher)
+        if matcher.pixels and matcher.options.align and done_before and not checked:
             message = (
                 "earlier pairs were not checked against the pixels: overwrite=True redoes them"
             )
-            warnings.warn(f"in {store.path}, {message}", stacklevel=2)
-        return entries
-
-    count = PairCount(sum(1 for _ in pairs()))
-    counts = run.work(match, pairs(), ["done before"], "matches", total=count, unit="pair")
-    if done_before := counts["done before"]:
-        run.processes.say(f"{done_before} of {count} pairs were done before")
-    run.publish(write)
+            warnings.warn(f"in {store.path}, {message}", stacklevel=3)
+        run.journal.drop(map(json.dumps, pairs()))
     return count
+
+
+def _write(
+    store: Output,
+    record: Record | None,
+    new: list[NamePair],
+    journal: PairJournal,
+    matcher: Matcher,
+) -> bool:
+    """Add the new pairs. Returns whether all of the output was checked against the pixels."""
+    if not all(pair in journal for pair in new):
+        raise journal.entries.lost()
+    before = record or Record({}, {}, checked=True)
+    checked = before.checked and all(journal.read(pair).get("checked", False) for pair in new)
+    if new or not record:
+        after = Record(matcher.settings | store.settings, before.images | matcher.digests, checked)
+        matches = (PairMatches.of(pair, journal.read(pair)) for pair in new)
+        with atomic_path(store.path) as draft:
+            store.write(draft, matches, after.to_json(), matcher.readers, fresh=not record)
+    return checked
 
 
 def _open_output(

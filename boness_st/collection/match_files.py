@@ -1,32 +1,27 @@
-"""Files of matches: what a collection's outputs share, hloc's file, and one pair's `.npz`."""
+"""Files of matches: what a collection's outputs share, and hloc's file."""
 
 import json
 import shutil
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from .._support.extras import require
-from .._support.files import atomic_path, writing_hdf5
+from .._support.files import writing_hdf5
 from ..checkpoints.tensors import check_format
 from ..checkpoints.weights import Settings
-from ..matching.report import TwoViewGeometry
-from .formats import RECORD, REMEDY, Arrays, not_ours
+from .formats import RECORD, Arrays, not_ours
 
 FORMAT = "boness-st-matches"
-VERSION = 2
-"""Version 2 adds `checked` to the record."""
+VERSION = 3
+"""Version 2 adds `checked` to the record, and 3 a database's table of confidences."""
 
 Sizes = Mapping[str, tuple[int, ...] | None]
-Has = Callable[[str, str], bool]
+NamePair = tuple[str, str]
 Readers = Mapping[str, Callable[[str], Arrays]]
-
-GEOMETRY_FORMAT = {"format": "boness-st-geometry", "format_version": 1}
 
 
 class PairMatches(NamedTuple):
@@ -37,9 +32,15 @@ class PairMatches(NamedTuple):
     first_keypoints: int
     indices: np.ndarray  # (M, 2)
     similarities: np.ndarray  # (M,) cosines
+    confidence: float
+    zoom: float  # the logarithm of the second focal length over the first, as the fit found it
 
-
-Finished = Callable[[], Iterable[PairMatches]]
+    @classmethod
+    def of(cls, pair: NamePair, arrays: Arrays) -> "PairMatches":
+        """From a journal's entry. Those before version 3 hold only pairs that were trusted."""
+        (confidence,), (zoom,) = arrays.get("confidence", [1.0]), arrays.get("zoom", [0.0])
+        matches = arrays["indices"], arrays["similarities"]
+        return cls(*pair, arrays["count"][0], *matches, float(confidence), float(zoom))
 
 
 class Record(NamedTuple):
@@ -84,20 +85,33 @@ class HlocMatches:
         if any(len(name.split()) > 1 for name in readers):
             warnings.warn("hloc's pair files cannot express names with spaces", stacklevel=2)
 
-    @contextmanager
-    def done_before(self) -> Iterator[tuple[Record | None, Has]]:
-        """The existing file's record, and whether it has a pair."""
+    def record(self) -> Record | None:
+        """That of the existing file."""
         if not self.h5py.is_hdf5(self.path):
             raise not_ours(self.path)
         with self.h5py.File(self.path, "r") as file:
             if RECORD not in file.attrs:
                 raise not_ours(self.path)
+            return Record.parse(self.path, file.attrs[RECORD])
 
-            def has(first: str, second: str) -> bool:
-                swapped = not self.ordered and _key(second, first) in file
-                return swapped or _key(first, second) in file
+    def missing(self, pairs: Iterable[NamePair]) -> Iterator[NamePair]:
+        """The pairs that the existing file lacks."""
+        with self.h5py.File(self.path, "r") as file:
+            for first, second in pairs:
+                has_swapped = not self.ordered and _key(second, first) in file
+                if not has_swapped and _key(first, second) not in file:
+                    yield first, second
 
-            yield Record.parse(self.path, file.attrs[RECORD]), has
+    def read(self, first: str, others: Iterable[str]) -> dict[str, np.ndarray]:
+        """The (M, 2) matches of one image with those of the `others` that it was matched to."""
+        matches = {}
+        with self.h5py.File(self.path, "r") as file:
+            for second in others:
+                if pair := file.get(_key(first, second)):
+                    partners = pair["matches0"][()]
+                    rows = np.flatnonzero(partners >= 0)
+                    matches[second] = np.column_stack([rows, partners[rows]])
+        return matches
 
     def verified(self, names: Iterable[str]) -> Iterator[tuple[str, str]]:
         """The pairs that have matches."""
@@ -109,16 +123,14 @@ class HlocMatches:
                         yield by_key.get(first, first), by_key.get(second, second)
 
     def write(
-        self, draft: Path, new: Finished, record: str, readers: Readers, *, fresh: bool
+        self, draft: Path, new: Iterable[PairMatches], record: str, readers: Readers, *, fresh: bool
     ) -> None:
         if not fresh:
             shutil.copy(self.path, draft)
         with writing_hdf5(draft) as (file, check):
             file.attrs[RECORD] = record
-            for pair in new():
+            for pair in new:
                 key = _key(pair.first, pair.second)
-                if key in file:  # a kill came between writing the file and clearing the journal
-                    continue
                 partners = np.full(pair.first_keypoints, -1, np.int32)
                 scores = np.zeros(pair.first_keypoints, np.float32)
                 partners[pair.indices[:, 0]] = pair.indices[:, 1]
@@ -129,19 +141,3 @@ class HlocMatches:
 
 def _key(*names: str) -> str:
     return "/".join(name.replace("/", "-") for name in names)
-
-
-def save_geometry(geometry: TwoViewGeometry, path: Path) -> None:
-    """Write a `.npz` file with each field that is not None. `np.load` reads it without pickles."""
-    arrays = {name: np.asarray(x) for name, x in asdict(geometry).items() if x is not None}
-    arrays[RECORD] = np.array(json.dumps(GEOMETRY_FORMAT))
-    with atomic_path(path) as draft, draft.open("wb") as file:
-        np.savez(file, **arrays)  # type: ignore[arg-type]
-
-
-def check_replaceable(path: Path) -> None:
-    """Raise unless an existing file is an earlier result of `save_geometry`."""
-    with suppress(Exception), np.load(path) as file:  # a foreign file can raise anything
-        if json.loads(str(file[RECORD]))["format"] == GEOMETRY_FORMAT["format"]:
-            return
-    raise FileExistsError(f"{path} holds something else: {REMEDY}")

@@ -1,81 +1,36 @@
 """Match pairs of named images, from one feature file or two, and choose the matches to store."""
 
 import json
-import math
 import zlib
-from collections.abc import Mapping
-from dataclasses import asdict
-from functools import lru_cache
+from dataclasses import asdict, replace
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy import ndarray
-from torch import Tensor
 
-from .._compat import RETIRED_OPTIONS, short
-from .._support.files import file_signature
 from ..geometry.cameras import Calibration
-from ..geometry.degeneracy import of_neighbours
-from ..geometry.projective import resizing, signed_sampson_errors, transfer
-from ..image import ImageOptions, load_image
+from ..geometry.priors import FOCAL
+from ..geometry.projective import resizing, transfer
 from ..matching import MatchOptions
-from ..matching.core.alignment import align_matches
-from ..matching.core.putative import putative_matches
+from ..matching.alignment import align_matches
+from ..matching.filter import putative_matches
+from ..matching.matches import Matches
+from ..matching.pair import ViewPair
 from ..matching.pipeline import run_pipeline
-from ..matching.types import Fit, Matches, Verdict, ViewPair
-from ..matching.view import View, cosines, smooth_gray
+from ..matching.verdict import is_spherical
+from ..matching.view import View, cosines
 from .formats import Arrays, FeatureFile
 from .match_files import check_one_size
+from .pixels import Pixels
 
 MAX_MISS = 0.6
 """A match is confirmed if its patches align within this many pixels of its keypoint."""
 MIN_KEPT = 150
 """Across a wide baseline few matches are confirmed, and yet an image may depend on that pair."""
-CACHED_PIXELS = 2**26
-
 CACHED_IMAGES = 64
-ENOUGH_COVERAGE = 150
-"""Guided matching doubles a pair's time, and helps a mapper only with weaker pairs than this."""
-
-
-class Pixels:
-    """Reads the feature files' images from a folder, in the stored pixel frame."""
-
-    def __init__(self, folder: Path, file_of: Mapping[str, FeatureFile]) -> None:
-        self.folder = folder
-        self.file_of = {name: file for name, file in file_of.items() if (folder / name).is_file()}
-        areas = [math.prod(f.size(n) or (4000, 3000)) / f.pixel(n) ** 2 for n, f in file_of.items()]
-        self.gray = lru_cache(max(2, int(CACHED_PIXELS / max(areas))))(self._gray)
-
-    def __contains__(self, name: str) -> bool:
-        return name in self.file_of
-
-    def _gray(self, name: str) -> Tensor:
-        """The blurred grey image, at the size that was detected on."""
-        file, path = self.file_of[name], self.folder / name
-        value_range = (file.settings or {}).get("value_range")
-        limit = max(ImageOptions.max_pixels, math.prod(file.size(name) or ()))
-        options = ImageOptions(orientation="stored", value_range=value_range, max_pixels=limit)
-        raster = load_image(path, options)
-        if file.size(name) not in (None, raster.size):
-            raise ValueError(f"{path} has another size than the image that was detected on")
-        signature = file_signature(path)  # after the pixels, in case it changes in between
-        if file.sources[name].partition(" ")[0] not in ("", signature, short(signature)):
-            raise ValueError(
-                f"{path} has changed since it was detected on: put the earlier file back, or "
-                "detect again with overwrite=True"
-            )
-        return smooth_gray(raster.shrunk(round(max(raster.size) / file.pixel(name))))
-
-    def confirmed(self, matches: Matches, first: str, second: str) -> Matches:
-        """Keep the matches that alignment moves by under `MAX_MISS`; relax that if few remain."""
-        aligned = align_matches(matches, (self.gray(first), self.gray(second)))
-        misses = np.linalg.norm(aligned.points1 - matches.points1, axis=1)
-        rows = np.flatnonzero(aligned.aligned)
-        rows = rows[np.argsort(misses[rows], kind="stable")]
-        return matches[np.sort(rows[: max(MIN_KEPT, (misses[rows] < MAX_MISS).sum())])]
 
 
 class StoredView(NamedTuple):
@@ -90,44 +45,36 @@ class Matcher:
     def __init__(
         self,
         files: list[FeatureFile],
+        images: Path | None,
         options: MatchOptions,
         top_k: int | None,
         camera: ndarray | None,
         device: torch.device,
-        *,
-        spherical: bool = False,
     ) -> None:
-        self.top_k, self.device, self.spherical = top_k, device, spherical
-        self.options = options
+        self.options, self.top_k, self.device = options, top_k, device
         self.calibration = Calibration(camera)
+        self.spherical = False  # no matrix relates 360° images, so only the filter checks them
         # Much of a pair's work uses one core. DEGENSAC's random numbers are global.
         self.threads = 1 if options.estimator == "degensac" else min(torch.get_num_threads(), 4)
         self.view = lru_cache(CACHED_IMAGES)(self._view)
-        written_by = {(file.settings or {}).get("descriptor") for file in files} - {None}
-        if len(written_by) > 1:
-            raise ValueError(
-                f"{files[0].path} and {files[1].path} are from different descriptor weights, "
-                "which cannot be matched: detect both with the same"
-            )
-        self.settings = {k: v for k, v in asdict(options).items() if k not in RETIRED_OPTIONS}
-        self.settings |= {"top_k": top_k, "descriptor": next(iter(written_by), None)}
-        if camera is not None and options.model == "essential":  # no other model reads it
-            self.settings["intrinsics"] = json.dumps(camera.tolist())
         self.file_of = {name: file for file in files for name in sorted(file.sources)}
         self.readers = {name: file.read for name, file in self.file_of.items()}
         self.sizes = {name: file.size(name) for name, file in self.file_of.items()}
+        self.digests = _digests(files)
+        self.pixels = Pixels(images, self.file_of) if images and self.file_of else None
+        # Pairs that were checked against the pixels may join others, so `align` is no setting.
+        self.settings = asdict(replace(options, align=False, search=False))
+        self.settings |= {"top_k": top_k, "descriptor": _common_descriptor(files)}
         if camera is not None:
             check_one_size(self.sizes, "intrinsics= are one camera")
-        self.digests: dict[str, str] = {}
-        for file in files:
-            if file.sources and "descriptors" not in file.read(min(file.sources)):
-                raise ValueError(
-                    f"{file.path} has no descriptors: detect with descriptor='compact'"
-                )
-            for name in file.sources:
-                digest = f"{zlib.crc32(file.keypoints(name).tobytes()):08x}"
-                if self.digests.setdefault(name, digest) != digest:
-                    raise ValueError(f"both files have an image {name}, with different features")
+        if camera is not None and options.model == "essential":
+            self.settings["intrinsics"] = json.dumps(camera.tolist())
+
+    def looks_spherical(self) -> bool:
+        """Whether all images have the shape of 360° ones, and the first one's ends join up."""
+        if not all(size and size[0] == 2 * size[1] for size in self.sizes.values()):
+            return False
+        return is_spherical(self.view(min(self.sizes)).view)
 
     def _view(self, name: str) -> StoredView:
         """An image's features, in a working copy of the size that was detected on."""
@@ -144,52 +91,74 @@ class Matcher:
         full = np.array(size or (2**16, 2**16))
         to_image = resizing(np.rint(full / file.pixel(name)).clip(1), full)
         keypoints = transfer(np.linalg.inv(to_image), arrays["keypoints"][rows].astype(float))
+        gray = partial(self.pixels.gray, name) if self.pixels and name in self.pixels else None
+        angles = arrays["angles"][rows] if (file.settings or {}).get("oriented") else None
         extent = (size[0], size[1]) if size else None
-        return StoredView(View(keypoints, descriptors, extent, to_image=to_image), rows, total)
+        view = View(keypoints, descriptors, extent, gray, to_image, angles=angles)
+        return StoredView(view, rows, total)
 
-    def match(self, first: str, second: str, pixels: Pixels | None = None) -> Arrays:
-        """`indices` (M, 2), their `similarities`, and the first image's `count` of keypoints.
-
-        `checked` says whether there were `pixels` to check them against.
-        """
+    def match(self, first: str, second: str) -> Arrays:
+        """The arrays of a `PairMatches`, and whether they were `checked` against the pixels."""
         (view0, rows0, count), (view1, rows1, _) = self.view(first), self.view(second)
         pair = ViewPair.of(view0, view1, self.options, self.calibration)
-        if self.spherical:  # no matrix relates their pixels, so COLMAP verifies them
-            matches = putative_matches(pair)
-            matches = matches[matches.consistent | (not self.options.filter)]
-        else:
-            matches = stored_matches(*run_pipeline(pair, enough_coverage=ENOUGH_COVERAGE))
-        pixels = pixels if pixels and first in pixels and second in pixels else None
-        if pixels and len(matches):
-            matches = pixels.confirmed(matches, first, second)
-        indices = matches.indices
+        matches, confidence, zoom = _filtered(pair) if self.spherical else _verified(pair)
+        indices = (_confirmed(matches) if pair.aligns else matches).indices
         in_files = np.column_stack([rows0[indices[:, 0]], rows1[indices[:, 1]]])
         return {
             "indices": in_files.astype(np.int32),
             "similarities": cosines(view0, view1, indices),
             "count": np.array([count]),
-            "checked": np.array([pixels is not None]),
+            "confidence": np.array([confidence]),
+            "zoom": np.array([zoom]),
+            "checked": np.array([pair.aligns]),
         }
 
 
-def stored_matches(fit: Fit, verdict: Verdict) -> Matches:
-    """The inliers of a verified pair; for a fundamental matrix, allowing for an unknown lens."""
-    # A collection has better pairs than a contested one, and a false one would harm its model.
-    if verdict.kind == "none" or verdict.contested or fit.matrix is None:
-        return fit.matches[np.zeros_like(fit.inliers)]
-    if fit.pair.options.model != "fundamental":
-        return fit.matches[fit.inliers]
-    return fit.matches[fit.inliers | _off_with_their_neighbours(fit, fit.matrix)]
+def _verified(pair: ViewPair) -> tuple[Matches, float, float]:
+    """The inliers, their confidence, and the logarithm of the ratio of the focal lengths."""
+    fit, verdict = run_pipeline(pair)
+    confidence = 1.0 if verdict.confidence is None else verdict.confidence
+    zoom = 2 * fit.maximum.hypothesis.cameras[4 + FOCAL] if fit.maximum else 0.0
+    return fit.matches[fit.inliers & (verdict.kind != "none")], confidence, zoom
 
 
-def _off_with_their_neighbours(fit: Fit, fundamental: ndarray) -> ndarray:
-    """(M,) selected matches whose epipolar error is that of their neighbours.
+def _filtered(pair: ViewPair) -> tuple[Matches, float, float]:
+    matches = putative_matches(pair)
+    matches = matches[matches.consistent | (not pair.options.filter)]
+    return align_matches(matches) if pair.aligns else matches, 1.0, 0.0
 
-    Lens distortion moves neighbours off their lines alike, and a wrong match is off alone.
-    """
-    alike, matches = np.zeros_like(fit.selected), fit.matches[fit.selected]
-    if len(matches):
-        errors = signed_sampson_errors(fundamental, *matches.model_points)
-        shared = np.median(of_neighbours(errors, matches.points0), 1)
-        alike[fit.selected] = np.abs(errors - shared) < fit.pair.estimator.threshold
-    return alike
+
+def _confirmed(matches: Matches) -> Matches:
+    """Keep the matches that alignment moved by under `MAX_MISS`; relax that if few remain."""
+    aligned = matches[matches.aligned]
+    keypoints = matches.pair.second.keypoints[aligned.indices[:, 1]]
+    misses = np.linalg.norm(aligned.points1 - keypoints, axis=1)
+    count = max(MIN_KEPT, (misses < MAX_MISS).sum())
+    return aligned[np.sort(np.argsort(misses, kind="stable")[:count])]
+
+
+def _common_descriptor(files: list[FeatureFile]) -> str | None:
+    for file in files:
+        if file.sources and "descriptors" not in file.read(min(file.sources)):
+            raise ValueError(
+                f"{file.path} has no descriptors: detect again, with descriptor='invariant' "
+                "overwrite=True"
+            )
+    written_by = {(file.settings or {}).get("descriptor") for file in files} - {None}
+    if len(written_by) > 1:
+        raise ValueError(
+            f"{files[0].path} and {files[1].path} are from different descriptor weights, "
+            "which cannot be matched: detect both with the same"
+        )
+    return next(iter(written_by), None)
+
+
+def _digests(files: list[FeatureFile]) -> dict[str, str]:
+    """A checksum of each image's keypoints."""
+    digests: dict[str, str] = {}
+    for file in files:
+        for name in file.sources:
+            digest = f"{zlib.crc32(file.keypoints(name).tobytes()):08x}"
+            if digests.setdefault(name, digest) != digest:
+                raise ValueError(f"both files have an image {name}, with different features")
+    return digests

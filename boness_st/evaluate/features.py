@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors import safe_open
 from torch import Tensor
 
 from .. import __version__
@@ -16,6 +17,7 @@ from ..checkpoints.tensors import fingerprint, read_tensors, write_tensors
 from ..features.descriptors import Descriptor
 from ..image import ImageOptions, Raster, load_image
 from ..image.raster import TO_UPRIGHT
+from ..matching.copies import Extracted
 from ..matching.view import View
 from .methods import LoadedImage, Method, Rows
 from .pairs import ImageFile
@@ -58,22 +60,26 @@ class FeatureCache:
     def path(self, name: str, image: ImageFile) -> Path:
         return self.folder(name) / f"{image_key(image)}.safetensors"
 
-    def view(self, name: str, image: ImageFile, top_k: int, *, with_pixels: bool) -> View:
+    def view(self, name: str, image: ImageFile, top_k: int) -> View:
         """The best features of an image, in its stored frame."""
         stored = read_tensors(self.path(name, image))[0]
-        raster = self._load(name, image) if with_pixels else None
         keypoints, descriptors = stored["keypoints"][:top_k], stored["descriptors"][:top_k]
         size = tuple(stored["size"].tolist())
-        return View(keypoints.double().numpy(), descriptors.to(self.device), size, raster)
+        return View(keypoints.double().numpy(), descriptors.to(self.device), size)
 
-    def _load(self, name: str, image: ImageFile) -> Raster:
+    def size(self, name: str, image: ImageFile) -> tuple[int, int]:
+        with safe_open(self.path(name, image), "np") as stored:
+            width, height = stored.get_tensor("size").tolist()
+        return width, height
+
+    def load(self, name: str, image: ImageFile) -> Raster:
         return load_image(image.path, replace(STORED, value_range=self.methods[name].value_range))
 
     @torch.no_grad()
-    def extract(self, name: str, raster: Raster, top_k: int) -> tuple[Tensor, Tensor]:
+    def extract(self, name: str, raster: Raster, top_k: int) -> Extracted:
         """Features of an image that is not kept."""
         keypoints, descriptors = self._extract(name, LoadedImage(raster, self.device))
-        return keypoints[:top_k], descriptors[:top_k].to(self.device)
+        return Extracted(keypoints[:top_k], descriptors[:top_k].to(self.device))
 
     @torch.no_grad()
     def fill(self, images: Sequence[ImageFile], progress: bool) -> None:
@@ -85,7 +91,7 @@ class FeatureCache:
             rotation, by_range = RIGHT_ANGLES[image.right_angles], {}
             for name in names:
                 if (value_range := self.methods[name].value_range) not in by_range:
-                    upright = self._load(name, image).turned(rotation)
+                    upright = self.load(name, image).turned(rotation)
                     by_range[value_range] = LoadedImage(upright, self.device)
                 loaded = by_range[value_range]
                 keypoints, descriptors = self._extract(name, loaded)

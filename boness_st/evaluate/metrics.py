@@ -7,8 +7,7 @@ import cv2
 import numpy as np
 from numpy import ndarray
 
-from ..geometry.degeneracy import Size
-from ..geometry.projective import decompose, rays, transfer
+from ..geometry.projective import Size, decompose, rays, transfer
 
 THRESHOLDS = np.arange(1, 11)
 """In degrees for poses, in pixels for homographies."""

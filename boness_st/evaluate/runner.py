@@ -18,16 +18,18 @@ from .._support.options import check_number
 from .._support.progress import progress_bar
 from ..checkpoints.tensors import read_tensors, write_tensors
 from ..features.descriptors import Descriptor
-from ..geometry.cameras import Calibration
-from ..geometry.estimators import has_poselib
+from ..geometry.cameras import Calibration, is_plausible
+from ..geometry.estimators import WARPS, has_poselib
+from ..geometry.projective import Size
 from ..matching import MatchOptions, TwoViewGeometry
-from ..matching.api import bundled_extractor, extract_with
+from ..matching.copies import WorkingCopy
+from ..matching.images import bundled_extractor, extract_with
 from ..matching.options import PLAIN
+from ..matching.pair import ViewPair
 from ..matching.pipeline import run_pipeline
-from ..matching.report import to_geometry
-from ..matching.search import Search
-from ..matching.types import ViewPair
-from ..matching.view import View, WorkingCopy
+from ..matching.result import to_geometry
+from ..matching.retry import Retry
+from ..matching.view import View
 from . import metrics
 from .features import FeatureCache, digest, image_key
 from .methods import as_method
@@ -114,6 +116,8 @@ def evaluate(
         folders = Path(cache or scratch), Path(scratch)
         features = FeatureCache(methods, descriptor, max(budgets), choose_device(device), folders)
         features.fill([s for pairs in (*sets, tune_on) if pairs for s in pairs.shots], progress)
+        for pairs in sets:
+            _check_intrinsics(pairs, partial(features.size, next(iter(methods))))
         results = []
         jobs = list(product(sets, budgets, methods))
         for pairs, budget, name in progress_bar(jobs, "scores", show=progress):
@@ -126,9 +130,28 @@ def evaluate(
         return results
 
 
+def _check_intrinsics(pairs: PairSet, size_of: Callable[[ImageFile], Size]) -> None:
+    """Wrong intrinsics would spoil every score. Crops can make a few look odd, but hardly all."""
+    if not pairs.has_poses:
+        return
+    cameras = {
+        image: camera
+        for pair in pairs.pairs
+        for image, camera in zip(pair[:2], pair.truth[2:], strict=True)
+    }
+    if not any(is_plausible(camera, size_of(image)) for image, camera in cameras.items()):
+        image, camera = next(iter(cameras.items()))
+        (width, height), (x, y) = size_of(image), camera[:2, 2]
+        raise ValueError(
+            f"the intrinsics of {pairs.name} look normalised, in millimetres, or made for another "
+            f"size: {image.path.name} is {width}x{height}, with a focal length of {camera[0, 0]:g} "
+            f"and its centre at ({x:g}, {y:g}). Give them in the pixels of the files"
+        )
+
+
 def _options_for(pairs: PairSet, given: dict[str, Any]) -> MatchOptions:
     model = given.get("model", pairs.model)
-    if model != "homography" and not pairs.has_poses:
+    if model not in WARPS and not pairs.has_poses:
         raise ValueError(f"{pairs.name} has homographies and no poses, which {model} needs")
     defaults = {"model": model, "threshold": pairs.threshold if model == pairs.model else None}
     return MatchOptions(**defaults | given)
@@ -162,21 +185,25 @@ def score_pairs(
     with_pixels = any(map(options.runs, ("align", "search")))
 
     @lru_cache(CACHED_IMAGES)
-    def view(image: ImageFile) -> View:
-        return features.view(name, image, top_k, with_pixels=with_pixels)
+    def load(image: ImageFile) -> tuple[View, WorkingCopy | None]:
+        view = features.view(name, image, top_k)
+        if not with_pixels:
+            return view, None
+        copy = WorkingCopy(features.load(name, image))
+        return replace(view, gray=lambda: copy.gray), copy
 
     def score(pair: ImagePair) -> list[dict[str, float]]:
-        first, second, truth = view(pair.first), view(pair.second), pair.truth
+        (first, image0), (second, image1), truth = load(pair.first), load(pair.second), pair.truth
         cameras: Any = truth[2:] if options.model == "essential" else None
         calibration = Calibration(cameras)
         runs = (replace(options, seed=options.seed + n) for n in range(seeds))
         both = [ViewPair.of(first, second, run, calibration) for run in runs]
-        search = None
-        if first.raster and second.raster:
-            images = WorkingCopy(first.raster), WorkingCopy(second.raster)
+        retry = None
+        if image0 and image1:
             invariant = partial(extract_with, bundled_extractor(features.device, "invariant"))
-            search = Search(images, partial(features.extract, name, top_k=top_k), invariant)
-        fits = [to_geometry(*run_pipeline(each, search=search)) for each in both]
+            own = partial(features.extract, name, top_k=top_k)
+            retry = Retry((image0, image1), invariant, own, begins_invariant=False)
+        fits = [to_geometry(*run_pipeline(each, retry=retry)) for each in both]
         return [_metrics(fit, first, second, truth) for fit in fits]
 
     # DEGENSAC's random numbers are global, so threads would spoil its seeds.
@@ -205,7 +232,7 @@ def angular_errors(fit: TwoViewGeometry, truth: Pose) -> tuple[float, float]:
     """The errors of the rotation and of the translation's direction, in degrees."""
     if fit.matrix is None:
         return FAILED_ANGLE, FAILED_ANGLE
-    if fit.model == "homography":
+    if fit.model in WARPS:
         return metrics.homography_pose_errors(fit.matrix, truth)
     if fit.rotation is not None and fit.translation is not None:
         return metrics.pose_errors(fit.rotation, fit.translation, truth)

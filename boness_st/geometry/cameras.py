@@ -7,8 +7,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from .degeneracy import Size
-from .projective import homogeneous, rays
+from .projective import Size, homogeneous, rays
 
 COEFFICIENTS = {False: (4, 5, 8, 12, 14), True: (4,)}
 """How many the standard model takes, and the fisheye model."""
@@ -28,6 +27,18 @@ MAX_FOCAL_LENGTHS = 30
 """No pinhole camera's image is this many focal lengths wide."""
 MAX_ENTRY = 1e8
 """In pixels. A space telescope's focal length is a few million."""
+MIN_PLAUSIBLE_FOCAL = 0.2
+"""Over the longer side: a view of 136°. Shorter ones are more often millimetres."""
+MIN_RESIZE, SAME_RESIZE = 1.2, 1.1
+"""A principal point is that of another size if it is off the centre by more than the first factor,
+and in x and y by factors that differ by less than the second."""
+
+
+def is_plausible(camera: ndarray, size: Size) -> bool:
+    """False if a camera matrix looks like millimetres, or like that of another image size."""
+    x, y = (2 * camera[:2, 2] + 1) / size
+    is_resized = min(x, y) > 0 and max(x, 1 / x) > MIN_RESIZE and max(x / y, y / x) < SAME_RESIZE
+    return bool(camera[0, 0] > MIN_PLAUSIBLE_FOCAL * max(size) and not is_resized)
 
 
 @dataclass(frozen=True, eq=False)

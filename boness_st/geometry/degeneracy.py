@@ -3,9 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from .projective import nearest, rays, rotation_between, transfer, transfer_errors
-
-Size = tuple[float, float]
+from .projective import Size, nearest, rays, rotation_between, transfer, transfer_errors
 
 NEIGHBOURS = 9
 MIN_PARALLAX = 1.25
@@ -24,35 +22,29 @@ def centred_camera(size: Size, focal: float) -> ndarray:
     return np.array([[focal, 0, (size[0] - 1) / 2], [0, focal, (size[1] - 1) / 2], [0, 0, 1]])
 
 
-def distance_from_essential(fundamental: ndarray, sizes: list[Size], focals: ndarray) -> float:
-    """The relative gap between the two singular values, under the best centred cameras.
-
-    It is near 0 for a pair of uncropped photographs, and at most 1.
-    """
-    first, second = (np.array([centred_camera(x, f * max(x)) for f in focals]) for x in sizes)
-    values = np.linalg.svd(second.swapaxes(1, 2)[:, None] @ fundamental @ first, compute_uv=False)
-    return float((1 - values[..., 1] / values[..., 0]).min())
-
-
 def of_neighbours(values: ndarray, points: ndarray, rows: ndarray | slice = slice(None)) -> ndarray:
     """For these rows of (M, 2) points, the values at their nine nearest, themselves included."""
     return values[nearest(points, points[rows], min(NEIGHBOURS, len(points)))]
 
 
-def explains(homography: ndarray, points0: ndarray, points1: ndarray, pixel: float) -> bool:
-    """Whether the homography leaves no parallax.
+def shared_residuals(residuals: ndarray, points: ndarray) -> tuple[ndarray, ndarray]:
+    """(M,) the length of the median of each point's neighbours' (M, D) residuals; their scatter.
 
-    Noise differs from match to match, and parallax does not. So a match shows parallax if its
-    neighbours' median residual is large, and more than twice their scatter.
+    Noise differs from match to match, and parallax does not.
     """
-    residuals = transfer(homography, points0) - points1
-    if not np.median(np.linalg.norm(residuals, axis=1)) < MAX_NOISE * pixel:
-        return False
-    around = of_neighbours(residuals, points0)
+    around = of_neighbours(residuals, points)
     shared = np.median(around, 1)
     scatter = np.median(np.linalg.norm(around - shared[:, None], axis=2), 1)
+    return np.linalg.norm(shared, axis=1), scatter
+
+
+def explains(homography: ndarray, points0: ndarray, points1: ndarray, pixel: float) -> bool:
+    """Whether few matches show parallax: a shared residual that is large, and twice its scatter."""
+    if not np.median(transfer_errors(homography, points0, points1)) < MAX_NOISE * pixel:
+        return False
+    shared, scatter = shared_residuals(transfer(homography, points0) - points1, points0)
     scatter = np.maximum(scatter, np.median(scatter))  # nine neighbours often underestimate it
-    explained = np.linalg.norm(shared, axis=1) <= np.maximum(MIN_PARALLAX * pixel, 2 * scatter)
+    explained = shared <= np.maximum(MIN_PARALLAX * pixel, 2 * scatter)
     return bool(explained.mean() > 1 - MIN_PARALLAX_SHARE)
 
 

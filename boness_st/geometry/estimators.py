@@ -1,6 +1,6 @@
-"""RANSAC for a homography, a fundamental or an essential matrix, by one of three libraries."""
+"""RANSAC for a warp, a fundamental or an essential matrix, by one of three libraries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.util import find_spec
 from typing import Literal
 
@@ -10,10 +10,12 @@ from numpy import ndarray
 from .._support.extras import require
 from . import projective
 
-Model = Literal["homography", "fundamental", "essential"]
+Model = Literal["homography", "fundamental", "essential", "affine", "similarity"]
 Library = Literal["poselib", "opencv", "degensac"]
 
-MINIMAL_SAMPLES = {"homography": 4, "fundamental": 7, "essential": 5}
+WARPS = "similarity", "affine", "homography"
+"""The models that take each point of one image to a point of the other."""
+MINIMAL_SAMPLES = {"similarity": 2, "affine": 3, "homography": 4, "fundamental": 7, "essential": 5}
 CONFIDENCE = 0.9999
 
 
@@ -33,6 +35,19 @@ class Estimator:
     max_iterations: int
     seed: int
     cameras: ndarray | None = None  # (2, 3, 3), which an essential matrix needs
+    refinement_steps: int = 100  # PoseLib's, after RANSAC
+
+    def quick(self, model: Model, threshold: float, iterations: int) -> "Estimator":
+        """One for a start that is refined afterwards, with the same library and seed."""
+        lacks_model = self.library == "degensac" and model == "essential"
+        return replace(
+            self,
+            model=model,
+            threshold=threshold,
+            library="poselib" if lacks_model else self.library,
+            max_iterations=min(iterations, self.max_iterations),
+            refinement_steps=4,
+        )
 
     @property
     def minimal_sample(self) -> int:
@@ -50,31 +65,14 @@ class Estimator:
             return None
         library = "opencv" if self.library == "poselib" and not has_poselib() else self.library
         run = {"poselib": _poselib, "opencv": _opencv, "degensac": _degensac}[library]
+        run = _opencv_affine if self.model in ("similarity", "affine") else run
         matrix = run(self, points0, points1)
         return matrix if matrix is not None and np.isfinite(matrix).all() and matrix.any() else None
 
-    def in_pixels(self, matrix: ndarray) -> ndarray:
-        """An essential matrix as a fundamental one; any other as it is."""
-        if self.model == "essential":
-            return projective.to_fundamental(matrix, self.calibration)
-        return matrix
-
     def residuals(self, matrix: ndarray, points0: ndarray, points1: ndarray) -> ndarray:
-        """(M,) transfer errors for a homography, else Sampson errors."""
-        if self.model == "homography":
-            return projective.transfer_errors(matrix, points0, points1)
-        return projective.sampson_errors(self.in_pixels(matrix), points0, points1)
-
-    def normalised(
-        self, matrix: ndarray, points0: ndarray, points1: ndarray
-    ) -> tuple[ndarray, ndarray | None, ndarray | None]:
-        """The matrix at its standard scale; for an essential one also the pose of its inliers."""
-        if self.model != "essential":
-            by_corner = self.model == "homography" and matrix[2, 2]
-            return matrix / (matrix[2, 2] if by_corner else np.linalg.norm(matrix)), None, None
-        rays = map(projective.rays, (points0, points1), self.calibration)
-        rotation, direction = projective.decompose(matrix, *rays)
-        return projective.cross_matrix(direction) @ rotation, rotation, direction
+        """(M,) transfer errors of a warp, or Sampson errors of a fundamental matrix."""
+        errors = projective.transfer_errors if self.model in WARPS else projective.sampson_errors
+        return errors(matrix, points0, points1)
 
 
 def _poselib(estimator: Estimator, first: ndarray, second: ndarray) -> ndarray | None:
@@ -88,13 +86,14 @@ def _poselib(estimator: Estimator, first: ndarray, second: ndarray) -> ndarray |
         "max_iterations": estimator.max_iterations,
         "seed": estimator.seed,
     }
+    refinement = {"max_iterations": estimator.refinement_steps}
     if estimator.model != "essential":
-        return getattr(poselib, f"estimate_{estimator.model}")(first, second, ransac)[0]
+        return getattr(poselib, f"estimate_{estimator.model}")(first, second, ransac, refinement)[0]
     pinholes = (
         {"model": "PINHOLE", "width": 0, "height": 0, "params": list(k[[0, 1, 0, 1], [0, 1, 2, 2]])}
         for k in estimator.calibration
     )
-    pose = poselib.estimate_relative_pose(first, second, *pinholes, ransac)[0]
+    pose = poselib.estimate_relative_pose(first, second, *pinholes, ransac, refinement)[0]
     return projective.cross_matrix(pose.t) @ pose.R
 
 
@@ -117,6 +116,17 @@ def _opencv(estimator: Estimator, first: ndarray, second: ndarray) -> ndarray | 
         return cv2.findEssentialMat(first, second, unit, unit, undistorted, undistorted, usac)[0]
     except cv2.error:  # it asserts that some sample gave a model
         return None
+
+
+def _opencv_affine(estimator: Estimator, first: ndarray, second: ndarray) -> ndarray | None:
+    """The other libraries lack these models. OpenCV's seed is fixed, so ours orders the matches."""
+    import cv2
+
+    find = cv2.estimateAffine2D if estimator.model == "affine" else cv2.estimateAffinePartial2D
+    order = np.random.default_rng(estimator.seed).permutation(len(first))
+    limits = estimator.threshold, estimator.max_iterations, CONFIDENCE
+    matrix = find(first[order], second[order], None, cv2.RANSAC, *limits)[0]
+    return None if matrix is None else np.vstack([matrix, [0, 0, 1]])
 
 
 def _degensac(estimator: Estimator, first: ndarray, second: ndarray) -> ndarray | None:

@@ -6,6 +6,9 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
+Size = tuple[float, float]
+"""(width, height)."""
+
 CELL = 12
 """Keypoints within a cell of this side see much the same pixels, so they count once."""
 
@@ -55,7 +58,8 @@ def signed_sampson_errors(fundamental: ndarray, points0: ndarray, points1: ndarr
 
 
 def cross_matrix(vector: ndarray) -> ndarray:
-    return np.cross(np.eye(3), vector)
+    x, y, z = vector
+    return np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]], float)
 
 
 def rays(points: ndarray, camera: ndarray) -> ndarray:
@@ -71,15 +75,31 @@ def decompose(essential: ndarray, rays0: ndarray, rays1: ndarray) -> tuple[ndarr
     """The rotation and direction that put most of the points in front of both cameras."""
     import cv2
 
-    def in_front(pose: tuple[ndarray, ndarray]) -> int:
-        rotated = rays0 @ pose[0].T
-        normal = np.cross(rotated, rays1)
-        depth0, depth1 = ((np.cross(ray, pose[1]) * normal).sum(1) for ray in (rays1, rotated))
-        return int(((depth0 > 0) & (depth1 > 0)).sum())
+    *rotations, direction = cv2.decomposeEssentialMat(essential)
+    poses, in_front = [], []
+    for rotation in rotations:
+        signs = np.sign(depths(rotation, direction[:, 0], rays0, rays1))
+        for sign in (1, -1):
+            poses.append((rotation, sign * direction[:, 0]))
+            in_front.append((signs == sign).all(0).sum())
+    return poses[int(np.argmax(in_front))]
 
-    first, second, direction = cv2.decomposeEssentialMat(essential)
-    poses = [(r, sign * direction[:, 0]) for r in (first, second) for sign in (1, -1)]
-    return max(poses, key=in_front)
+
+def depths(rotation: ndarray, translation: ndarray, rays0: ndarray, rays1: ndarray) -> ndarray:
+    """(2, M): the multiples of (M, 3) rays at which they come closest. NaN if they are parallel."""
+    first, second = rotation @ rays0.T, rays1.T
+    square0, square1, product = (first**2).sum(0), (second**2).sum(0), (first * second).sum(0)
+    along0, along1 = translation @ first, translation @ second
+    numerators = [product * along1 - square1 * along0, square0 * along1 - product * along0]
+    determinants = square0 * square1 - product**2
+    return np.asarray(numerators / np.where(determinants > 0, determinants, np.nan))
+
+
+def triangulate(rotation: ndarray, translation: ndarray, rays0: ndarray, rays1: ndarray) -> ndarray:
+    """(M, 3) in the first camera: midway between the rays' closest points. NaN if behind."""
+    depth0, depth1 = depths(rotation, translation, rays0, rays1)[..., None]
+    points = (depth0 * rays0 + (depth1 * rays1 - translation) @ rotation) / 2
+    return np.where((depth0 > 0) & (depth1 > 0), points, np.nan)
 
 
 def rotation_between(rays0: ndarray, rays1: ndarray) -> ndarray:

@@ -14,6 +14,7 @@ from PIL import Image
 from .._support.extras import require
 from . import pillow, tiff
 from .errors import RAW, VIDEO, UnreadableError, check_size, naming_damage
+from .exif import focal_length, read_exif
 from .pillow import decode_deep, full_range
 from .raster import TO_UPRIGHT, Raster
 
@@ -88,7 +89,7 @@ def _decode_other(stream: IO[bytes], name: str, max_pixels: int) -> tuple[Raster
     check_size(image.size, max_pixels, name)
     several = image.format != "MPO" and getattr(image, "is_animated", False)
     raster = decode_deep(stream, image) or pillow.held_pixels(image)
-    return replace(raster, exif_orientation=pillow.exif_orientation(image)), several
+    return replace(raster, **read_exif(image)), several
 
 
 def _decode_heic(stream: IO[bytes], name: str, max_pixels: int) -> Raster:
@@ -96,7 +97,9 @@ def _decode_heic(stream: IO[bytes], name: str, max_pixels: int) -> Raster:
     stream.seek(0)
     heif = require("pillow_heif", "heic").open_heif(stream, convert_hdr_to_8bit=False)
     check_size(heif.size, max_pixels, name)
-    return full_range(np.array(heif))
+    tags = Image.Exif()
+    tags.load(heif.info.get("exif") or b"")
+    return replace(full_range(np.array(heif)), focal_length=focal_length(tags, heif.size))
 
 
 def from_pillow(image: Image.Image, max_pixels: int) -> Raster:
@@ -108,11 +111,13 @@ def from_pillow(image: Image.Image, max_pixels: int) -> Raster:
     check_size(image.size, max_pixels, name)
     with naming_damage(name):
         if not (stream and getattr(image, "tile", None) and image.tell() == 0):
-            return pillow.held_pixels(image)
-        if image.format != "TIFF":
-            return decode_deep(stream, image) or pillow.held_pixels(image)
-        stored = tiff.decode_tiff(stream, name, max_pixels)[0]
-        return replace(stored.turned(TO_UPRIGHT[stored.exif_orientation]), exif_orientation=1)
+            raster = pillow.held_pixels(image)
+        elif image.format != "TIFF":
+            raster = decode_deep(stream, image) or pillow.held_pixels(image)
+        else:
+            stored = tiff.decode_tiff(stream, name, max_pixels)[0]
+            return replace(stored.turned(TO_UPRIGHT[stored.exif_orientation]), exif_orientation=1)
+        return replace(raster, focal_length=read_exif(image)["focal_length"])
 
 
 def walk_images(folder: Path) -> Iterator[Path]:

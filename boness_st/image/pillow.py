@@ -1,7 +1,6 @@
 """Decode with Pillow, and with OpenCV where Pillow would drop all but 8 bits of a sample."""
 
 import re
-import struct
 from typing import IO
 
 import numpy as np
@@ -10,10 +9,9 @@ from PIL import Image
 from .._support.extras import require
 from .arrays import type_maximum
 from .errors import UnreadableError
-from .raster import Raster, valid_orientation
+from .raster import Raster
 
 FORMATS = ("JPEG", "PNG", "TIFF", "WEBP", "BMP", "GIF", "PPM", "AVIF", "JPEG2000")
-ORIENTATION_TAG = 0x0112
 
 CODESTREAM = b"\xff\x4f\xff\x51"
 """JPEG 2000's first two markers. The first band's sign and bits follow at a fixed distance."""
@@ -47,13 +45,6 @@ def held_pixels(image: Image.Image) -> Raster:
     mode = "L" if image.mode in ("1", "L", "LA", "La") else "RGB"
     mode += "A" if image.has_transparency_data else ""
     return full_range(np.asarray(image if image.mode == mode else image.convert(mode)))
-
-
-def exif_orientation(image: Image.Image) -> int:
-    try:
-        return valid_orientation(image.getexif().get(ORIENTATION_TAG))
-    except (SyntaxError, struct.error):  # viewers, too, show a file with broken EXIF as stored
-        return 1
 
 
 def full_range(pixels: np.ndarray, white: float | None = None) -> Raster:

@@ -13,6 +13,7 @@ from .._support.devices import send
 
 Pixels = np.ndarray | Tensor
 ALL = slice(None)
+LUMA = 0.2125, 0.7154, 0.0721
 
 
 class Orientation(NamedTuple):
@@ -90,6 +91,7 @@ class Raster:
     exif_orientation: int = 1
     upright: bool = True  # False if the pixels are in the file's stored frame
     missing: np.ndarray | None = None  # (H, W) booleans, True at nodata pixels
+    focal_length: float | None = None  # by EXIF, over the diagonal
 
     @property
     def size(self) -> tuple[int, int]:
@@ -119,11 +121,19 @@ class Raster:
 
     def gray(self) -> np.ndarray:
         """(H, W) float32 in [0, 1]. It is converted in stripes, to bound the memory."""
-        (width, height), step = self.size, max(1, 2**20 // self.size[0])
+        (width, height), step = self.size, max(1, 2**16 // self.size[0])
         gray = np.empty((height, width), np.float32)
         for top in range(0, height, step):
-            gray[top : top + step] = to_gray(self.window(slice(top, top + step)))
+            gray[top : top + step] = self._gray_stripe(slice(top, top + step))
         return gray
+
+    def _gray_stripe(self, rows: slice) -> Pixels:
+        is_bytes = self.pixels.dtype == np.uint8 and (self.black, self.white) == (0, 255)
+        if not is_bytes or self.pixels.shape[2] != 3:
+            return to_gray(self.window(rows))
+        weights = np.array(LUMA[::-1] if self.bgr else LUMA, np.float32) / 255
+        pixels = np.asarray(self.pixels[rows], np.float32)
+        return (pixels.reshape(-1, 3) @ weights).reshape(pixels.shape[:2])
 
     def turned(self, turn: Orientation) -> "Raster":
         """A file's pixels in another frame, without a copy."""
@@ -164,7 +174,7 @@ def to_gray(image: ops.Array) -> ops.Array:
     if image.shape[-3] == 1:
         return image[..., 0, :, :]
     red, green, blue = (image[..., channel, :, :] for channel in range(3))
-    return (red - green) * 0.2125 + (blue - green) * 0.0721 + green
+    return (red - green) * LUMA[0] + (blue - green) * LUMA[2] + green
 
 
 def _to_planes(pixels: Pixels, device: torch.device | str) -> Tensor:

@@ -2,8 +2,8 @@
 
 from ..features import Extractor
 from .api import estimate, match
-from .core.neighbours import mutual_matches
+from .neighbours import mutual_matches
 from .options import MatchOptions
-from .report import TwoViewGeometry
+from .result import TwoViewGeometry
 
 __all__ = ["Extractor", "MatchOptions", "TwoViewGeometry", "estimate", "match", "mutual_matches"]

@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeGuard
+from functools import cache, partial
+from typing import Any, TypeGuard
 
 import numpy as np
 import torch
@@ -11,6 +12,7 @@ from numpy import ndarray
 from .._support.ops import as_rows
 from ..detect.detection import Detection
 from ..image import Raster
+from .copies import smooth_gray
 from .view import View
 
 NORMALISED = 8
@@ -50,7 +52,13 @@ def as_view(features: object, *, needs_descriptors: bool) -> View:
     if features.get("image_size") is None:
         return View(keypoints, descriptors)
     width, height = torch.as_tensor(features["image_size"]).flatten().tolist()
-    return View(keypoints, descriptors, (width, height))
+    return View(keypoints, descriptors, (width, height), angles=_angles(features, len(keypoints)))
+
+
+def _angles(features: Mapping[str, Any], count: int) -> ndarray | None:
+    """The keypoints' angles, unless they are upright."""
+    angles = torch.as_tensor(features.get("oris", features.get("angles", ()))).flatten().cpu()
+    return angles.numpy(force=True) if len(angles) == count and angles.any() else None
 
 
 def with_pixels(view: View, raster: Raster) -> View:
@@ -59,7 +67,8 @@ def with_pixels(view: View, raster: Raster) -> View:
             f"an image is {raster.size[0]}x{raster.size[1]}, but its features are from one of "
             f"{view.size[0]:g}x{view.size[1]:g}: give both images, in the features' order and frame"
         )
-    return replace(view, raster=raster, size=raster.size)
+    gray = cache(partial(smooth_gray, raster))
+    return replace(view, gray=gray, size=raster.size, focal_length=raster.focal_length)
 
 
 def checked_matches(matches: object, first: View, second: View) -> ndarray:

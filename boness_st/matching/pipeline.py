@@ -1,37 +1,99 @@
 """The one pipeline, for images, features, collections and the evaluation."""
 
-import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
 from numpy import ndarray
 
-from ..image import Raster
-from .core.putative import putative_matches
-from .core.verification import first_pass, judge_pose
-from .search import Search
-from .second_pass import second_pass
-from .types import Fit, Verdict, ViewPair
+from ..geometry.estimators import WARPS
+from .alignment import align_at_full_size, align_matches
+from .doubts import MIN_CONFIDENCE
+from .filter import measure_support, putative_matches, select_consistent
+from .fit import Fit, fit_model
+from .guided import guided_matches, with_guided
+from .matches import Matches
+from .pair import ViewPair
+from .retry import Retry
+from .verdict import Verdict, judge
+
+SEED_COVERAGE = 2
+"""No other views are tried once the inliers have this multiple of the minimum coverage."""
+CLEAR_COVERAGE = 100
+"""With this many cells, more matches would change neither a warp, nor that a pair is flat."""
+
+
+class Estimate(NamedTuple):
+    fit: Fit
+    verdict: Verdict
+
+    @property
+    def is_verified(self) -> bool:
+        return self.verdict.kind != "none"
+
+    @property
+    def has_model(self) -> bool:
+        """Whether the matrix tells where to look for a keypoint's partner."""
+        is_warp = self.fit.pair.options.model in WARPS
+        return self.is_verified and (is_warp or self.verdict.kind != "rotation")
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether more matches would hardly help."""
+        if self.fit.pair.options.model in WARPS or self.verdict.kind != "general":
+            return self.fit.coverage >= CLEAR_COVERAGE
+        confidence = self.verdict.confidence
+        return (
+            self.fit.coverage >= CLEAR_COVERAGE
+            if confidence is None
+            else confidence >= MIN_CONFIDENCE
+        )
 
 
 def run_pipeline(
-    pair: ViewPair,
-    indices: ndarray | None = None,
-    search: Search | None = None,
-    full_size: Sequence[Raster] = (),
-    enough_coverage: float = math.inf,
-) -> tuple[Fit, Verdict]:
-    """From two views to a model and its verdict.
+    pair: ViewPair, indices: ndarray | None = None, retry: Retry | None = None
+) -> Estimate:
+    """From two views to a model and its verdict. Each step runs only if the pair needs it.
 
     Args:
         indices: (M, 2) matches, in place of mutual nearest neighbours.
-        search: helps a pair that matches poorly.
-        full_size: the images, if the views were shrunk only to save time.
-        enough_coverage: a pair with this much gets no second pass.
+        retry: makes other views of the images.
     """
-    matches = putative_matches(pair, indices)
-    matches = search.improve(matches) if search and pair.options.search else matches
-    fit, verdict = first_pass(matches)
-    verified = verdict.kind != "none" and verdict.rotation is None and fit.matrix is not None
-    if verified and fit.evidence.coverage < enough_coverage:
-        fit = second_pass(fit, full_size)
-    return fit, judge_pose(fit, verdict)
+    options = pair.options
+    estimate = fit_and_judge(putative_matches(pair, indices))
+    if retry and options.search and not estimate.is_settled:
+        seeds = find_seeds(estimate, retry)
+        is_enough = seeds.is_settled and retry.begins_invariant
+        estimate = seeds if is_enough else fit_and_judge(retry.rectified(seeds.fit.matches))
+        if retry.begins_invariant and not estimate.is_verified:
+            estimate = seeds
+    wants_more = options.guided or (options.runs("guided") and not estimate.is_settled)
+    is_described = all(view.descriptors is not None for view in pair.views)
+    return guide(estimate) if wants_more and is_described and estimate.has_model else estimate
+
+
+def fit_and_judge(matches: Matches) -> Estimate:
+    pair = matches.pair
+    selected = ~matches.overlay & (select_consistent(matches) if pair.options.filter else True)
+    if pair.options.verdict and not matches.beat_chance:
+        return Estimate(*judge(Fit.empty(matches, selected)))
+    if pair.aligns:
+        matches = align_at_full_size(align_matches(matches), selected)
+    return Estimate(*judge(fit_model(matches, selected)))
+
+
+def find_seeds(first: Estimate, retry: Retry) -> Estimate:
+    """The first estimate if it clearly has a geometry, and else the best that other views give."""
+    best, pair = first, first.fit.pair
+    other_views = retry.other_views(pair)
+    while best.fit.coverage < SEED_COVERAGE * best.fit.pair.min_coverage:
+        if not (views := next(other_views, None)):
+            break
+        estimate = fit_and_judge(putative_matches(pair.with_views(*views)))
+        best = max(best, estimate, key=lambda each: each.fit.coverage)
+    return best
+
+
+def guide(estimate: Estimate) -> Estimate:
+    """Fit again, with more matches along the model."""
+    fit = estimate.fit
+    guided = fit_and_judge(measure_support(with_guided(fit, guided_matches(fit))))
+    return guided if guided.has_model else estimate

@@ -1,20 +1,17 @@
 """The commands and the examples, as a user runs them."""
 
 import re
-import shutil
 from pathlib import Path
 
 import cv2
 import numpy as np
 import pytest
 import torch
-from PIL import Image, ImageOps
+from PIL import Image
 
 from boness_st import BoNeSSST
 from boness_st.cli.flags import with_flag_names
 from boness_st.cli.main import main
-from boness_st.evaluate import read_pairs
-from boness_st.evaluate.metrics import pose_errors
 from boness_st.pictures import draw_keypoints
 from helpers import needs_export, python, random_weights, run
 
@@ -164,62 +161,6 @@ def test_the_lightglue_example(disk_weights):
     assert "untrained" in python(
         EXAMPLES / "lightglue.py", "--disk-weights", disk_weights, "--untrained"
     )
-
-
-def test_a_png_can_be_saved_after_the_reconstruction_examples_imports():
-    """pycolmap brings its own zlib, which breaks the system's unless that is loaded first."""
-    imports = (EXAMPLES / "reconstruct.py").read_text().partition("\ndef ")[0]
-    python("-c", f"{imports}\nfrom PIL import Image\nImage.new('RGB', (50, 60)).save('a.png')")
-    assert Image.open("a.png").size == (50, 60)
-
-
-def test_the_example_maps_a_video_and_runs_again(data):
-    frames = [cv2.imread(str(x)) for x in sorted(data.glob("pairs/strecha/fountain-P11/*.jpg"))[:4]]
-    video = cv2.VideoWriter("walk.avi", cv2.VideoWriter.fourcc(*"MJPG"), 6, (768, 512))
-    for frame in np.repeat(frames, 2, 0):
-        video.write(cv2.resize(frame, (768, 512), interpolation=cv2.INTER_AREA))
-    video.release()
-    command = EXAMPLES / "reconstruct.py", "walk.avi", "out", "--top-k", 512
-    assert "4 of 4 images" in python(*command)
-    written = Path("out/features.h5").stat().st_mtime_ns
-    assert "4 of 4 images" in python(*command)
-    assert Path("out/features.h5").stat().st_mtime_ns == written
-
-
-def test_the_examples_map_a_scene_and_localise_a_new_photograph(data):
-    import pycolmap  # after Pillow
-
-    scene = data / "pairs/strecha/fountain-P11"
-    shutil.copytree(scene, "photos", ignore=shutil.ignore_patterns("0005.jpg"))
-    printed = python(EXAMPLES / "reconstruct.py", "photos", "out", "--top-k", 1024)
-    assert "10 of 10 images" in printed
-    assert float(printed.split()[-2]) < 0.35
-
-    splat = pycolmap.Reconstruction("out/sparse/0")
-    assert {camera.model.name for camera in splat.cameras.values()} == {"PINHOLE"}
-    for image in splat.images.values():
-        assert Image.open(f"out/images/{image.name}").width == image.camera.width
-
-    Path("new").mkdir()
-    ImageOps.mirror(Image.open(scene / "0005.jpg")).save("new/mirrored.jpg")
-    shutil.copy(scene / "0005.jpg", "new/0004.jpg")  # a name that the model has too
-    shutil.copy(data / "reference/photo.png", "new")
-    Path("new/broken.jpg").write_text("no image")
-    printed = python(EXAMPLES / "localize.py", "out/model", "out/features.h5", "new")
-    assert "photo.png has no pose: only 0" in printed
-    assert "mirrored.jpg has no pose" in printed
-    assert "broken.jpg has no pose: it cannot be read" in printed
-    name, w, x, y, z, *translation = Path("poses.txt").read_text().split()
-    pose = pycolmap.Rigid3d(pycolmap.Rotation3d(np.float64([x, y, z, w])), np.float64(translation))
-    mapped = pycolmap.Reconstruction("out/model").find_image_with_name("0004.jpg").cam_from_world()
-    (truth,) = (
-        pair.truth
-        for pair in read_pairs(data / "pairs/strecha").pairs
-        if (pair.first.path, pair.second.path) == (scene / "0004.jpg", scene / "0005.jpg")
-    )
-    motion = pose * mapped.inverse()
-    assert name == "0004.jpg"
-    assert max(pose_errors(motion.rotation.matrix(), motion.translation, truth)) < 0.7
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from PIL import Image
 
 from boness_st.cli.main import main
 from boness_st.collection import detect_collection, match_collection
-from boness_st.collection.colmap import database
+from boness_st.collection.colmap import verification
 from boness_st.collection.matcher import Matcher
 from helpers import run
 
@@ -237,9 +237,9 @@ def test_a_pair_that_is_mostly_one_wall_is_not_stored_as_planar():
     points = np.random.default_rng(0).uniform([-1, -1, 5], [1, 1, 5], (200, 3))
     points[:20, 2] = np.linspace(2.5, 3.5, 20)
     first, second = (
-        database.Image(number, camera, camera.img_from_cam(points + shift))
+        verification.Image(number, camera, camera.img_from_cam(points + shift))
         for number, shift in enumerate([[0, 0, 0], [0.5, 0, 0]], 1)
     )
     same = np.arange(200, dtype=np.uint32).repeat(2).reshape(-1, 2)
-    (row,) = database.verified_rows(iter([database.Pair(first, second, same)]))
+    (row,) = verification.verified_rows(iter([verification.Pair(first, second, same)]))
     assert (row["config"], row["rows"]) == (pycolmap.TwoViewGeometryConfiguration.CALIBRATED, 200)

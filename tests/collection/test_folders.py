@@ -1,7 +1,6 @@
 """Folders as users have them: rotated, large, of several places, or no photographs at all."""
 
 import shutil
-from functools import partial
 from pathlib import Path
 from unittest.mock import Mock
 
@@ -29,7 +28,7 @@ def pairs_of(path):
         return {(a, b): pair["matches0"][()] for a in file for b, pair in file[a].items()}
 
 
-def test_images_at_any_angle_match_and_later_ones_fit(stereo, capsys):
+def test_images_at_any_angle_match_and_later_ones_fit(stereo):
     Path("photos").mkdir()
     from_scene = {}
 
@@ -50,23 +49,18 @@ def test_images_at_any_angle_match_and_later_ones_fit(stereo, capsys):
     ):
         add(name, x, angle)
     Image.fromarray(skimage.data.chelsea()[:200, :250]).save("photos/cat.png")
-    assert run(main, "detect", "photos", "--descriptor", "compact", "-o", "plain.h5") == 0
-    with pytest.warns(UserWarning, match="find_rotations=True"):
-        match_collection("plain.h5", "plain-matches.h5")
+    assert run(main, "detect", "photos", "--descriptor", "compact", "-o", "f.h5") == 0
+    with pytest.warns(UserWarning, match="descriptor='invariant' overwrite=True"):
+        match_collection("f.h5", "upright.h5")
 
-    command = "detect", "--root", "photos", "--find-rotations", "--top-k", 400, "-o", "f.h5"
-    assert run(main, *command, "photos") == 0
-    assert "cat.png overlaps no other image" in capsys.readouterr().err
+    command = "detect", "--root", "photos", "-o", "f.h5"
+    assert run(main, *command, "photos", "--descriptor", "invariant", "--overwrite") == 0
     add("e.png", 400, -110)
-    assert run(main, *command, "photos/e.png") == 0
+    assert run(main, *command, "photos/e.png") == 0  # with the features that the file has
     with pytest.warns(UserWarning, match="cat.png is apart"):
         assert "2 groups of 5, 1 images" in match_collection("f.h5", "m.h5").summary
     matches = pairs_of("m.h5")
     with open_features("f.h5") as file:
-        angles = [
-            file.read(f"{name}.png")["rotation"][0] for name in ("a", "b", "c", "d", "e", "cat")
-        ]
-        assert angles == pytest.approx([0, 180, 67, 0, 250, 0], abs=2)
         for a, b in (
             ("a.png", "b.png"),
             ("b.png", "c.png"),
@@ -78,21 +72,6 @@ def test_images_at_any_angle_match_and_later_ones_fit(stereo, capsys):
             errors = np.linalg.norm(true - file.keypoints(b)[partners], axis=1)[partners >= 0]
             assert len(errors) > 80
             assert np.median(errors) < 0.4
-
-
-def test_a_stopped_run_finds_the_rotations_of_an_unbroken_one(extractor, stereo):
-    Path("photos").mkdir()
-    for number, turns in enumerate([1, 0, 0, 0]):
-        crop = stereo[0][150:330, 200 + 30 * number :][:, :200]
-        Image.fromarray(crop).rotate(25 * number + 70 * turns).save(f"photos/{number}.png")
-    detect = partial(detect_collection, extractor, "photos", top_k=50, find_rotations=True)
-    detect("unbroken.h5")
-    with pytest.raises(KeyboardInterrupt):
-        detect("stopped.h5", show=Mock(side_effect=[None, None, KeyboardInterrupt]))
-    assert detect("stopped.h5")[:2] == (2, 2)
-    with open_features("stopped.h5") as stopped, open_features("unbroken.h5") as unbroken:
-        for name in unbroken.sources:
-            assert stopped.read(name)["rotation"] == unbroken.read(name)["rotation"]
 
 
 @pytest.fixture

@@ -8,11 +8,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from PIL import Image
 
 from boness_st import Extractor
 from boness_st._support.lock import locked
-from boness_st.collection import detect_collection, match_collection, open_features, rotations
+from boness_st.collection import detect_collection, match_collection, open_features
 from boness_st.geometry.projective import transfer
 
 
@@ -48,33 +47,6 @@ def test_360_degree_images_are_left_to_colmap(data, extractor):
         with closing(sqlite3.connect(name)) as database:
             counts += database.execute("SELECT MAX(rows) FROM two_view_geometries").fetchone()
     assert counts[1] > max(850, 1.3 * counts[0])
-
-
-def test_an_image_that_is_replaced_while_rotations_are_found_is_redone(
-    extractor, photos, monkeypatch, capsys
-):
-    find = rotations.find_rotations
-
-    def replacing(*arguments):
-        angles = find(*arguments)
-        Image.open(photos / "b.png").rotate(180).save(photos / "b.png")
-        return angles
-
-    with monkeypatch.context() as patch:
-        patch.setattr(rotations, "find_rotations", replacing)
-        assert detect_collection(extractor, photos, "f.h5", find_rotations=True)[:3] == (5, 0, 1)
-    assert "skipped b.png: it changed" in capsys.readouterr().err
-    detect_collection(extractor, photos, "f.h5", find_rotations=True)
-    with open_features("f.h5") as file:
-        assert file.read("b.png")["rotation"] == [180]
-
-
-def test_an_earlier_releases_rotations_need_their_images(extractor, photos):
-    Path("f.h5").write_bytes(
-        (Path(__file__).parents[1] / "released/0.4.0/rotations.h5").read_bytes()
-    )
-    with pytest.raises(ValueError, match=r"give a\.png"):
-        detect_collection(extractor, photos / "e.png", "f.h5", top_k=60, find_rotations=True)
 
 
 def test_a_rerun_of_one_pair_counts_it_as_a_number(extractor, photos, capsys):

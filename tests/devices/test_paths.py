@@ -10,8 +10,7 @@ import torch
 
 from boness_st import Extractor, LowContrastWarning, match
 from boness_st._support import processes
-from boness_st.collection.rotations import extract_rotated
-from boness_st.image import ImageOptions, load_image
+from boness_st.image import ImageOptions
 from boness_st.matching import mutual_matches
 from boness_st.networks import NETWORKS, CompactNetwork
 from boness_st.train import PRESETS, train
@@ -138,17 +137,11 @@ def test_coordinates_never_pass_through_tf32(extractor, stereo, gpu):
     images = strip[3:, :-12], strip[:-3, 12:]
     features = moved(extractor).extract_batch(images, top_k=200)
     exact = match(*features, "homography", images=images)
-    raster = load_image(strip)
-    turned = extract_rotated(extractor, raster, None, 180, 50)[0].keypoints
     gpu.tf32 = True
     rounded = match(*features, "homography", images=images)
     assert rounded.inliers.sum() >= 0.98 * exact.inliers.sum() > 100
     shifts = (rounded.points1 - rounded.points0)[rounded.inliers]
     assert np.median(np.abs(shifts - [-12, 3])) < 0.02
-    assert (
-        distances(extract_rotated(extractor, raster, None, 180, 50)[0].keypoints, turned)[0].max()
-        < 0.01
-    )
 
 
 def test_forward_says_what_to_move(detector, gpu):

@@ -152,7 +152,7 @@ def test_matches_agree_with_the_true_disparity(request, stereo, name, least, sha
 
 @pytest.mark.parametrize("ratio", [0.9, 1.0])
 def test_matches_equal_a_brute_force_search(monkeypatch, ratio):
-    monkeypatch.setattr("boness_st.matching.core.neighbours.CHUNK_CELLS", 2000)
+    monkeypatch.setattr("boness_st.matching.neighbours.CHUNK_CELLS", 2000)
     torch.manual_seed(0)
     first, second = F.normalize(torch.randn(200, 8)), F.normalize(torch.randn(150, 8))
     table = cdist(first, second)

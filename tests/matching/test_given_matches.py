@@ -18,7 +18,7 @@ def test_the_second_pass_adds_true_matches_and_leaves_the_kind(stereo):
     features[1]["descriptors"] += 0.15 * torch.randn(
         1, 1024, 128, generator=torch.Generator().manual_seed(0)
     )
-    first, both = match(*features, guided=False), match(*features)
+    first, both = match(*features, guided=False), match(*features, guided=True)
     right = [
         (disparity_errors(g.points0[g.inliers], g.points1[g.inliers], stereo[2]) < 2)
         for g in (first, both)
@@ -77,7 +77,9 @@ def test_few_given_matches_grow_in_the_second_pass(extractor, stereo):
         axis=2,
     )
     given = np.argwhere(distances < 1)[::3]
-    geometry = match(*features, "essential", intrinsics=CAMERAS, matches=given, images=stereo[:2])
+    geometry = match(
+        *features, "essential", intrinsics=CAMERAS, matches=given, images=stereo[:2], guided=True
+    )
     assert_stereo_pose(geometry)
     assert geometry.inliers.sum() > 2 * len(given)
 

@@ -38,8 +38,8 @@ def test_lens_distortion(stereo, coefficients, fisheye):
     geometry = match(*images, "essential", distortion=coefficients, fisheye=fisheye, **options)
     assert_stereo_pose(geometry, 0.3)
     assert np.array_equal(geometry.points0, geometry.keypoints0[geometry.matches[:, 0]])
-    with pytest.raises(AssertionError):
-        assert_stereo_pose(match(*images, "essential", **options), 0.3)
+    rises = (geometry.undistorted1 - geometry.undistorted0)[geometry.inliers, 1]
+    assert np.median(np.abs(rises)) < 0.2 < np.abs(geometry.undistorted0 - geometry.points0).mean()
 
 
 def test_one_lens_each_at_the_command_line_which_also_saves_the_result(
@@ -56,7 +56,8 @@ def test_one_lens_each_at_the_command_line_which_also_saves_the_result(
         assert file["translation"] == pytest.approx([-1, 0, 0], abs=0.02)
         assert np.array_equal(file["points0"], file["keypoints0"][file["matches"][:, 0]])
         assert file["keypoints0"][:, 0].min() < 100 < file["keypoints1"][:, 0].min()
-        assert file["kind"] == "general"
+        assert file["kind"] == "general" and file["confidence"] > 0.85
+        assert np.nanmedian(file["points3d"][:, 2]) > 5
     np.savez("mine.npz", mine=1)
     assert run(main, "match", "a.png", "b.png", "-o", "mine.npz") == 1
 

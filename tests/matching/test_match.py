@@ -9,7 +9,7 @@ import torch
 from boness_st import Extractor, data, match
 from boness_st.geometry.projective import rays, sampson_errors, transfer
 from boness_st.matching.options import PLAIN
-from boness_st.matching.search import Search
+from boness_st.matching.retry import Retry
 from helpers import Thumbnail, disparity_errors
 
 CAMERA = np.array([[400, 0, 199.5], [0, 400, 149.5], [0, 0, 1]])
@@ -38,7 +38,7 @@ def assert_true_pose(geometry):
 
 @pytest.mark.parametrize("options", [{}, {"estimator": "opencv", "top_k": 512}, {"max_size": 400}])
 def test_two_files_give_the_true_pose_without_rectifying(monkeypatch, options):
-    monkeypatch.delattr(Search, "_warped")
+    monkeypatch.delattr(Retry, "rectified")
     assert_true_pose(
         match(data.LEFT, data.RIGHT, "essential", intrinsics=data.INTRINSICS, **options)
     )
@@ -119,7 +119,7 @@ def test_a_camera_that_only_turned_has_no_baseline(extractor, image, model, turn
     intrinsics = (CAMERA, CAMERA) if calibrated or model == "essential" else None
     geometry = match(*both, model, intrinsics=intrinsics)
     assert geometry.kind == "rotation"
-    assert "baseline" in geometry.reason
+    assert geometry.reason is None if model == "homography" else "baseline" in geometry.reason
     assert geometry.inliers.sum() > 200
     if model == "essential":
         np.testing.assert_allclose(geometry.rotation, rotation, atol=1e-3)
@@ -132,7 +132,7 @@ def test_a_flat_scene_is_planar_and_a_deep_one_is_not(extractor, image, features
     both = extractor.extract_batch([image, warped(image, plane)], top_k=500)
     geometry = match(*both, model, intrinsics=(CAMERA, CAMERA) if model == "essential" else None)
     assert geometry.kind == "planar"
-    assert "homography" in geometry.reason
+    assert geometry.reason is None if model == "homography" else "homography" in geometry.reason
     assert match(*features, model, intrinsics=data.INTRINSICS).kind == "general"
 
 
@@ -173,7 +173,6 @@ def test_a_stereo_pair_with_one_image_on_its_side(stereo):
     geometry = match(*images, "essential", **options)
     np.testing.assert_allclose(geometry.rotation, [[0, 1, 0], [-1, 0, 0], [0, 0, 1]], atol=2e-3)
     np.testing.assert_allclose(geometry.translation, [0, 1, 0], atol=0.02)
-    assert match(*images, "essential", **options, search=False).kind == "none"
 
 
 def test_no_option_is_ignored(features, stereo, detector):

@@ -11,7 +11,7 @@ from boness_st import data, match
 from boness_st.collection import detect_collection, match_collection
 from boness_st.evaluate.metrics import corner_error
 from boness_st.geometry.projective import transfer
-from helpers import shift
+from helpers import assert_stereo_pose, shift
 
 CAMERAS = np.array(data.INTRINSICS)
 
@@ -45,7 +45,7 @@ def test_an_overlay_gives_unrelated_photographs_no_matrix(kind, width):
     geometry = match(*images)
     assert (geometry.kind, geometry.matrix) == ("none", None)
     assert "date stamp" in geometry.reason
-    assert match(*images, reject_overlays=False, search=False).matrix is not None
+    assert match(*images, reject_overlays=False, top_k=1024).matrix is not None
 
 
 def test_an_overlay_is_no_match_in_a_collection_either(extractor, tmp_path):
@@ -99,6 +99,14 @@ def test_a_far_background_keeps_its_matches(stereo):
     far = (np.abs(geometry.points0 - [355, 75]) < 45).all(1)
     assert far.sum() > 15
     assert geometry.inliers[far].mean() > 0.9
+    assert geometry.reason is None
+
+
+def test_a_bonnet_belongs_to_the_camera(stereo):
+    bonnet = np.tile(skimage.data.gravel()[:110, :, None], (1, 2, 3))[:, :741]
+    images = (np.vstack([image[:390], bonnet]) for image in stereo[:2])
+    geometry = match(*images, "essential", intrinsics=CAMERAS, top_k=1500)
+    assert_stereo_pose(geometry)
     assert geometry.reason is None
 
 

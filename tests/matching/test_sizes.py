@@ -11,8 +11,8 @@ from boness_st.evaluate import read_pairs
 from boness_st.evaluate.metrics import Pose, corner_error
 from boness_st.evaluate.runner import angular_errors
 from boness_st.geometry.projective import resizing, transfer
-from boness_st.matching import api
-from boness_st.matching.view import WorkingCopy
+from boness_st.matching import copies
+from boness_st.matching.copies import WorkingCopy
 from helpers import shift
 
 
@@ -43,12 +43,12 @@ def test_tiles_with_a_thin_overlap(mosaic):
 
 
 def test_large_photographs_are_matched_small_and_aligned_at_full_size(stereo, monkeypatch):
-    monkeypatch.setattr(api, "MAX_UNSHRUNK_SIDE", 600)
-    monkeypatch.setattr(api, "MAX_WORKING_SIDE", 250)
+    monkeypatch.setattr(copies, "MAX_UNSHRUNK_SIDE", 600)
+    monkeypatch.setattr(copies, "WORKING_SIDE", 250)
     truth = np.array([[0.98, 0.05, 12.3], [-0.04, 1.01, 7.7], [0, 0, 1]])
-    images = stereo[0], cv2.warpAffine(stereo[0], truth[:2], (741, 500), flags=cv2.INTER_LANCZOS4)
+    pair = stereo[0], cv2.warpAffine(stereo[0], truth[:2], (741, 500), flags=cv2.INTER_LANCZOS4)
     automatic, explicit = (
-        match(*images, "homography", search=False, max_size=size) for size in (None, 264)
+        match(*pair, "homography", search=False, max_size=size) for size in (None, 264)
     )
     assert np.array_equal(automatic.keypoints0, explicit.keypoints0)
     errors = [
@@ -137,12 +137,6 @@ def test_max_size_is_a_ceiling_for_the_search_too(stereo, monkeypatch):
     monkeypatch.setattr(
         WorkingCopy, "view", lambda copy, *x, **y: sides.append(copy.side) or view(copy, *x, **y)
     )
-    assert match(stereo[0], np.rot90(stereo[0]), "homography", max_size=150).matrix is not None
+    assert match(stereo[0], skimage.data.coffee(), "homography", max_size=150).matrix is None
     assert len(sides) > 4
     assert max(sides) <= 151  # a canvas is rounded up
-
-
-def test_invariant_matches_serve_the_fit_and_are_not_returned(stereo):
-    found = match(*stereo[:2], top_k=40)
-    assert match(*stereo[:2], top_k=40, search=False).reason is not None
-    assert (found.reason, len(found.keypoints0), found.matches.min()) == (None, 40, 0)

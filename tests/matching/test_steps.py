@@ -8,28 +8,19 @@ import pytest
 import torch
 from scipy.spatial import KDTree
 
-from boness_st.evaluate.metrics import Pose, pose_errors
 from boness_st.geometry.cameras import Lens
 from boness_st.geometry.degeneracy import centred_camera
-from boness_st.geometry.projective import (
-    cross_matrix,
-    decompose,
-    nearest,
-    rays,
-    to_fundamental,
-    transfer,
-)
-from boness_st.geometry.refinement import refine_epipolar
+from boness_st.geometry.projective import nearest, rays, transfer
 from boness_st.image import load_image
 from boness_st.matching import MatchOptions, estimate
-from boness_st.matching.core.affines import select_consistent
-from boness_st.matching.core.alignment import align, align_matches
-from boness_st.matching.core.fitting import align_and_fit, ransac
-from boness_st.matching.core.neighbours import Band, mutual_indices
-from boness_st.matching.core.putative import measure_support
-from boness_st.matching.second_pass import second_pass
-from boness_st.matching.types import Fit, Matches, ViewPair
-from boness_st.matching.view import View, smooth_gray
+from boness_st.matching.alignment import align, align_matches
+from boness_st.matching.copies import smooth_gray
+from boness_st.matching.filter import measure_support, select_consistent
+from boness_st.matching.fit import fit_model
+from boness_st.matching.matches import Matches
+from boness_st.matching.neighbours import Band, mutual_indices
+from boness_st.matching.pair import ViewPair
+from boness_st.matching.view import View
 from helpers import correspondences
 
 WARP = np.array([[0.9, -0.25, 40], [0.2, 1.1, -15], [1e-4, -1e-4, 1]])
@@ -99,27 +90,8 @@ def test_alignment_measures_the_error_away(detector, stereo, random, zoom):
 
 
 def test_flat_patches_do_not_align():
-    flat, points = torch.full((40, 40), 0.5), np.array([[20.0, 20.0]])
+    flat, points = np.full((40, 40), 0.5, np.float32), np.array([[20.0, 20.0]])
     assert not align(flat, flat, points, points, np.eye(2)[None]).aligned.any()
-
-
-@pytest.mark.parametrize("calibrated", [False, True])
-def test_the_refinement_finds_the_truth_by_the_precise_matches(scene, random, calibrated):
-    truth = Pose(scene.motion[:3, :3], scene.motion[:3, 3], *scene.intrinsics)
-    first, second = scene.project(scene.world)
-    deviations = np.repeat([0.01, 1.0], 75)
-    second = second + random.normal(0, deviations[:, None], second.shape)
-    second[:4] += 3  # outliers that claim to be precise
-    off = cv2.Rodrigues(np.array([0.002, 0.004, 0]))[0]
-    start = cross_matrix(truth.translation + 0.03) @ off @ truth.rotation
-    start = start if calibrated else to_fundamental(start, scene.intrinsics)
-    covariances = deviations[:, None, None] ** 2 * np.eye(2)
-    matrix = refine_epipolar(
-        start, first, second, covariances, scene.intrinsics if calibrated else None
-    )
-    matrix = matrix if calibrated else scene.intrinsics[1].T @ matrix @ scene.intrinsics[0]
-    pose = decompose(matrix, *map(rays, (first, second), scene.intrinsics))
-    assert max(pose_errors(*pose, truth)) < 0.15  # it started 2 degrees off
 
 
 @pytest.mark.parametrize("estimator", ESTIMATORS)
@@ -168,18 +140,12 @@ def test_estimate_takes_a_models_name(scene):
     np.testing.assert_allclose(found.rotation, scene.motion[:3, :3], atol=1e-4)
 
 
-@pytest.mark.parametrize("stage", ["decluster", "track"])
-def test_the_option_of_a_removed_stage_gets_a_warning(stage):
-    with pytest.warns(UserWarning, match=f"{stage} has no effect"):
-        MatchOptions(**{stage: True})
-
-
 def test_inlier_recovery_takes_in_matches_that_the_filter_left_out(scene):
     matches = correspondences(*scene.project(scene.world))
     selected = np.arange(150) < 100
-    assert align_and_fit(matches, selected).inliers.all()
+    assert fit_model(matches, selected).inliers.all()
     without = ViewPair(*matches.pair.views, MatchOptions(readmit=False))
-    assert align_and_fit(Matches.of(without, matches.indices), selected).inliers.sum() == 100
+    assert fit_model(Matches.of(without, matches.indices), selected).inliers.sum() == 100
 
 
 def test_what_would_go_wrong_silently_is_refused(scene, monkeypatch):
@@ -205,28 +171,6 @@ def test_guided_matching_takes_the_nearest_descriptor_within_the_band():
     rows = torch.tensor([[[0, 1, -50.0]]]) / 8  # the line y = 50, and 8 px to each side
     band = Band(rows, torch.tensor([[10, 90, 40], [59, 43, 41.0]]))
     assert mutual_indices(descriptors[:1], descriptors, 1, band).tolist() == [[0, 1]]
-
-
-def test_typical_cameras_undo_a_model_that_fits_a_wall_and_shifted_windows(monkeypatch):
-    monkeypatch.setattr("boness_st.matching.second_pass.match_guided", lambda fit: fit)
-    random, camera = np.random.default_rng(0), centred_camera((800, 600), 800)
-    rotation, translation = cv2.Rodrigues(np.array([0.02, -0.3, 0.03]))[0], np.array([3, 0.8, 0.6])
-    scene = random.uniform([-4, -3, 10], [4, 3, 10], (300, 3))
-    scene[220:, 2] = random.uniform(6, 8, 80)
-    scene[220:, :2] *= 0.6
-    seen = scene.copy()
-    seen[:100, 1] += 1  # a third of the matches lead to the window one floor below
-    points = [(x / x[:, 2:] @ camera.T)[:, :2] for x in (scene, seen @ rotation.T + translation)]
-    views = [View(x + random.normal(0, 0.1, x.shape), torch.eye(300), (800, 600)) for x in points]
-    matches = Matches.of(ViewPair(*views, MatchOptions()), np.tile(range(300), (2, 1)).T)
-    everything = np.ones(300, bool)
-    wrong = Fit.of(
-        matches, everything, ransac(matches, matches.pair.estimator, everything), everything
-    )
-    assert wrong.inliers[:220].mean() > 0.95
-    chosen = second_pass(wrong)
-    assert chosen.inliers[100:].mean() > 0.95
-    assert chosen.inliers[:100].mean() < 0.05
 
 
 def test_a_border_matched_to_its_own_repeat_is_an_overlay():

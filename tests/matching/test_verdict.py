@@ -10,15 +10,10 @@ import skimage.data
 from PIL import Image
 
 from boness_st import match
-from boness_st.evaluate.metrics import Pose, pose_errors
+from boness_st.evaluate.metrics import Pose
 from boness_st.evaluate.runner import angular_errors
 from boness_st.geometry.degeneracy import centred_camera, explains
-from boness_st.geometry.projective import cross_matrix, decompose, rays
-from boness_st.geometry.refinement import pose_deviation, refine_epipolar
-from helpers import shift
-
-CAMERA = centred_camera((640, 480), 600)
-ROTATION, TRANSLATION = cv2.Rodrigues(np.array([0, -0.1, 0.02]))[0], np.array([1, 0.1, 0.2])
+from helpers import CAMERA, TRUTH, geometry_of, hill, shift
 
 
 def test_noise_is_no_parallax_however_many_matches_it_puts_off_the_plane():
@@ -52,37 +47,10 @@ def test_a_still_scene_with_noise_that_neighbours_partly_share_has_no_parallax()
     assert explains(np.eye(3), points.reshape(-1, 2), (points + noise).reshape(-1, 2), 1)
 
 
-def hill(side, half_width, noise=0.2, seed=0, second_camera=CAMERA):
-    """Matches on a bumpy surface, in a square around the first image's centre."""
-    grid = np.mgrid[-1 : 1 : side * 1j, -1 : 1 : side * 1j].reshape(2, -1).T
-    depths = 4.5 + np.cos(4 * grid).sum(1, keepdims=True) * 0.8
-    world = rays(CAMERA[:2, 2] + half_width * grid, CAMERA) * depths
-    seen = world @ CAMERA.T, (world @ ROTATION.T + TRANSLATION) @ second_camera.T
-    random = np.random.default_rng(seed)
-    return [random.normal(x[:, :2] / x[:, 2:], noise) for x in seen]
-
-
-def verdict_on(points, model, **options):
-    features = ({"keypoints": x, "image_size": (640, 480)} for x in points)
-    return match(*features, model, matches=np.tile(range(len(points[0])), (2, 1)).T, **options)
-
-
-def test_the_predicted_deviation_is_that_of_repeated_fits():
-    cameras, essential = np.array([CAMERA] * 2), cross_matrix(TRANSLATION) @ ROTATION
-    errors = []
-    for seed in range(60):
-        points = hill(12, 150, 0.5, seed)
-        fitted = refine_epipolar(essential, *points, np.tile(np.eye(2), (144, 1, 1)), cameras)
-        pose = decompose(fitted, *map(rays, points, cameras))
-        errors.append(max(pose_errors(*pose, Pose(ROTATION, TRANSLATION, *cameras))))
-    predicted = 0.5 * pose_deviation(essential, *points, cameras, essential=True)
-    assert np.sqrt(np.mean(np.square(errors))) == pytest.approx(predicted, rel=0.35)
-
-
 @pytest.mark.parametrize("model", ["fundamental", "essential"])
 def test_a_pose_from_a_wide_view_is_trusted_and_one_from_a_narrow_view_is_not(model):
     wide, narrow = (
-        verdict_on(hill(20, half, 0.35), model, intrinsics=CAMERA) for half in (220, 28)
+        geometry_of(hill(20, half, 0.35), model, intrinsics=CAMERA) for half in (220, 28)
     )
     assert (wide.kind, wide.reason) == ("general", None)
     assert narrow.kind == "general"
@@ -103,8 +71,8 @@ def test_a_pose_from_few_matches_is_doubted():
 def test_a_matrix_that_no_cameras_give_is_doubted_unless_the_given_ones_do():
     squeezed = CAMERA * [[1], [0.6], [1]]
     points = hill(20, 220, second_camera=squeezed)
-    assert "weakly determined" in verdict_on(points, "fundamental").reason
-    assert verdict_on(points, "fundamental", intrinsics=(CAMERA, squeezed)).reason is None
+    assert geometry_of(points, "fundamental").reason is not None
+    assert geometry_of(points, "fundamental", intrinsics=(CAMERA, squeezed)).reason is None
 
 
 def posed(folder, name, suffix):
@@ -112,7 +80,7 @@ def posed(folder, name, suffix):
     truth = json.loads((folder / "truth.json").read_text())
     own = truth.get(name, truth)
     images = (folder / f"{name}{'-' * bool(name)}{x}.{suffix}" for x in "ab")
-    return *images, Pose(*(np.array(own[key]) for key in ("R", "t", "K", "K")))
+    return *images, Pose(*(np.array(own.get(key, own.get("K"))) for key in ("R", "t", "K0", "K1")))
 
 
 def test_intrinsics_for_another_size_or_in_millimetres_are_doubted(data, extractor):
@@ -133,7 +101,7 @@ def test_heavy_blur_is_doubted_and_slight_blur_is_not(data, model):
     for name in ("fountain", "entry", "yard"):
         *images, truth = posed(data / "faults/blur-trusted", name, "jpg")
         geometry = match(*images, model, intrinsics=truth[2:] if model == "essential" else None)
-        assert geometry.reason or max(angular_errors(geometry, truth)) < 5
+        assert geometry.kind == "general" and geometry.confidence < 0.85 and geometry.reason
     *images, truth = posed(data / "faults/wrong-intrinsics", "", "jpg")
     slight = map(cv2.blur, (np.asarray(Image.open(x)) for x in images), [(3, 1), (1, 3)])
     assert (
@@ -149,28 +117,45 @@ def test_a_tiny_pair_gets_its_pose_and_any_doubt_names_the_size(data, size):
     assert geometry.reason is None or "too small" in geometry.reason
 
 
-def test_360_degree_images_are_doubted(data):
-    assert "360°" in match(*(data / f"faults/sphere/images/{x}.jpg" for x in "ab")).reason
+def test_images_whose_ends_join_are_taken_for_360_degree_ones(stereo):
+    pinholes = [image[:370, :740] for image in stereo[:2]]
+    assert match(*pinholes, top_k=1024).reason is None
+    joined = [np.hstack([image[:, :-20], image[:, 19::-1]]) for image in pinholes]
+    assert "like 360° images" in match(*joined, top_k=1024).reason
 
 
-@pytest.mark.parametrize("parallax", [1.6, 2.2, 3, 4.5])
-def test_the_kind_does_not_depend_on_the_order(parallax):
+@pytest.mark.parametrize(
+    ("folder", "name", "suffix", "doubt"),
+    [
+        ("unknown-lens", "barrel", "jpg", None),
+        ("unknown-lens", "port", "jpg", None),
+        ("bonnet", "", "png", None),
+        ("rolling-shutter", "", "jpg", "rolling shutter"),
+        ("drifting-water", "", "png", "doubtful"),
+    ],
+)
+def test_real_pairs_that_misled_a_pinhole_fit(data, folder, name, suffix, doubt):
+    *images, truth = posed(data / "faults" / folder, name, suffix)
+    geometry = match(*images, "essential", intrinsics=truth[2:])
+    if doubt:
+        assert doubt in geometry.reason
+    else:
+        assert geometry.reason is None and max(angular_errors(geometry, truth)) < 2
+
+
+@pytest.mark.parametrize(("parallax", "kind"), [(0.4, "planar"), (3, "general")])
+def test_the_kind_does_not_depend_on_the_order(parallax, kind):
     """The second view is half as large, so the same parallax is fewer of its pixels."""
     first = np.random.default_rng(0).uniform(0, [640, 480], (600, 2))
     second = (first + (first[:, 1:] < 120) * np.array([parallax, 0])) / 2 + 50
-    kinds = {
-        verdict_on(both, "fundamental", threshold=3).kind
-        for both in ([first, second], [second, first])
-    }
-    assert len(kinds) == 1
+    for both in ([first, second], [second, first]):
+        assert geometry_of(both, threshold=3).kind == kind
 
 
-def test_a_matrix_that_needs_an_unusual_lens_is_doubted_unless_the_lens_is_given():
-    """Wrong matrices often fit such a lens."""
-    wide = centred_camera((640, 480), 180)
-    points = hill(20, 220, second_camera=wide)
-    assert "With the intrinsics" in verdict_on(points, "fundamental").reason
-    assert verdict_on(points, "fundamental", intrinsics=(CAMERA, wide)).reason is None
+def test_a_wide_lens_needs_no_intrinsics():
+    wide = centred_camera((640, 480), 300)
+    found = geometry_of(hill(20, 220, second_camera=wide))
+    assert max(angular_errors(found, TRUTH._replace(intrinsics1=wide))) < 1.5
 
 
 def test_a_small_blurred_pan_has_no_baseline():

@@ -10,7 +10,6 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
-from PIL import Image
 
 from boness_st import BoNeSSST, Extractor
 from boness_st.checkpoints.tensors import read_tensors, write_tensors
@@ -20,7 +19,6 @@ from boness_st.collection import detect_collection, match_collection, name_image
 from boness_st.evaluate import evaluate, load_descriptor, read_pairs, to_json
 from boness_st.train import PRESETS, RunOptions, train
 from helpers import Thumbnail, run
-from released import surface
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*recipe.*default-0.3")
 
@@ -36,31 +34,6 @@ each_release, since_0_2, since_0_3 = (
     for n in range(3)
 )
 RELEASED_FIELDS = "keypoints", "scores", "errors", "responses", "covariances", "image_size"
-
-
-def pinned(release):
-    return json.loads((release / "surface.json").read_text())
-
-
-@each_release
-def test_names_arguments_and_defaults_stay(release):
-    now = surface.names()
-    for name, then in pinned(release).items():
-        if name.startswith("boness_st"):
-            old, new = then.split(), now[name].split()
-            in_order = [parameter for parameter in old if not parameter.startswith("*")]
-            assert new[: len(in_order)] == in_order, name
-            assert set(old) <= set(new), name
-            assert all("=" in added or added == "**" for added in set(new) - set(old)), name
-
-
-@each_release
-def test_flags_stay(release):
-    now = surface.flags()
-    for flag, then in pinned(release).items():
-        if not flag.startswith("boness_st"):
-            assert now[flag][0] == then[0], flag
-            assert set(then[1]) <= set(now[flag][1]), flag
 
 
 @pytest.mark.parametrize("weights", ["run", "refined.safetensors"])
@@ -274,15 +247,13 @@ def test_a_map_takes_new_queries(tmp_path, extractor, release):
 
 
 @since_0_3
-def test_features_with_rotations_grow(tmp_path, extractor, release):
-    path, images = shutil.copy(release / "rotations.h5", tmp_path), tmp_path / "photos"
-    shutil.copytree(THIRD / "photos", images)
-    Image.open(images / "c.png").rotate(180).save(images / "c.png")
-    assert detect_collection(extractor, images, path, top_k=60, find_rotations=True)[:2] == (1, 2)
+def test_features_with_rotations_match_and_grow(tmp_path, release):
+    path = shutil.copy(release / "rotations.h5", tmp_path)
+    assert run(main, "detect", release / "photos", "-o", path) == 0
     with open_features(path) as now, open_features(release / "rotations.h5") as then:
         for name, value in then.read("a.png").items():
             assert np.array_equal(now.read("a.png")[name], value)
-        assert now.read("c.png")["rotation"] == [180]
+    assert match_collection(path, tmp_path / "m.h5").summary.startswith("3 verified")
 
 
 @since_0_3

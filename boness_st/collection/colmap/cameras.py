@@ -144,14 +144,29 @@ def _import(
     pycolmap = require("pycolmap", "colmap")
     with TemporaryDirectory() as scratch:
         path = Path(scratch, "images.db")
-        mode = getattr(pycolmap.CameraMode, cameras.sharing.upper())
+        # After a sub-folder, COLMAP's own mode per_folder goes on with that folder's camera.
+        mode = getattr(pycolmap.CameraMode, cameras.sharing.replace("folder", "image").upper())
         pycolmap.Database.open(path).close()
         pycolmap.import_images(path, folder, mode, names, cameras.reader_options())
         with pycolmap.Database.open(path) as imported:
             images = {image.image_id: image for image in imported.read_all_images()}
             priors = [p for p in imported.read_all_pose_priors() if np.isfinite(p.position).all()]
             found = {i.name: imported.read_camera(i.camera_id) for i in images.values()}
+    if cameras.sharing == "per_folder":
+        found = _by_folder(found)
     return found, {images[prior.corr_data_id.id].name: prior for prior in priors}
+
+
+def _by_folder(cameras: dict[str, "Camera"]) -> dict[str, "Camera"]:
+    """Give each image the camera of its folder's first one."""
+    first: dict[str, Camera] = {}
+    for name, camera in cameras.items():
+        shared = first.setdefault(name.rpartition("/")[0], camera)
+        if (camera.width, camera.height) != (shared.width, shared.height):
+            raise ValueError(
+                f"{name} has another size than its folder's camera: choose another camera_mode="
+            )
+    return {name: first[name.rpartition("/")[0]] for name in cameras}
 
 
 def _check_camera(
@@ -165,8 +180,8 @@ def _check_camera(
             f"{name}'s EXIF has none: give camera_params= as {camera.params_info.replace(' ', '')}"
         )
     (version,) = database.execute("PRAGMA user_version").fetchone()
-    has_images = database.execute("SELECT 1 FROM images").fetchone()
-    if has_images and version <= COLMAP_3 and int(camera.model) > LAST_MODEL_OF_COLMAP_3:
+    is_ours = "camera1" in columns(database, "two_view_geometries")  # we stamp ours as 3.13's
+    if version <= COLMAP_3 and not is_ours and int(camera.model) > LAST_MODEL_OF_COLMAP_3:
         raise ValueError(f"the database is COLMAP 3's, which has no model {camera.model_name}")
 
 

@@ -5,80 +5,24 @@ import json
 import sqlite3
 import warnings
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import asdict
 from functools import lru_cache
-from itertools import islice
 from pathlib import Path
-from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import torch
-from numpy import ndarray
 
-from ..._support.extras import require
 from ...features.descriptors.base import KEYPOINT_SIZE
 from ..formats import RECORD, not_ours
-from ..match_files import Finished, Has, PairMatches, Readers, Record, Sizes
+from ..match_files import NamePair, PairMatches, Readers, Record, Sizes
 from . import schema
 from .cameras import Cameras, NewImage, add_images, find_cameras, read_camera
-from .schema import MAX_IMAGES, insert
-
-if TYPE_CHECKING:
-    from pycolmap import Camera, TwoViewGeometry
-
-BATCH = 256
-# By default a pair is planar if a homography has 80% of its inliers. The global mapper then takes
-# the pose from that plane alone, which has two.
-OPTIONS = {"max_H_inlier_ratio": 1.0, "ransac": {"random_seed": 0}}
+from .schema import MAX_IMAGES, PAIRS, PAIRS_COLUMNS, insert
+from .verification import Image, Pair, verified_rows
 
 TO_COLMAP = 0.5
 """COLMAP has the centre of the top-left pixel at (0.5, 0.5)."""
 CACHED_IMAGES = 64
-
-
-class Image(NamedTuple):
-    number: int
-    camera: "Camera"
-    keypoints: ndarray
-
-
-class Pair(NamedTuple):
-    first: Image  # the one with the lower number
-    second: Image
-    indices: ndarray
-
-
-def verified_rows(pairs: Iterator[Pair]) -> Iterator[dict[str, object]]:
-    """Rows for `two_view_geometries`.
-
-    COLMAP writes them to a database of its own, so they hold all that its version estimates.
-    """
-    pycolmap = require("pycolmap", "colmap")
-    options = pycolmap.TwoViewGeometryOptions(OPTIONS)
-
-    def verify(pair: Pair) -> "TwoViewGeometry":
-        both = *pair.first[1:], *pair.second[1:]
-        return pycolmap.estimate_two_view_geometry(*both, pair.indices, options)
-
-    while batch := list(islice(pairs, BATCH)):
-        with TemporaryDirectory() as folder, ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            path = Path(folder, "verified.db")
-            geometries = list(pool.map(verify, batch))
-            try:
-                with pycolmap.Database.open(path) as scratch:
-                    for (first, second, _), geometry in zip(batch, geometries, strict=True):
-                        scratch.write_two_view_geometry(first.number, second.number, geometry)
-            except RuntimeError as error:
-                raise OSError(
-                    f"COLMAP cannot write to {folder}, as when the disk is full. Finished work is "
-                    "kept: make room, and run this again"
-                ) from error
-            with closing(sqlite3.connect(path)) as written:
-                written.row_factory = sqlite3.Row
-                yield from map(dict, written.execute("SELECT * FROM two_view_geometries"))
 
 
 class ColmapDatabase:
@@ -161,17 +105,19 @@ class ColmapDatabase:
                     "matches, pass overwrite=True and keep_cameras=True; or choose another output"
                 )
 
-    @contextmanager
-    def done_before(self) -> Iterator[tuple[Record | None, Has]]:
-        """The existing database's record, and whether it has a pair."""
+    def record(self) -> Record | None:
+        """That of the existing database; None if COLMAP made it."""
+        with self._existing() as existing:
+            return self._record(existing)
+
+    def missing(self, pairs: Iterable[NamePair]) -> Iterator[NamePair]:
+        """The pairs that the existing database lacks."""
         with self._existing() as existing:
             numbers = dict(existing.execute("SELECT name, image_id FROM images"))
-
-            def has(first: str, second: str) -> bool:
-                low, high = sorted(numbers.get(name, -1) for name in (first, second))
-                return _has_pair(existing, low * MAX_IMAGES + high)
-
-            yield self._record(existing), has
+            for pair in pairs:
+                low, high = sorted(numbers.get(name, -1) for name in pair)
+                if not _has_pair(existing, low * MAX_IMAGES + high):
+                    yield pair
 
     def verified(self, names: Iterable[str]) -> Iterator[tuple[str, str]]:
         """The pairs that COLMAP's verification accepted."""
@@ -182,7 +128,7 @@ class ColmapDatabase:
                 yield by_number.get(key // MAX_IMAGES, ""), by_number.get(key % MAX_IMAGES, "")
 
     def write(
-        self, draft: Path, new: Finished, record: str, readers: Readers, *, fresh: bool
+        self, draft: Path, new: Iterable[PairMatches], record: str, readers: Readers, *, fresh: bool
     ) -> None:
         try:
             with closing(sqlite3.connect(draft)) as database:
@@ -194,7 +140,7 @@ class ColmapDatabase:
                 with database:
                     database.execute(f"DROP TABLE IF EXISTS {RECORD}")
                     database.execute(f"CREATE TABLE {RECORD} AS SELECT ? AS record", [record])
-                    self._fill(database, new(), readers, fresh=fresh)
+                    self._fill(database, new, readers, fresh=fresh)
                 database.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # closing would hide an error
         except sqlite3.OperationalError as error:
             if "disk" not in str(error):  # SQLite says "disk is full", or "disk I/O error"
@@ -213,8 +159,9 @@ class ColmapDatabase:
         *,
         fresh: bool,
     ) -> None:
+        database.execute(f"CREATE TABLE IF NOT EXISTS {PAIRS} ({PAIRS_COLUMNS})")
         if fresh:
-            for table in ("keypoints", "descriptors", "matches", "two_view_geometries"):
+            for table in ("keypoints", "descriptors", "matches", "two_view_geometries", PAIRS):
                 database.execute(f"DELETE FROM {table}")
         known = {name for (name,) in database.execute("SELECT name FROM images")}
         add_images(database, [image for image in self._new if image.name not in known])
@@ -238,6 +185,7 @@ class ColmapDatabase:
                     seen.add(key)
                     indices = pair.indices[:, order].astype(np.uint32)
                     insert(database, "matches", pair_id=key, **_matrix(indices))
+                    insert(database, PAIRS, pair_id=key, confidence=pair.confidence, zoom=pair.zoom)
                     yield Pair(first, second, indices)
 
         present = schema.columns(database, "two_view_geometries")

@@ -49,6 +49,8 @@ OTHER_TABLES: dict[str, dict[str, str]] = {
     "pose_priors": {"image_id": _OF_IMAGE, "position": "BLOB", "coordinate_system": _NUMBER}
     | {"position_covariance": "BLOB"},
 }
+PAIRS, PAIRS_COLUMNS = "boness_st_pairs", f"pair_id {_KEY}, confidence REAL, zoom REAL"
+"""Our own table, with those fields of each `PairMatches`."""
 
 
 def create_tables(database: sqlite3.Connection) -> None:

@@ -1,5 +1,6 @@
 """The filter: select matches that are locally affine-consistent, as AdaLAM and GMS do."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -7,8 +8,11 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from ...geometry.projective import nearest
-from ..types import Matches
+from ..geometry.projective import nearest
+from .matches import Matches
+from .neighbours import mutual_indices, mutual_indices_by_angle
+from .overlays import find_overlay
+from .pair import ViewPair
 
 NEIGHBOURS = 16
 PROPOSERS = 7
@@ -26,6 +30,33 @@ VOTE_TOLERANCE = 4.0
 VOTE_SLOPE = 0.4
 CHUNK = 512
 PAIRS = np.transpose(list(combinations(range(PROPOSERS), 2)))
+
+
+def putative_matches(pair: ViewPair, indices: ndarray | None = None) -> Matches:
+    """The given matches, or mutual nearest neighbours."""
+    indices = _nearest_neighbours(pair) if indices is None else indices
+    matches = Matches.of(pair, indices)
+    return matches if pair.options.is_plain else measure_support(matches)
+
+
+def _nearest_neighbours(pair: ViewPair) -> ndarray:
+    (first, second), ratio = pair.views, pair.options.ratio
+    descriptors = first.unit_descriptors, second.unit_descriptors
+    if first.angles is None or second.angles is None or not pair.options.filter:
+        return mutual_indices(*descriptors, ratio)
+    return mutual_indices_by_angle(*descriptors, ratio, first.angles, second.angles)
+
+
+def measure_support(matches: Matches) -> Matches:
+    """Count the neighbours that agree with each match. Those on an overlay get no support."""
+    support, affines = matches.support.copy(), matches.affines.copy()
+    rows = ~matches.strongly_consistent  # the others have been measured
+    support[rows], affines[rows] = local_affines(matches.points0, matches.points1, rows)
+    matches = replace(matches, support=support, affines=affines)
+    if not matches.pair.options.runs("reject_overlays"):
+        return matches
+    overlay = find_overlay(matches)
+    return replace(matches, support=np.where(overlay, 0, support), overlay=overlay)
 
 
 def select_consistent(matches: Matches) -> ndarray:

@@ -1,0 +1,241 @@
+"""From a folder of photographs, or a video, to a COLMAP model."""
+
+import sqlite3
+import warnings
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import torch
+
+from .._support.devices import Device, choose_device
+from .._support.extras import require
+from .._support.lock import exclusive
+from .._support.options import check_names, field_names
+from .._support.processes import Processes
+from ..checkpoints.weights import MATCH_WEIGHTS
+from ..features import Extractor
+from ..matching import MatchOptions
+from ..matching.doubts import MIN_CONFIDENCE
+from ..matching.images import INVARIANT_TOP_K
+from .colmap.mapper import run_mapper, verified_pairs
+from .colmap.quiet import quiet_colmap
+from .detect import detect_collection, name_images, stored_settings
+from .formats import open_features
+from .groups import GroupsWarning
+from .match import match_collection
+from .outputs import DATABASE, FEATURES, ModelFolder
+from .pixels import Pixels
+from .settings import arguments_of
+from .tracks import adjust, align_tracks
+from .video import write_frames
+
+if TYPE_CHECKING:
+    from pycolmap import Reconstruction
+
+FEATURE_LADDER: tuple[dict[str, Any], ...] = (
+    {"descriptor": "invariant", "top_k": INVARIANT_TOP_K},
+    {"descriptor": "compact", "weights": MATCH_WEIGHTS, "top_k": 3072},
+    {"descriptor": "invariant", "top_k": 2 * INVARIANT_TOP_K},
+)
+"""The features to try in turn, until one gives a good model."""
+MIN_TRUSTED_SHARE = 0.4
+"""If fewer of the verified pairs are trusted, repeated structure may have bent the model."""
+NEIGHBOURS, FOLLOWING = 20, 10
+MAX_EXHAUSTIVE = 40
+"""Up to this many images, all pairs are hardly more than those of neighbours."""
+PAIR_OPTIONS = "pairs", "neighbours", "following"
+CAMERA_OPTIONS = "camera_mode", "camera_model", "camera_params", "intrinsics"
+
+
+class ModelSummary(NamedTuple):
+    registered: list[str]
+    left_out: dict[str, str]  # why, by name
+    points: int
+    track_length: float  # the mean
+    error: float  # the mean reprojection error, in pixels
+
+    def __str__(self) -> str:
+        total = len(self.registered) + len(self.left_out)
+        lines = [
+            f"{len(self.registered)} of {total} images registered",
+            f"{self.points} points, mean track length {self.track_length:.2f}",
+            f"mean reprojection error {self.error:.3f} px",
+        ]
+        return "\n".join(lines + [f"left out {name}: {why}" for name, why in self.left_out.items()])
+
+
+class Attempt(NamedTuple):
+    """What one kind of features gave."""
+
+    folder: Path
+    model: "Reconstruction | None"
+    left_out: dict[str, str]
+    is_weak: bool
+    is_good: bool
+
+    @property
+    def rank(self) -> tuple[int, bool]:
+        return self.model.num_reg_images() if self.model else 0, not self.is_weak
+
+
+def reconstruct(
+    images: str | Path,
+    output: str | Path,
+    *,
+    extractor: Extractor | None = None,
+    mask: str | Path | None = None,
+    overwrite: bool = False,
+    device: Device = None,
+    ranks: Processes | None = None,
+    **options: Any,
+) -> ModelSummary | None:
+    """Write a model of a folder of photographs or of a video, with undistorted copies.
+
+    A second call takes over the features and matches that are done, and adds new images.
+
+    Args:
+        extractor: the features. Without it, those that `output` has; for a new one, invariant
+            ones, and others if those leave images out or give weak pairs.
+        mask: a file for all images, or a folder of COLMAP's masks.
+        ranks: the processes of `torchrun`. Only the first gets a summary.
+        options: those of `match_collection` for pairs, cameras and matching.
+    """
+    require("h5py", "hdf5")
+    require("pycolmap", "colmap")
+    known = [*PAIR_OPTIONS, *CAMERA_OPTIONS, *field_names(MatchOptions)]
+    check_names("reconstruct()", options, known, {"top_k": "give it to an Extractor"})
+    source, folder = Path(images), ModelFolder(Path(output))
+    processes = ranks or Processes(
+        0, 1, extractor.detector.device if extractor else choose_device(device)
+    )
+    folder.check(source, overwrite=overwrite)
+    with exclusive(folder.path / "run", processes), quiet_colmap():
+        if processes.number == 0:
+            folder.prepare(overwrite=overwrite)
+            if source.is_file():
+                write_frames(source, folder.frames)
+        processes.wait()
+        job = Job.of(source, folder, mask, options, processes)
+        best = None
+        for place, features in _features(folder, extractor, processes.device):
+            attempt = job.attempt(place, features)
+            best = attempt if best is None or attempt.rank > best.rank else best
+            if processes.sum(torch.tensor(int(attempt.is_good))):
+                break
+        assert best
+        return job.finish(best) if processes.number == 0 else None
+
+
+def _features(
+    folder: ModelFolder, given: Extractor | None, device: torch.device
+) -> Iterator[tuple[Path, Extractor]]:
+    """The features to try, each with the folder for its files."""
+    stored = stored_settings(folder.path / FEATURES)
+    arguments = arguments_of(stored) if stored else FEATURE_LADDER[0]
+    is_open = not (given or folder.is_finished) and arguments.items() >= FEATURE_LADDER[0].items()
+    yield folder.path, given or Extractor(**arguments, device=device)
+    for number, arguments in enumerate(FEATURE_LADDER[1:] if is_open else (), 1):
+        yield folder.retry(number), Extractor(**arguments, device=device)
+
+
+@dataclass(frozen=True)
+class Job:
+    root: Path
+    images: dict[str, Path]
+    output: ModelFolder
+    mask: str | Path | None
+    options: dict[str, Any]
+    processes: Processes
+
+    @classmethod
+    def of(
+        cls,
+        source: Path,
+        output: ModelFolder,
+        mask: str | Path | None,
+        options: dict[str, Any],
+        processes: Processes,
+    ) -> "Job":
+        """List the images, and choose their pairs unless the user has."""
+        root = output.frames if source.is_file() else source
+        images = name_images(root)
+        if not source.is_file():
+            images = {name: path for name, path in images.items() if not output.holds(path)}
+        if len(images) < 2:
+            raise ValueError(f"a model needs two images or more, and {source} has {len(images)}")
+        if not any(map(options.get, PAIR_OPTIONS)):
+            if source.is_file():
+                options = options | {"following": FOLLOWING}
+            elif len(images) > MAX_EXHAUSTIVE:
+                options = options | {"neighbours": NEIGHBOURS}
+        return cls(root, images, output, mask, options, processes)
+
+    @property
+    def refines_cameras(self) -> bool:
+        return all(self.options.get(name) is None for name in ("camera_params", "intrinsics"))
+
+    def attempt(self, folder: Path, extractor: Extractor) -> Attempt:
+        """Detect, match and map. Only the first process maps, and so knows the outcome."""
+        features, database, processes = folder / FEATURES, folder / DATABASE, self.processes
+        if folder != self.output.path:
+            processes.say(f"trying {extractor.top_k} keypoints with {extractor.descriptor_name}")
+        counts = detect_collection(
+            extractor, self.images, features, mask=self.mask, ranks=processes
+        )
+        processes.wait()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", GroupsWarning)  # the summary names each lost image
+            match_collection(features, database, images=self.root, ranks=processes, **self.options)
+        if processes.number > 0:
+            return Attempt(folder, None, {}, is_weak=False, is_good=False)
+
+        share_cameras = self.options.get("camera_mode", "auto") == "auto"
+        model = run_mapper(
+            database, self.root, share_cameras=share_cameras, refine_cameras=self.refines_cameras
+        )
+        with closing(sqlite3.connect(database)) as opened:
+            pairs = verified_pairs(opened).values()
+            numbers = dict(opened.execute("SELECT name, image_id FROM images"))
+        linked = {number for pair in pairs for number in pair.images}
+        registered = set(model.reg_image_ids() if model else ())
+        left_out = {
+            name: _why_left_out(numbers.get(name), linked)
+            for name in self.images
+            if numbers.get(name) not in registered
+        }
+        trusted = sum(pair.confidence >= MIN_CONFIDENCE for pair in pairs)
+        is_weak = trusted < MIN_TRUSTED_SHARE * len(pairs)
+        return Attempt(
+            folder, model, left_out, is_weak, len(left_out) <= counts.failed and not is_weak
+        )
+
+    def finish(self, attempt: Attempt) -> ModelSummary:
+        """Refine the model, and make it and its files the output's."""
+        if (model := attempt.model) is None:
+            raise ValueError(
+                f"no model could be made of {self.root}: its images overlap too little, or were "
+                "all taken from one place"
+            )
+        with open_features(attempt.folder / FEATURES) as features:
+            align_tracks(model, Pixels(self.root, dict.fromkeys(features.sources, features)))
+            pixel = max(map(features.pixel, features.sources))
+        adjust(model, pixel, refine_cameras=self.refines_cameras)
+        self.output.publish(model, self.root, attempt.folder)
+        return ModelSummary(
+            sorted(model.image(number).name for number in model.reg_image_ids()),
+            attempt.left_out,
+            model.num_points3D(),
+            model.compute_mean_track_length(),
+            model.compute_mean_reprojection_error(),
+        )
+
+
+def _why_left_out(number: int | None, linked: set[int]) -> str:
+    if number is None:
+        return "it cannot be read"
+    if number not in linked:
+        return "it matches no other image"
+    return "its matches reach too few points of the model"
