@@ -2,14 +2,15 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import cv2
 import numpy as np
-from PIL import Image
+from PIL import ExifTags, Image
 
 from ._support.extras import require
-from ._support.files import atomic_path
+from ._support.files import atomic_path, write_atomically
+from ._support.messages import argument
 from ._support.ops import resize_points
 from .detect.detection import Detection
 from .image import ImageLike, Raster, load_image
@@ -21,6 +22,17 @@ if TYPE_CHECKING:
 
 __all__ = ["draw_keypoints", "draw_matches"]
 
+MAKER = "drawn by boness-st"
+"""Our pictures say this in their metadata."""
+MAX_PICTURE_BYTES = 2**26
+DEPTHS = {
+    ".jpg": ["uint8"],
+    ".jpeg": ["uint8"],
+    ".png": ["uint8", "uint16"],
+    ".tif": [],
+    ".tiff": [],
+}
+"""The types that `save_pixels` can write in each format; for TIFF, any."""
 MAX_SIZE = 2048
 MAX_LINES = 300
 MODEL_SIDE = 900
@@ -101,17 +113,41 @@ def draw_model(points: np.ndarray, colours: np.ndarray, cameras: np.ndarray) -> 
     return canvas
 
 
-def check_picture_path(path: str | os.PathLike[str]) -> None:
-    """Raise unless the suffix names a format that can be written."""
+def check_picture_path(path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
+    """Raise unless the suffix names a format, and any file there is a picture that we drew."""
     if Image.registered_extensions().get(Path(path).suffix.lower()) not in Image.SAVE:
         raise ValueError(f"cannot tell a picture format from {path}: end it with .png or .jpg")
+    if not overwrite:
+        check_is_ours(Path(path))
+
+
+def check_is_ours(path: Path) -> None:
+    """Raise if a file exists, and does not say that we drew it."""
+    if path.exists():
+        with path.open("rb") as file:
+            if MAKER.encode() not in file.read(MAX_PICTURE_BYTES):
+                raise FileExistsError(
+                    f"{path} is no picture of ours: name another file, or pass "
+                    f"{argument('overwrite', True)}"
+                )
 
 
 def save_picture(picture: np.ndarray, path: str | os.PathLike[str]) -> None:
     """Write an RGB picture in the format of the path's suffix."""
     check_picture_path(path)
+    exif = Image.Exif()
+    exif[ExifTags.Base.Software] = MAKER
     with atomic_path(path) as draft:
-        Image.fromarray(picture).save(draft, quality=88)
+        Image.fromarray(picture).save(draft, quality=88, exif=exif, comment=MAKER)
+
+
+def save_pixels(pixels: np.ndarray, path: Path) -> None:
+    """Write (H, W, C) pixels at their full depth, as PNG, TIFF or JPEG."""
+    depths = DEPTHS.get(path.suffix.lower(), ())
+    if pixels.dtype not in depths and depths:
+        raise ValueError(f"{path.suffix} cannot hold {pixels.dtype}: end {path.stem} with .tif")
+    order = {2: [0, 0, 0, 1], 3: [2, 1, 0], 4: [2, 1, 0, 3]}.get(pixels.shape[2], [0])
+    write_atomically(path, cv2.imencode(path.suffix, pixels[..., order])[1].tobytes())
 
 
 def _canvas(raster: Raster) -> tuple[np.ndarray, np.ndarray]:
@@ -139,7 +175,12 @@ def new_figure(
 def save_figure(figure: "Figure", path: Path) -> None:
     """Write a figure in the format of the path's suffix."""
     with atomic_path(path) as draft:
-        figure.savefig(draft, dpi=110, format=path.suffix[1:] or "png")
+        kind = path.suffix[1:].lower() or "png"
+        has_metadata = kind in ("png", "pdf", "svg")
+        mark: Any = (
+            {"metadata": {"Creator": MAKER}} if has_metadata else {"pil_kwargs": {"comment": MAKER}}
+        )
+        figure.savefig(draft, dpi=110, format=kind, **mark)
 
 
 def plain_text(text: str) -> str:

@@ -122,7 +122,9 @@ def test_force_num_keypoints_stacks_any_batch(photo, descriptor):
 def test_a_ceiling_of_2048_holds_for_a_template(stereo):
     extractor = Extractor("compact", device="cpu", weights="refined", top_k=2048)
     large = np.hstack([np.vstack([stereo[0], stereo[1][::-1]]), np.vstack(stereo[:2])[:, ::-1]])
-    assert len(match(stereo[0][200:280, 300:380], large, extractor=extractor).keypoints1) == 2048
+    found = match(stereo[0][200:280, 300:380], large, "similarity", extractor=extractor)
+    assert len(found.keypoints1) <= 2048
+    np.testing.assert_allclose(found.matrix[:2, 2], [300, 200], atol=0.2)
 
 
 def test_adding_with_other_weights_names_both(photos, tmp_path, capsys):

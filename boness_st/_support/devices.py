@@ -7,6 +7,8 @@ from itertools import islice
 import torch
 from torch import Tensor
 
+from .messages import argument
+
 Device = str | torch.device | None
 
 
@@ -18,7 +20,8 @@ def choose_device(device: Device) -> torch.device:
         chosen = torch.device(device)
     except RuntimeError:
         raise ValueError(
-            f"device must be like 'cpu', 'cuda:0' or 'mps', not {device!r}; weights go in weights="
+            f"device must be like 'cpu', 'cuda:0' or 'mps', not {device!r}; weights go in "
+            f"{argument('weights')}"
         ) from None
     absent = chosen.type in ("cuda", "mps") and not _works(chosen.type)
     if absent or (chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count()):

@@ -14,6 +14,8 @@ from typing import Any, Literal, TypeVar, Union, cast, get_args, get_origin, get
 
 import numpy as np
 
+from .messages import flags
+
 T = TypeVar("T")
 Number = TypeVar("Number", int, float)
 
@@ -43,10 +45,12 @@ def check_options(options: object) -> None:
             continue
         if choices := get_origin(kind) is Literal and get_args(kind):
             if not isinstance(value, str) or value not in choices:
-                raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+                raise ValueError(
+                    f"{flags.get(name, name)} must be one of {', '.join(choices)}, not {value!r}"
+                )
         elif kind is bool:
             if not isinstance(value, bool | np.bool_):
-                raise TypeError(f"{name} must be True or False, not {value!r}")
+                raise TypeError(f"{flags.get(name, name)} must be True or False, not {value!r}")
             object.__setattr__(options, name, bool(value))
         elif kind in (int, float):
             limits = item.metadata["limits"]
@@ -63,14 +67,14 @@ def check_number(
     """`value` as a Python `kind` (int or float), if it is one and lies within the limits."""
     if isinstance(value, bool) or not isinstance(value, Integral if kind is int else Real):
         wanted = "a whole number" if kind is int else "a number"
-        raise TypeError(f"{name} must be {wanted}, not {value!r}")
+        raise TypeError(f"{flags.get(name, name)} must be {wanted}, not {value!r}")
     number = kind(cast(float, value))
     # torch.compile cannot trace `isfinite` of a top_k that varies between calls.
     if not ((kind is int or math.isfinite(number)) and minimum <= number <= maximum):
         limits = f"from {minimum} to {maximum}"
         if maximum == math.inf:
             limits = f"finite and at least {minimum}"
-        raise ValueError(f"{name} must be {limits}, not {value!r}")
+        raise ValueError(f"{flags.get(name, name)} must be {limits}, not {value!r}")
     return number
 
 

@@ -16,7 +16,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .devices import Device, choose_device
-from .progress import progress_bar, say
+from .messages import progress_bar, say
 
 Item = TypeVar("Item")
 
@@ -44,7 +44,9 @@ class Processes:
         show = self.number == 0 and total > 1
         return iter(progress_bar(mine, title, total=count, unit=unit, show=show))
 
-    def fill(self, title: str, files: Mapping[Path, Item], write: Callable[..., Any]) -> None:
+    def write_missing(
+        self, title: str, files: Mapping[Path, Item], write: Callable[..., Any]
+    ) -> None:
         """Share the work of writing the files of a cache that are missing, each from its item."""
         missing = [x for x in islice(files, self.number, None, self.count) if not x.exists()]
         for file in progress_bar(missing, title, show=self.number == 0 and len(missing) > 1):

@@ -12,11 +12,12 @@ from safetensors.torch import save
 from torch import Tensor, nn
 
 from .._support.files import write_atomically
+from .._support.messages import argument
 
 Weights = str | os.PathLike[str]
 M = TypeVar("M", bound=nn.Module)
 
-ARGUMENT = "descriptor_weights="
+ARGUMENT = "descriptor_weights"
 DERIVED = "num_batches_tracked", "hw_grid"  # buffers that only some versions of a network store
 
 
@@ -84,7 +85,7 @@ def _read_torch(path: Weights) -> dict[str, Tensor]:
 
 
 def with_weights(
-    make: Callable[[], M], download: Callable[[], M], weights: Weights | None, argument: str
+    make: Callable[[], M], download: Callable[[], M], weights: Weights | None, option: str
 ) -> M:
     """`make()` with exactly the file's tensors; without a file, `download()`."""
     with torch.random.fork_rng(devices=[]):  # initialising must not use the caller's numbers
@@ -95,7 +96,7 @@ def with_weights(
         except (OSError, RuntimeError) as error:
             raise OSError(
                 f"kornia could not download the weights ({error}). Offline, pass a safetensors "
-                f"file or the upstream checkpoint as {argument}"
+                f"file or the upstream checkpoint as {argument(option)}"
             ) from error
 
 

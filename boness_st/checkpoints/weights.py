@@ -3,16 +3,15 @@
 import json
 import os
 from collections.abc import Mapping
-from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .. import _compat
+from .._support.messages import argument
 from ..networks import TRAINABLE, Network, PaperNetwork, Trainable
-from .tensors import Weights, check_format, fingerprint, read_tensors, with_prefix, write_tensors
+from .tensors import Weights, check_format, read_tensors, with_prefix, write_tensors
 
 Kind = TypeVar("Kind", bound=Trainable)
 
@@ -21,15 +20,10 @@ VERSION = 1
 FILE_NAME = "model.safetensors"
 BUNDLED = ("default", "paper", "refined")
 BUNDLED_DESCRIPTOR = "compact"
-ALL_BUNDLED = (*BUNDLED, BUNDLED_DESCRIPTOR, "invariant", *_compat.WEIGHTS)
+ALL_BUNDLED = (*BUNDLED, BUNDLED_DESCRIPTOR, "invariant")
 MATCH_WEIGHTS = "refined"
-"""With the bundled descriptor, these are the default wherever images are matched."""
+"""The detector that `compact` is made for."""
 AUTHORS_PREFIXES = ("ness_detector.neur_beta_eme_model.", "unet.")
-Settings = dict[str, Any]
-"""A run's settings, as they are stored in JSON."""
-
-NAMES = "names"
-"""This entry maps fingerprints of weights to their names. It serves messages only."""
 
 
 def find_weights(weights: Weights) -> Path:
@@ -65,7 +59,7 @@ def load_network(weights: Weights) -> tuple[Network, dict[str, Any]]:
     if not isinstance(network, Network):
         raise ValueError(
             f"{weights} is a descriptor, not a detector: choose the descriptor {network.name}, "
-            "and pass a file of it as descriptor_weights="
+            f"and pass a file of it as {argument('descriptor_weights')}"
         )
     return network, training
 
@@ -73,7 +67,9 @@ def load_network(weights: Weights) -> tuple[Network, dict[str, Any]]:
 def load_descriptor_network(kind: type[Kind], weights: Weights) -> Kind:
     network = load_any(weights)[0]
     if isinstance(network, Network):
-        raise ValueError(f"{weights} is a detector, not a descriptor: pass it as weights=")
+        raise ValueError(
+            f"{weights} is a detector, not a descriptor: pass it as {argument('weights')}"
+        )
     if not isinstance(network, kind):
         raise ValueError(f"{weights} is for the descriptor {network.name}, not for {kind.name}")
     return network
@@ -124,37 +120,3 @@ def build_network(
     except (RuntimeError, TypeError, ValueError, LookupError) as error:
         raise ValueError(f"{path} does not fit the network that it names: {error}") from error
     return network.eval()
-
-
-def changed_settings(stored: Settings, current: Settings) -> list[str]:
-    """The keys that both have, with different values."""
-    return [key for key in stored if key != NAMES and current.get(key, stored[key]) != stored[key]]
-
-
-def describe_changes(stored: Settings, current: Settings) -> str:
-    """A text such as "weights was refined, not paper"; empty if nothing has changed."""
-    return "; ".join(
-        f"{key} was {_shown(stored, key)}, not {_shown(current, key)}"
-        if _shown(stored, key) != _shown(current, key)
-        else f"{key} was another version of {_shown(stored, key)}"
-        for key in changed_settings(stored, current)
-    )
-
-
-def _shown(settings: Settings, key: str) -> str:
-    value = str(settings[key])
-    if key in ("weights", "first_weights", "descriptor"):
-        return (settings.get(NAMES, {}) | bundled_names()).get(value, value)
-    return value
-
-
-@cache
-def bundled_names() -> dict[str, str]:
-    """The bundled weights' names, by fingerprint. Files of releases before 0.3 hold no names."""
-    names = {}
-    for name in ALL_BUNDLED:
-        network = load_any(name)[0]
-        names[fingerprint(network)] = name
-        if not isinstance(network, Network):  # as its descriptor holds it
-            names[fingerprint(nn.ModuleDict({"network": network}))] = name
-    return names

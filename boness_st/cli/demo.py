@@ -26,8 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     """Detect on a bundled photograph, match it to its pair, and compare the pose with the truth."""
     picture = arguments.matches or arguments.picture.with_stem(f"{arguments.picture.stem}-matches")
-    check_picture_path(picture)
     check_not_an_input(picture, data.LEFT, data.RIGHT)
+    check_picture_path(picture, overwrite=arguments.overwrite)
     print(f"photographs: {data.CREDIT}")
     if status := detect.run(arguments):
         return status

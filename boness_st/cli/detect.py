@@ -10,7 +10,7 @@ from ..collection import detect_collection, name_images
 from ..detect.detection import Detection
 from ..detect.detector import BoNeSSST
 from ..image import Raster, load_image
-from ..pictures import check_picture_path, draw_keypoints, save_picture
+from ..pictures import check_is_ours, check_picture_path, draw_keypoints, save_picture
 from . import flags, models
 
 
@@ -28,6 +28,7 @@ def add_explain_arguments(parser: argparse.ArgumentParser) -> None:
     flag = flags.adder(parser)
     flag("image", Path, "(default: the demo's)", nargs="?", default=data.LEFT)
     flag("--picture", Path, "(default: %(default)s)", default=Path("explain.png"))
+    flag("--overwrite", bool, "replace a picture that is not ours")
     models.add_detector(parser, top_k=None, without=["mask_margin", "max_size"])
 
 
@@ -43,8 +44,8 @@ def run(arguments: argparse.Namespace) -> int:
     images = name_images(arguments.images, arguments.root)
     single = len(images) == 1 and not (arguments.mask and arguments.mask.is_dir())
     if arguments.picture:
-        check_picture_path(arguments.picture)
         flags.check_not_an_input(arguments.picture, *images.values(), arguments.mask)
+        check_picture_path(arguments.picture, overwrite=arguments.overwrite)
         if not single:
             raise ValueError("--picture draws one image, with at most one mask file")
     models.use_stored_features(arguments, None if arguments.overwrite else arguments.output)
@@ -99,6 +100,8 @@ def explain(arguments: argparse.Namespace) -> None:
     from .. import train
 
     flags.check_not_an_input(arguments.picture, arguments.image)
+    if not arguments.overwrite:
+        check_is_ours(arguments.picture)
     correlation = train.explain(models.make_detector(arguments), arguments.image, arguments.picture)
     print(f"rank correlation of predicted and measured error: {correlation:.2f}")
     print(f"picture: {arguments.picture}")

@@ -15,7 +15,7 @@ from ..evaluate import PEERS, PairSet, evaluate, load_descriptor, peer, read_pai
 from ..evaluate.datasets import NoDataSetError
 from ..features import Extractor
 from ..image import ImageOptions
-from ..image.files import no_images, walk_images
+from ..image.folders import no_images, walk_images
 from ..matching import MatchOptions
 from ..matching.options import PLAIN
 from . import flags, models

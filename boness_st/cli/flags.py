@@ -1,26 +1,17 @@
-"""What the commands share: their flags, the models that those choose, and one-line errors."""
+"""Add flags to a command, and read them."""
 
 import argparse
-import re
 import sys
-import warnings
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
-import torch
-
-from .._support import progress
 from .._support.options import described_fields, field_names
-from .._support.progress import say
 from ..image import ImageOptions
 
 T = TypeVar("T")
-
-FLAG_NAMES = {"following": "next", "map_features": "map"}
-"""The arguments whose flags have other names."""
 
 
 def adder(parser: argparse._ActionsContainer) -> Callable[..., None]:
@@ -52,15 +43,17 @@ def add_options(
         if item.name not in without:
             flag("--" + item.name.replace("_", "-"), get_args(kind) or kind, text, **more)
     if isinstance(defaults, ImageOptions) and "value_range" not in without:
-        text = "the values of black and white, such as 0,4095; or auto: each image's extremes"
+        text = "black and white, such as 0,4095; auto: each image's own; full: its type's"
         flag("--value-range", _value_range, text, metavar="BLACK,WHITE")
 
 
 def _value_range(text: str) -> str | tuple[float, ...]:
     try:
-        return text if text == "auto" else tuple(float(part) for part in text.split(","))
+        return text if text in ("auto", "full") else tuple(float(part) for part in text.split(","))
     except ValueError:
-        raise argparse.ArgumentTypeError("give two numbers, as in 0,4095, or auto") from None
+        raise argparse.ArgumentTypeError(
+            "give two numbers, as in 0,4095, or auto or full"
+        ) from None
 
 
 def from_flags(kind: type[T], arguments: argparse.Namespace) -> T:
@@ -101,34 +94,3 @@ def check_not_an_input(output: Path, *inputs: Path | None) -> None:
     """Refuse to write over a file that the command reads."""
     if output.exists() and any(path and path.exists() and path.samefile(output) for path in inputs):
         raise ValueError(f"{output} is an input, and would be written over: name another file")
-
-
-def with_flag_names(message: str, flags: Collection[str]) -> str:
-    """Turn arguments, such as `top_k=` or `overwrite=True`, into those of `flags` that set them."""
-
-    def translate(found: re.Match[str]) -> str:
-        flag = "--" + FLAG_NAMES.get(found[1], found[1]).replace("_", "-")
-        value = re.sub(r"^True$|[()' ]", "", found[2] or "")
-        return f"{flag} {value}".strip() if flag in flags else found[0]
-
-    assigned = r"=(True|'\w+'|\([^()]*\))?(?![\w/]|\.\w)"
-    return re.sub(rf"(?<!\S)(\w+)(?:{assigned}|(?= must be ))", translate, message)
-
-
-def run_command(parsers: Sequence[argparse.ArgumentParser], command: Callable[[], Any]) -> int:
-    """The command's exit status. An error that the user can fix is printed as one line."""
-    flags = {flag for parser in parsers for flag in parser._option_string_actions}
-    earlier, program = progress.wording, parsers[0].prog
-    progress.wording = partial(with_flag_names, flags=flags)
-    try:
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"{program}: warning: {message}")
-            return command() or 0
-    except (ValueError, OSError, ImportError, FloatingPointError, torch.OutOfMemoryError) as error:
-        say(f"{program}: error: {error}")
-        return 1
-    except KeyboardInterrupt:
-        say(f"{program}: interrupted")
-        return 130
-    finally:
-        progress.wording = earlier

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable, Sequence
 
 from .. import __version__
-from . import demo, detect, evaluate, export, flags, match, reconstruct
+from . import demo, detect, errors, evaluate, export, flags, match, reconstruct
 
 AddArguments = Callable[[argparse.ArgumentParser], None]
 Run = Callable[[argparse.Namespace], int | None]
@@ -34,4 +34,4 @@ def main(argv: Sequence[str] | None = None) -> int:
         add_arguments(command)
     arguments = flags.parse(parser, argv)
     parsers = [parser, *commands.choices.values()]
-    return flags.run_command(parsers, lambda: COMMANDS[arguments.command][1](arguments))
+    return errors.run_command(parsers, lambda: COMMANDS[arguments.command][1](arguments))

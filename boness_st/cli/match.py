@@ -13,12 +13,15 @@ from ..collection import match_collection
 from ..collection.colmap.cameras import CameraMode
 from ..collection.geometry_file import check_replaceable, save_geometry
 from ..detect.options import Options
+from ..geometry.estimators import WARPS
 from ..image import ImageOptions, load_image
 from ..matching import MatchOptions, TwoViewGeometry, match
-from ..pictures import check_picture_path, draw_matches, save_picture
+from ..pictures import DEPTHS, check_picture_path, draw_matches, save_picture, save_pixels
 from . import flags, models
 
-FOR_TWO_IMAGES = "picture weights descriptor descriptor_weights mask distortion fisheye".split()
+FOR_TWO_IMAGES = (
+    "picture warped weights descriptor descriptor_weights mask distortion fisheye".split()
+)
 FOR_A_FILE = "pairs next neighbours map images camera_mode camera_model camera_params keep_cameras"
 
 
@@ -30,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flag("--output -o", Path, ".npz for two images; else .h5 for hloc, or .db for COLMAP")
     flag = flags.adder(two := parser.add_argument_group("two images"))
     flag("--picture", Path, "draw the matches (default: %(default)s)", default=Path("matches.png"))
+    flag("--warped", Path, "write the first image in the second one's frame, for a warp")
     flag("--mask", str, "black excludes: one file, or one each; - for none", nargs="+")
     text = "OpenCV's k1 k2 p1 p2 ... for both images; or a comma-separated list for each"
     flag("--distortion", _numbers, text, nargs="+", metavar="X")
@@ -127,9 +131,10 @@ def _match_two(arguments: argparse.Namespace) -> None:
         lenses = [np.ravel(lenses)]
     if len(masks) > 2 or len(lenses) > 2:
         raise ValueError("--mask and --distortion are given for both images, or once for each")
-    check_picture_path(arguments.picture)
-    for output in filter(None, (arguments.picture, arguments.output)):
+    for output in filter(None, (arguments.picture, arguments.output, arguments.warped)):
         flags.check_not_an_input(output, arguments.first, arguments.second, *masks)
+    check_picture_path(arguments.picture, overwrite=arguments.overwrite)
+    _check_warped(arguments)
     if arguments.output and arguments.output.exists() and not arguments.overwrite:
         check_replaceable(arguments.output)
     cameras, reading = _cameras(arguments), flags.from_flags(ImageOptions, arguments)
@@ -155,6 +160,20 @@ def _match_two(arguments: argparse.Namespace) -> None:
         print(f"{np.isfinite(geometry.points3d[:, 0]).sum()} points in 3D")
     save_picture(draw_matches(first, second, geometry), arguments.picture)
     print(f"picture: {arguments.picture}")
+    if arguments.warped:
+        save_pixels(np.atleast_3d(geometry.warp(first)), arguments.warped)
+        print(f"warped: {arguments.warped}")
+
+
+def _check_warped(arguments: argparse.Namespace) -> None:
+    if not (path := arguments.warped):
+        return
+    if getattr(arguments, "model", None) not in WARPS:
+        raise ValueError(f"--warped needs a --model that is a warp: {', '.join(WARPS)}")
+    if path.suffix.lower() not in DEPTHS:
+        raise ValueError(f"--warped ends with .png, .tif or .jpg, unlike {path}")
+    if path.exists() and not arguments.overwrite:
+        raise FileExistsError(f"{path} exists: name another file, or pass --overwrite")
 
 
 def print_counts(geometry: TwoViewGeometry) -> None:

@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._compat import warn_of_scenes
 from ..evaluate import evaluate, load_descriptor, read_pairs
 from ..image import ImageOptions
 from ..networks import Trainable
@@ -16,7 +15,7 @@ from ..train.loop import Validator
 from ..train.recipe import flattened, with_values
 from ..train.run import plan_run
 from ..train.tasks.base import Inputs, Task
-from . import flags, models
+from . import errors, flags, models
 
 DESCRIPTOR_FLAGS = "descriptor", "descriptor_weights"
 
@@ -31,8 +30,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     flag = flags.adder(parser)
     flag("photos", Path, "folders, or lists with a path a line", nargs="+")
     flag("--output -o", Path, "the run's folder", required=True)
-    flag("--preset", PRESETS, "the recipe to start from", default="default")
-    flag("--scenes", Path, "has no effect")
+    flag(
+        "--preset",
+        PRESETS,
+        "the recipe to start from (default: that of --weights)",
+        default="default",
+    )
     flag("--weights", str, "fine-tune these: a bundled name, a file or a folder")
     flag("--teacher", str, "ALIKED-n16's weights, for the presets refined and compact")
     flag("--disk-teacher", str, "DISK's weights, for the preset compact")
@@ -45,13 +48,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     flags.add_options(parser, "labels", PRESETS["default"].labels)
     flags.add_options(parser, "reading images", ImageOptions())
     arguments = flags.parse(parser, argv)
-    return flags.run_command([parser], lambda: _train(arguments))
+    return errors.run_command([parser], lambda: _train(arguments))
 
 
 def _train(arguments: argparse.Namespace) -> None:
     preset = PRESETS[arguments.preset]
     chosen = {name: getattr(arguments, name) for name in flattened(preset) if name in arguments}
-    warn_of_scenes(arguments.scenes)
     inputs = Inputs(arguments.weights, arguments.teacher, arguments.disk_teacher)
     options = flags.from_flags(RunOptions, arguments)
     reading = flags.from_flags(ImageOptions, arguments)

@@ -3,21 +3,22 @@
 import os
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 from .._support.lock import exclusive
+from .._support.messages import say
 from .._support.options import check_count
 from .._support.processes import Processes
-from .._support.progress import say
-from ..checkpoints.weights import Settings
+from ..checkpoints.settings import Settings
 from ..detect.detection import Detection
 from ..detect.detector import TOP_K, BoNeSSST
 from ..features import Extractor
-from ..features.extractor import as_extractor, own_top_k
+from ..features.extractor import as_extractor, top_k_defaults_to_the_extractors
 from ..image import Raster
-from ..image.files import no_images, walk_images
+from ..image.folders import no_images, walk_images
 from .formats import FORMAT, VERSION, add_features, new_features, not_ours, open_features
 from .inputs import UNREADABLE, Inputs
 from .journal import Journal, Run, check_settings, in_threads
@@ -56,7 +57,7 @@ def name_images(sources: Sources, root: str | Path | None = None) -> dict[str, P
     return named
 
 
-@own_top_k
+@top_k_defaults_to_the_extractors
 def detect_collection(
     model: BoNeSSST | Extractor,
     images: Mapping[str, str | Path] | Sources,
@@ -96,7 +97,8 @@ def detect_collection(
         journal = Journal(target, (FORMAT, VERSION), settings, migrated)
         run = Run.resume(journal, processes, overwrite=overwrite)
         in_file = {} if overwrite else _in_file(journal)
-        inputs = Inputs(paths, mask, model.detector.options, journal.sources() | in_file, overwrite)
+        reading = replace(model.detector.options, value_range=settings["value_range"])
+        inputs = Inputs(paths, mask, reading, journal.sources() | in_file, overwrite)
 
         def detect(names: Iterator[str]) -> Iterator[dict[str, int]]:
             for name, loading in in_threads(inputs.load, names, PREFETCH):

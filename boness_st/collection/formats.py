@@ -17,18 +17,20 @@ from typing import Any
 import numpy as np
 
 from .._support.extras import require
-from .._support.files import atomic_path, writing_hdf5
+from .._support.files import atomic_path
+from .._support.messages import argument
+from ..checkpoints.settings import Settings
 from ..checkpoints.tensors import check_format
-from ..checkpoints.weights import Settings
 from .csv_rows import COLUMNS, FRAMES, as_text, read_tables
+from .hdf5 import writing_hdf5
 from .settings import detected_side, migrated
 
 FORMAT = "boness-st-features"
 VERSION = 5
 """Version 2 adds a `rotation` and a thumbnail's features, which only 0.3 to 0.5 wrote. In 3,
-signatures cover whole files and masks. 4 adds `scales` and `angles`, and 5 `at_working_size`."""
+signatures cover whole files and masks. 4 adds `scales` and `angles`, and 5 `at_working_size`.
+Before 5, no image was stretched by default."""
 RECORD = "boness_st"
-REMEDY = "choose another output, or pass overwrite=True"
 
 Arrays = dict[str, np.ndarray]
 """`Detection.numpy()`, and (N, D) `descriptors` if there are any."""
@@ -207,8 +209,13 @@ class CsvFile(FeatureFile):
 KINDS = {".h5": Hdf5File, ".hdf5": Hdf5File, ".npz": NpzFile, ".csv": CsvFile}
 
 
+def remedy() -> str:
+    """For an output that is in the way."""
+    return f"choose another output, or pass {argument('overwrite', True)}"
+
+
 def not_ours(path: Path) -> FileExistsError:
-    return FileExistsError(f"{path} exists, and has no record of boness-st's: {REMEDY}")
+    return FileExistsError(f"{path} exists, and has no record of boness-st's: {remedy()}")
 
 
 def new_features(path: Path) -> FeatureFile:

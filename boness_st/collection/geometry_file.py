@@ -9,10 +9,10 @@ import numpy as np
 
 from .._support.files import atomic_path
 from ..matching import TwoViewGeometry
-from .formats import RECORD, REMEDY
+from .formats import RECORD, remedy
 
 GEOMETRY_FORMAT = {"format": "boness-st-geometry", "format_version": 2}
-"""Version 2 adds `confidence`, `points3d`, `intrinsics` and the undistorted points."""
+"""Version 2 adds `confidence`, `points3d`, `intrinsics`, the sizes and the undistorted points."""
 
 
 def save_geometry(geometry: TwoViewGeometry, path: Path) -> None:
@@ -28,4 +28,4 @@ def check_replaceable(path: Path) -> None:
     with suppress(Exception), np.load(path) as file:  # a foreign file can raise anything
         if json.loads(str(file[RECORD]))["format"] == GEOMETRY_FORMAT["format"]:
             return
-    raise FileExistsError(f"{path} holds something else: {REMEDY}")
+    raise FileExistsError(f"{path} holds something else: {remedy()}")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.files import file_signature
+from .._support.messages import argument
 from ..image import ImageOptions, Raster, load_image, load_mask
 from ..image.raster import TO_UPRIGHT
 from .settings import short
@@ -39,9 +40,13 @@ class Inputs:
             return None
         if stored is not None and not self.overwrite:
             if stored.split()[0] == source.split()[0]:
-                raise ValueError("its mask has changed since it was detected; pass overwrite=True")
+                raise ValueError(
+                    "its mask has changed since it was detected; pass "
+                    f"{argument('overwrite', True)}"
+                )
             raise ValueError(
-                "the output has another image of this name; pass overwrite=True or root="
+                f"the output has another image of this name; pass {argument('overwrite', True)} or "
+                f"{argument('root')}"
             )
         raster = load_image(self.paths[name], self.options)
         return source, raster, self._mask(name, raster)

@@ -20,9 +20,9 @@ from safetensors.numpy import load_file, save
 
 from .._support.files import write_atomically
 from .._support.processes import Processes
+from ..checkpoints.settings import Settings, changed_settings, describe_changes
 from ..checkpoints.tensors import check_format
-from ..checkpoints.weights import Settings, changed_settings, describe_changes
-from .formats import REMEDY, Arrays
+from .formats import Arrays, remedy
 from .match_files import NamePair
 
 Item = TypeVar("Item")
@@ -126,7 +126,7 @@ def _digest(text: str) -> str:
 def check_settings(path: Path, used: Settings, settings: Settings) -> None:
     """Refuse to add to results that were made otherwise."""
     if changes := describe_changes(used, settings):
-        raise ValueError(f"{path} has results of other settings ({changes}): {REMEDY}")
+        raise ValueError(f"{path} has results of other settings ({changes}): {remedy()}")
 
 
 def in_threads(

@@ -15,14 +15,15 @@ from PIL import Image
 from .._support.devices import Device
 from .._support.extras import require
 from .._support.files import write_atomically
-from ..checkpoints.weights import NAMES, describe_changes
+from .._support.messages import argument
+from ..checkpoints.settings import NAMES, describe_changes
 from ..features import Extractor
 from ..image import load_image
 from .colmap.absolute_pose import Registration, register
 from .colmap.database import TO_COLMAP
 from .colmap.quiet import quiet_colmap
 from .detect import Sources, detect_collection, name_images, stored_settings
-from .formats import REMEDY, not_ours, open_features
+from .formats import not_ours, open_features, remedy
 from .groups import GroupsWarning
 from .match import match_collection
 from .match_files import HlocMatches
@@ -77,7 +78,7 @@ def localize(
     if output and Path(output).exists() and not overwrite:
         lines = Path(output).read_text("utf-8", "replace").splitlines()
         if not all(map(POSE_LINE.fullmatch, lines)):
-            raise FileExistsError(f"{output} holds something else than poses: {REMEDY}")
+            raise FileExistsError(f"{output} holds something else than poses: {remedy()}")
 
     with quiet_colmap():
         place = Map.open(Path(model), Path(features or Path(model, FEATURES)), extractor, device)
@@ -110,7 +111,9 @@ class Map:
         if not any(folder.glob("points3D.*")):
             raise FileNotFoundError(f"there is no COLMAP model in {folder}")
         if not features.is_file():
-            raise FileNotFoundError(f"there is no {features}: give the model's file as features=")
+            raise FileNotFoundError(
+                f"there is no {features}: give the model's file as {argument('features')}"
+            )
         if not (stored := stored_settings(features)):
             raise not_ours(features)
         extractor = extractor or Extractor(**arguments_of(stored), device=device)

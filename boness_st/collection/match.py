@@ -15,13 +15,14 @@ from numpy.typing import ArrayLike
 from .._support.devices import Device, choose_device
 from .._support.files import atomic_path
 from .._support.lock import exclusive
+from .._support.messages import argument
 from .._support.options import check_count
 from .._support.processes import Processes
 from ..matching import MatchOptions
 from ..matching.options import RATIO
 from .colmap.cameras import CameraMode, Cameras
 from .colmap.database import TO_COLMAP, ColmapDatabase
-from .formats import REMEDY, FeatureFile, open_features
+from .formats import FeatureFile, open_features, remedy
 from .groups import GroupsWarning, PairCount, summarise, summarise_queries
 from .journal import Journal, PairJournal, Run, check_settings, in_threads
 from .match_files import FORMAT, VERSION, HlocMatches, NamePair, PairMatches, Record
@@ -75,18 +76,23 @@ def match_collection(
     if options.get("search"):
         raise ValueError("search finds new keypoints, so it is for two images only")
     if options.get("align") and not images:
-        raise ValueError("align needs the pixels: give the images' folder as images=")
+        raise ValueError(f"align needs the pixels: give the images' folder as {argument('images')}")
     chosen = MatchOptions(ratio=ratio, **options)
-    top_k, following = check_count("top_k", top_k), check_count("following=", following, 1)
-    if (neighbours := check_count("neighbours=", neighbours, 1)) and pairs:
-        raise ValueError("neighbours= chooses the pairs, so it excludes pairs=")
+    top_k, following = check_count("top_k", top_k), check_count("following", following, 1)
+    if (neighbours := check_count("neighbours", neighbours, 1)) and pairs:
+        raise ValueError(
+            f"{argument('neighbours')} chooses the pairs, so it excludes {argument('pairs')}"
+        )
     camera = None if intrinsics is None else np.asarray(intrinsics, float)
     if camera is not None and camera.shape != (3, 3):
         raise ValueError("the intrinsics of a collection are one 3x3 matrix, for all its images")
     if chosen.model == "essential" and camera is None:
-        raise ValueError("an essential matrix needs the intrinsics")
+        raise ValueError(f"an essential matrix needs {argument('intrinsics')}")
     if keep_cameras and not overwrite:
-        raise ValueError("keep_cameras=True goes with overwrite=True; without that, all is kept")
+        raise ValueError(
+            f"{argument('keep_cameras', True)} goes with {argument('overwrite', True)}; without "
+            "that, all is kept"
+        )
     target, processes = Path(output), ranks or Processes(0, 1, choose_device(device))
     cameras = Cameras(camera_mode, camera_model, camera_params)
     store = _open_output(target, images, cameras, camera, keep_cameras, bool(map_features))
@@ -130,10 +136,12 @@ def _remedies(features: FeatureFile, *, some_pairs: bool) -> list[str]:
     if not (settings.get("oriented") and settings["levels"] > 1):
         remedies.append(
             "images are rotated or zoomed against each other: detect again, with "
-            "descriptor='invariant' overwrite=True"
+            f"{argument('descriptor', 'invariant')} {argument('overwrite', True)}"
         )
     if some_pairs:
-        remedies.append("the pairs that join them were not tried: give or raise neighbours=")
+        remedies.append(
+            f"the pairs that join them were not tried: give or raise {argument('neighbours')}"
+        )
     return remedies
 
 
@@ -161,7 +169,9 @@ def _check(matcher: Matcher, store: Output, run: Run, *, overwrite: bool) -> Rec
     check_settings(store.path, record.settings, matcher.settings)
     known = record.images
     if changed := [name for name, new in matcher.digests.items() if known.get(name, new) != new]:
-        raise ValueError(f"{store.path} was matched from other features of {changed[0]}: {REMEDY}")
+        raise ValueError(
+            f"{store.path} was matched from other features of {changed[0]}: {remedy()}"
+        )
     return record
 
 
@@ -199,7 +209,8 @@ def _match_pairs(
         checked = _write(store, record, list(missing(pairs())), journal, matcher)
         if matcher.pixels and matcher.options.align and done_before and not checked:
             message = (
-                "earlier pairs were not checked against the pixels: overwrite=True redoes them"
+                f"earlier pairs were not checked against the pixels: {argument('overwrite', True)} "
+                "redoes them"
             )
             warnings.warn(f"in {store.path}, {message}", stacklevel=3)
         run.journal.drop(map(json.dumps, pairs()))
@@ -238,14 +249,17 @@ def _open_output(
         if cameras.model or cameras.params is not None or keep_cameras:
             raise ValueError("hloc's matches hold no cameras: the camera options are for a .db")
         if cameras.mode != "auto":
-            warnings.warn("camera_mode= has no effect on hloc's matches", stacklevel=3)
+            warnings.warn(
+                f"{argument('camera_mode')} has no effect on hloc's matches", stacklevel=3
+            )
         return HlocMatches(target, ordered=ordered)
     if target.suffix.lower() != ".db":
         raise ValueError(f"the output ends with .h5 for hloc or .db for COLMAP, unlike {target}")
     if camera is not None:
         if cameras.params is not None or (cameras.model or "PINHOLE").upper() != "PINHOLE":
             raise ValueError(
-                "intrinsics= are a PINHOLE camera: for another, give camera_params= alone"
+                f"{argument('intrinsics')} are a PINHOLE camera: for another, give "
+                f"{argument('camera_params')} alone"
             )
         params = [*camera.diagonal()[:2].tolist(), *(camera[:2, 2] + TO_COLMAP).tolist()]
         cameras = replace(cameras, model="PINHOLE", params=params)

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._support.extras import require
-from .._support.files import writing_hdf5
+from ..checkpoints.settings import Settings
 from ..checkpoints.tensors import check_format
-from ..checkpoints.weights import Settings
 from .formats import RECORD, Arrays, not_ours
+from .hdf5 import writing_hdf5
 
 FORMAT = "boness-st-matches"
 VERSION = 3

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
+from .._support.messages import argument
 from ..geometry.cameras import Calibration
 from ..geometry.priors import FOCAL
 from ..geometry.projective import resizing, transfer
@@ -66,7 +67,7 @@ class Matcher:
         self.settings = asdict(replace(options, align=False, search=False))
         self.settings |= {"top_k": top_k, "descriptor": _common_descriptor(files)}
         if camera is not None:
-            check_one_size(self.sizes, "intrinsics= are one camera")
+            check_one_size(self.sizes, f"{argument('intrinsics')} are one camera")
         if camera is not None and options.model == "essential":
             self.settings["intrinsics"] = json.dumps(camera.tolist())
 
@@ -84,7 +85,7 @@ class Matcher:
         # Other tools' files need not be sorted.
         scores = arrays.get("scores", arrays.get("keypoint_scores"))
         if scores is None and self.top_k is not None and self.top_k < total:
-            raise ValueError(f"{file.path} has no scores for top_k= to choose by")
+            raise ValueError(f"{file.path} has no scores for {argument('top_k')} to choose by")
         rows = np.arange(total) if scores is None else np.argsort(-scores.ravel(), kind="stable")
         rows = rows[: self.top_k]
         descriptors = torch.tensor(arrays["descriptors"][rows], device=self.device)
@@ -119,7 +120,9 @@ def _verified(pair: ViewPair) -> tuple[Matches, float, float]:
     fit, verdict = run_pipeline(pair)
     confidence = 1.0 if verdict.confidence is None else verdict.confidence
     zoom = 2 * fit.maximum.hypothesis.cameras[4 + FOCAL] if fit.maximum else 0.0
-    return fit.matches[fit.inliers & (verdict.kind != "none")], confidence, zoom
+    # Without parallax to fix the epipolar lines, an isolated match that lies on one shows nothing.
+    is_credible = fit.matches.consistent | (verdict.kind == "general")
+    return fit.matches[fit.inliers & is_credible & (verdict.kind != "none")], confidence, zoom
 
 
 def _filtered(pair: ViewPair) -> tuple[Matches, float, float]:
@@ -141,8 +144,9 @@ def _common_descriptor(files: list[FeatureFile]) -> str | None:
     for file in files:
         if file.sources and "descriptors" not in file.read(min(file.sources)):
             raise ValueError(
-                f"{file.path} has no descriptors: detect again, with descriptor='invariant' "
-                "overwrite=True"
+                f"{file.path} has no descriptors: detect again, with "
+                f"{argument('descriptor', 'invariant')} "
+                f"{argument('overwrite', True)}"
             )
     written_by = {(file.settings or {}).get("descriptor") for file in files} - {None}
     if len(written_by) > 1:

@@ -11,7 +11,7 @@ import torch
 from .._support.extras import require
 from ..pictures import draw_model, save_picture
 from .detect import stored_settings
-from .formats import REMEDY
+from .formats import remedy
 
 if TYPE_CHECKING:
     from pycolmap import Reconstruction
@@ -59,7 +59,7 @@ class ModelFolder:
         if "images" in taken:  # they may be someone's only photographs
             raise FileExistsError(f"{self.path / 'images'} is not ours: choose another output")
         if not overwrite:
-            raise FileExistsError(f"{self.path / taken[0]} is not ours: {REMEDY}")
+            raise FileExistsError(f"{self.path / taken[0]} is not ours: {remedy()}")
 
     def prepare(self, *, overwrite: bool) -> None:
         """Complete a killed run's last step. With `overwrite`, remove all earlier results."""

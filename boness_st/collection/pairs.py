@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import combinations, product
 from pathlib import Path
 
+from .._support.messages import argument
 from .._support.textfile import read_lines, resolve_name, split_fields, suggestion
 from .journal import Run
 from .match_files import NamePair
@@ -26,7 +27,8 @@ def choose_pairs(
     """The `listed` pairs; or each image with the `following` few, the map's, or all others."""
     if following and (listed or map_names is not None):
         raise ValueError(
-            "following= makes the pairs within one file, so it excludes pairs= and map_features="
+            f"{argument('following')} makes the pairs within one file, so it excludes "
+            f"{argument('pairs')} and {argument('map_features')}"
         )
     if listed:
         return _read_pairs(listed, names, map_names)

@@ -8,6 +8,7 @@ from pathlib import Path
 from numpy import ndarray
 
 from .._support.files import file_signature
+from .._support.messages import argument
 from ..image import ImageOptions, Raster, load_image
 from ..matching.copies import smooth_gray
 from .formats import FeatureFile
@@ -45,6 +46,6 @@ class Pixels:
         if file.sources[name].partition(" ")[0] not in ("", signature, short(signature)):
             raise ValueError(
                 f"{path} has changed since it was detected on: put the earlier file back, or "
-                "detect again with overwrite=True"
+                f"detect again with {argument('overwrite', True)}"
             )
         return raster

@@ -93,7 +93,7 @@ class Retrieval(Generic[Image]):
 
     def _fill(self, kind: str, starts: range, make: Callable[[int], dict[str, Tensor]]) -> None:
         files = {self._path(kind, start): start for start in starts}
-        self.processes.fill(kind, files, lambda i, to: write_tensors(to, make(i), {}))
+        self.processes.write_missing(kind, files, lambda i, to: write_tensors(to, make(i), {}))
 
     def _train(self) -> dict[str, Tensor]:
         some = self.database[:: len(self.database) // TRAINING_IMAGES + 1]

@@ -7,8 +7,8 @@ from typing import Any
 
 from .._support.files import file_signature
 from .._support.options import field_names
+from ..checkpoints.settings import NAMES, Settings, bundled_names
 from ..checkpoints.tensors import fingerprint
-from ..checkpoints.weights import NAMES, Settings, bundled_names
 from ..detect.options import Options
 from ..features import Extractor
 from ..features.descriptors import DESCRIPTORS
@@ -31,7 +31,8 @@ WITHOUT_EFFECT = "tile_size", "max_pixels", "backend"
 
 def migrated(settings: Settings) -> Settings:
     """Stored settings of any version, as this one would write them."""
-    return ADDED_SETTINGS | settings
+    never_stretched = "at_working_size" not in settings and settings.get("value_range") is None
+    return ADDED_SETTINGS | settings | ({"value_range": "full"} if never_stretched else {})
 
 
 def settings_of(model: Extractor, top_k: int | None, mask: Path | None) -> Settings:
@@ -54,8 +55,12 @@ def settings_of(model: Extractor, top_k: int | None, mask: Path | None) -> Setti
 
 
 def continuing(settings: Settings, stored: Settings) -> Settings:
-    """A file goes on as it was begun in what no option chooses."""
-    return settings | {"at_working_size": stored["at_working_size"] and settings["at_working_size"]}
+    """A file goes on as it was begun, where today's defaults differ from those."""
+    settings = settings | {
+        "at_working_size": stored["at_working_size"] and settings["at_working_size"]
+    }
+    is_full = stored["value_range"] == "full" and settings["value_range"] is None
+    return settings | {"value_range": "full"} if is_full else settings
 
 
 def detected_side(size: tuple[int, ...], settings: Settings) -> int:

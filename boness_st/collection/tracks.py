@@ -7,7 +7,7 @@ import numpy as np
 from numpy import ndarray
 
 from .._support.extras import require
-from .._support.progress import progress_bar
+from .._support.messages import progress_bar
 from ..geometry.projective import resizing, transfer
 from ..matching.alignment import align, borrowed_affines
 from ..matching.filter import local_affines

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from .._support.files import write_atomically
-from .._support.progress import progress_bar
+from .._support.messages import progress_bar
 
 FRAMES_A_SECOND = 3
 

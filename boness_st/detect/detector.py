@@ -9,12 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from .._support.devices import Device, Readback, choose_device, memory_remedy
+from .._support.messages import argument
 from .._support.options import check_count, check_names, check_number, field_names
 from ..checkpoints.hub import HubMixin
 from ..checkpoints.tensors import Weights
 from ..checkpoints.weights import load_descriptor_network, load_network, name_of
 from ..image import ImageLike, Raster
 from ..image.batches import ImageAndMask, Masks, as_batch, load_batches, split_batch, with_margin
+from ..image.exposure import stretched
 from ..image.pyramid import has_next_level, two_thirds
 from ..image.raster import to_gray
 from ..networks import Network
@@ -184,9 +186,16 @@ class BoNeSSST(HubMixin, nn.Module):
         top_k = check_count("top_k", top_k)
         top_k = top_k and min(top_k, MAX_TOP_K)
         request, readback = make_request(self, options, top_k, descriptor, min_score), Readback()
-        batches = load_batches(images_and_masks, options, options.tile_size, self.device, readback)
-        with memory_remedy(f"pass a tile_size= below {options.tile_size}, or a max_size="):
-            return choose_backend(request).detect(request, batches, readback)
+        given, found_dim = list(images_and_masks), dict[int, Raster]()
+        batches = load_batches(given, options, options.tile_size, self.device, readback, found_dim)
+        with memory_remedy(
+            f"pass a {argument('tile_size')} below {options.tile_size}, or a {argument('max_size')}"
+        ):
+            results = choose_backend(request).detect(request, batches, readback)
+        for number, raster in found_dim.items():
+            again = [(stretched(raster), given[number][1])]
+            (results[number],) = self.run(again, top_k, options, descriptor, min_score)
+        return results
 
     def run_padded(
         self,

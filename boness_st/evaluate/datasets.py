@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 from PIL import Image
 
 from .._support.extras import require
+from .._support.messages import argument
 from .._support.textfile import parse_numbers, read_lines, split_fields
 from ..geometry.projective import resizing
-from ..image.files import walk_images
+from ..image.folders import walk_images
 from .npz import read_npz
 from .pairs import ImageFile, ImagePair, PairSet, checked_homography, checked_pose, read_pair_list
 
@@ -200,7 +201,9 @@ def _heb(folder: Path, images: Path) -> PairSet:
 def _heb_image(files: dict[str, Path], name: str, images: Path) -> Path:
     found = files.get(name) or files.get(Path(name).stem)
     if found is None:
-        raise FileNotFoundError(f"HEB's image {name} is not in {images}: give 1DSfM's as images=")
+        raise FileNotFoundError(
+            f"HEB's image {name} is not in {images}: give 1DSfM's as {argument('images')}"
+        )
     return found
 
 

@@ -12,7 +12,7 @@ from safetensors import safe_open
 from torch import Tensor
 
 from .. import __version__
-from .._support.progress import progress_bar
+from .._support.messages import progress_bar
 from ..checkpoints.tensors import fingerprint, read_tensors, write_tensors
 from ..features.descriptors import Descriptor
 from ..image import ImageOptions, Raster, load_image

@@ -71,7 +71,9 @@ def as_method(detector: Method | BoNeSSST | Extractor | Callable[[Tensor, int], 
         return detector
     if isinstance(detector, BoNeSSST | Extractor):
         model = as_extractor(detector)
-        return _ours(model if model.describes else Extractor.around(model.detector))
+        return _ours(
+            model if model.describes else Extractor.with_bundled_descriptor(model.detector)
+        )
     if not callable(detector):
         raise TypeError(f"a detector is a BoNeSSST, a peer(...) or a callable, not {detector!r}")
     return Method(lambda image, top_k: detector(image.rgb.clone(), top_k))
@@ -103,7 +105,7 @@ def peer(name: str, weights: Weights | None = None, device: Device = None) -> Me
     if name == "orb":
         return Method(lambda *x: _orb_features(*x)[0], f"orb {cv2.__version__}", _orb_features)
     make = {"disk": _disk, "aliked": _aliked, "keynet": _keynet, "xfeat": _xfeat}[name]
-    module, detect, extract = make(weights, f"{name}=FILE")
+    module, detect, extract = make(weights, name)
     module.to(choose_device(device))
     version = require("kornia", "descriptors").__version__
     return Method(detect, f"{name} {fingerprint(module)} {version}", extract)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._support.messages import argument
 from .._support.textfile import exists_below, find_file, parse_numbers, read_lines, split_fields
 from ..geometry.estimators import Model
 from .metrics import Pose
@@ -97,7 +98,9 @@ def _parse_pair(place: str, fields: list[str], root: Path, t_last: bool) -> Imag
     paths = [find_file(root, name) for name in fields[:2]]
     for path in paths:
         if not os.path.isfile(path):
-            raise FileNotFoundError(f"{place}: there is no image {path}; images= names its folder")
+            raise FileNotFoundError(
+                f"{place}: there is no image {path}; {argument('images')} names its folder"
+            )
     rotations, numbers = (numbers[:2], numbers[2:]) if len(numbers) == 36 else ([0, 0], numbers)
     if not np.isin(rotations, range(4)).all():
         raise ValueError(f"{place}: rot0 and rot1 count rotations by 90°, from 0 to 3")

@@ -14,7 +14,8 @@ from .metrics import paired_difference
 from .runner import Result, Scores
 
 FORMAT = "boness-st-results"
-VERSION = 1
+VERSION = 2
+"""Version 2 no longer lists the options `track` and `decluster`, which had no effect."""
 
 WARP_LIMITS = np.arange(1, 11) / 5
 """In pixels. A known warp is easy, so its homography is held to finer thresholds."""

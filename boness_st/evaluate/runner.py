@@ -14,8 +14,8 @@ import numpy as np
 import torch
 
 from .._support.devices import Device, choose_device
+from .._support.messages import progress_bar
 from .._support.options import check_number
-from .._support.progress import progress_bar
 from ..checkpoints.tensors import read_tensors, write_tensors
 from ..features.descriptors import Descriptor
 from ..geometry.cameras import Calibration, is_plausible

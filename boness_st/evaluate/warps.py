@@ -11,7 +11,7 @@ from numpy import ndarray
 from numpy.random import Generator
 from PIL import Image
 
-from .._support.progress import progress_bar, say
+from .._support.messages import progress_bar, say
 from ..geometry.projective import rotation_2d, translation
 from ..image import ImageOptions, load_image
 from .pairs import ImageFile, ImagePair, PairSet

@@ -101,7 +101,7 @@ class Extractor(nn.Module):
         return type(self.descriptor) is not NoDescriptor
 
     @classmethod
-    def around(cls, detector: BoNeSSST) -> "Extractor":
+    def with_bundled_descriptor(cls, detector: BoNeSSST) -> "Extractor":
         """A bundled descriptor that can follow an existing detector, at its keypoints."""
         name = "invariant" if detector.options.gives_frames else "compact"
         options = asdict(detector.options)
@@ -250,7 +250,7 @@ def as_extractor(model: BoNeSSST | Extractor) -> Extractor:
     return extractor
 
 
-def own_top_k(function: Callable[P, T]) -> Callable[P, T]:
+def top_k_defaults_to_the_extractors(function: Callable[P, T]) -> Callable[P, T]:
     """Unless the caller passes `top_k`, take that of an `Extractor` among the arguments."""
 
     @wraps(function)

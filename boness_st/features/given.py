@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._support.devices import autocast, memory_remedy
+from .._support.messages import argument
 from ..detect.detector import BoNeSSST, choose_backend, make_request
 from ..detect.options import Options
 from ..image import Raster
@@ -41,7 +42,10 @@ def describe_given(
     # The detector's back ends have the compass, and the descriptor that goes with it.
     own = descriptor.for_tiles(detector.network, options) if descriptor.follows_frames else None
     request = make_request(detector, options, descriptor=own)
-    with autocast(points.device), memory_remedy("lower disk_max_size= or top_k="):
+    with (
+        autocast(points.device),
+        memory_remedy(f"lower {argument('disk_max_size')} or {argument('top_k')}"),
+    ):
         if own or (options.oriented and angles.isnan().any()):
             backend = choose_backend(request)
             angles, described = backend.describe(request, raster, points, scales, angles)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
+from .._support.messages import argument
 from .projective import Size, homogeneous, rays
 
 COEFFICIENTS = {False: (4, 5, 8, 12, 14), True: (4,)}
@@ -131,8 +132,8 @@ class Calibration:
             matrices = [np.array(matrices)] * 2
         if [k.shape for k in matrices] != [(3, 3)] * 2:
             raise ValueError(
-                "an essential matrix, or distortion, needs 3x3 camera matrices: "
-                "intrinsics=K for both images, or intrinsics=(K0, K1)"
+                f"an essential matrix, or distortion, needs {argument('intrinsics')}: one 3x3 "
+                "camera matrix for both images, or a pair"
             )
         cameras = np.array(matrices)
         focal_lengths = cameras[:, [0, 1], [0, 1]].min(1)

@@ -1,6 +1,6 @@
 """Whatever the user has, to float tensors: the only place that knows files, modes and types."""
 
-from .arrays import LowContrastWarning
+from .exposure import LowContrastWarning
 from .load import ImageLike, ImageOptions, load_image, load_mask
 from .raster import Raster
 

@@ -1,7 +1,6 @@
 """Check an array or a tensor: its shape, and which values are black, white and opaque."""
 
 import math
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -12,15 +11,13 @@ import torch
 from torch import Tensor
 
 from .._support.devices import Readback
-from .raster import Pixels, Raster, to_gray
+from .._support.messages import argument
+from .raster import Pixels, Raster
 
 OVERSHOOT = 0.1
 """Resampling leaves floats a little outside [0, 1]. This much is clipped without complaint."""
 
-ValueRange = tuple[float, float] | Literal["auto"]
-
-LOW_CONTRAST = 0.1
-SAMPLE_SIDE = 40
+ValueRange = tuple[float, float] | Literal["auto", "full"]
 
 
 def as_pixels(image: object, what: str = "image") -> Pixels:
@@ -39,7 +36,9 @@ def as_pixels(image: object, what: str = "image") -> Pixels:
             f"not {type(image).__name__}" + _REMEDIES.get(type(image), "")
         )
     if np.ma.is_masked(image):
-        raise ValueError(f"the {what} has masked values: pass its .filled(0), and use mask=")
+        raise ValueError(
+            f"the {what} has masked values: pass its .filled(0), and use {argument('mask')}"
+        )
     array = np.asarray(image)
     if array.dtype.kind not in "buif":
         raise TypeError(f"the {what} must hold real numbers, not {array.dtype}")
@@ -111,14 +110,17 @@ def check_finite(low: float, high: float, what: str = "image") -> None:
     if not (math.isfinite(low) and math.isfinite(high)):
         raise ValueError(
             f"the {what} holds NaN or infinity: replace those values (nan_to_num), "
-            "and keep keypoints off them with mask="
+            f"and keep keypoints off them with {argument('mask')}"
         )
 
 
 def check_default_range(low: float, high: float, white: float) -> None:
     """Raise unless values from `low` to `high` plainly belong to the range 0 to `white`."""
     found = f"the image's values run from {low:g} to {high:g}"
-    remedy = "say which are black and white, as in value_range=(0, 255), or pass value_range='auto'"
+    remedy = (
+        f"say which are black and white, as in {argument('value_range', (0, 255))}, or pass "
+        f"{argument('value_range', 'auto')}"
+    )
     if white == 1:
         if low < -OVERSHOOT or high > 1 + OVERSHOOT:
             raise ValueError(f"{found}, but floats must lie in [0, 1]: divide by 255, or {remedy}")
@@ -128,28 +130,18 @@ def check_default_range(low: float, high: float, white: float) -> None:
         raise ValueError(f"{found}, nearly black for their type: convert to uint8, or {remedy}")
 
 
-class LowContrastWarning(UserWarning):
-    """The image uses so little of its range that its keypoints will be few and poor."""
-
-
 def colour(pixels: Any) -> Any:
     """(H, W, C) without alpha."""
     return pixels[..., : 1 if pixels.shape[-1] < 3 else 3]
 
 
-def with_range(raster: Raster, value_range: ValueRange | None, readback: Readback) -> Raster:
-    if value_range is None and raster.pixels.dtype in (np.uint8, torch.uint8):
-        return raster  # every value is in range
+def check_range(raster: Raster, value_range: ValueRange | None, readback: Readback) -> None:
+    if raster.pixels.dtype in (np.uint8, torch.uint8):
+        return  # every value is in range
     limits = extremes(colour(raster.pixels))
     readback.ask(limits, check_finite)
-    if value_range is None:
+    if value_range is None or value_range == "full":
         readback.ask(limits, partial(check_default_range, white=raster.white))
-        return raster
-    if value_range == "auto" and raster.pixels.shape[-1] in (2, 4):
-        shown: Any = raster.pixels[..., -1] != 0
-        limits = extremes(colour(raster.pixels)[shown]) if shown.any() else limits
-    low, high = limits.tolist() if value_range == "auto" else value_range
-    return replace(raster, black=low, white=high if high > low else low + abs(low) + 1)
 
 
 def with_alpha(raster: Raster, value_range: ValueRange | None, readback: Readback) -> Raster:
@@ -165,34 +157,7 @@ def with_alpha(raster: Raster, value_range: ValueRange | None, readback: Readbac
 
     if raster.pixels.shape[-1] not in (2, 4):
         return raster
+    value_range = None if value_range == "full" else value_range
     limits = extremes(raster.pixels[..., -1])
     readback.ask(limits, check)
     return replace(raster, opaque=float(limits[1])) if value_range else raster
-
-
-def check_contrast(raster: Raster, name: str, readback: Readback) -> None:
-    """Test a sample without its extremes, so that a few hot pixels hide nothing."""
-
-    def warn(low: float, most_above: float, most_below: float, high: float) -> None:
-        mostly_flat = most_below - most_above < 1e-6  # as behind a few spots
-        if high - low < LOW_CONTRAST and not mostly_flat:
-            black, white = (raster.black + x * (raster.white - raster.black) for x in (low, high))
-            warnings.warn(
-                f"{name}the image uses only {high - low:.1%} of its range, so its keypoints will "
-                f"be few and poor. Most values lie in ({black:.5g}, {white:.5g}): pass that or "
-                "the sensor's range as value_range=, or value_range='auto'",
-                LowContrastWarning,
-                stacklevel=2,
-            )
-
-    rows, columns = (slice(None, None, side // SAMPLE_SIDE | 1) for side in raster.pixels.shape[:2])
-    pixels = as_array(raster.pixels)[rows, columns]
-    few = pixels.shape[0] * pixels.shape[1] // 1000
-    places = few, 50 * few, ~(50 * few), ~few
-    if isinstance(pixels, np.ndarray) and pixels.shape[2] in (1, 3):
-        planes = np.array(pixels.T[:: -1 if raster.bgr else 1], np.float64, order="C")
-        planes = ((planes - raster.black) / (raster.white - raster.black)).clip(0, 1)
-        warn(*np.sort(to_gray(planes), None).take(places).tolist())
-    else:
-        sample = to_gray(raster.window(rows, columns, raster.device)).flatten().sort().values
-        readback.ask(torch.stack([sample[place] for place in places]), warn)

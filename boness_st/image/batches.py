@@ -13,7 +13,8 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._support.devices import Readback, send
-from .load import ImageLike, ImageOptions, load_image, load_mask
+from .exposure import stretched
+from .load import ImageLike, ImageOptions, load_mask, read_image
 from .raster import Raster
 
 Header = dict[str, Any]
@@ -84,12 +85,17 @@ def load_batches(
     tile_size: int,
     device: torch.device,
     readback: Readback,
+    found_dim: dict[int, Raster],
 ) -> Iterator[Batch]:
-    """Read as few images ahead as fill a batch. Values on a device are checked by `readback`."""
+    """Read as few images ahead as fill a batch. Values on a device are checked by `readback`.
+
+    Only then does it show that such an image is dim. It is put into `found_dim`, by its place.
+    """
     max_pixels = tile_size**2 * (1 if device.type == "cpu" else TILES_ON_A_GPU)
     pending: dict[tuple[int, int], Batch] = {}
     for number, (image, mask) in enumerate(images_and_masks):
-        raster = load_image(image, options, readback)
+        raster = read_image(image, options, readback, partial(found_dim.__setitem__, number))
+        raster = stretched(found_dim.pop(number)) if number in found_dim else raster
         batch = pending.setdefault(raster.size, Batch(raster.size, device))
         batch.rasters[number] = raster
         if mask is not None:

@@ -6,9 +6,14 @@ from contextlib import contextmanager
 
 from PIL import Image
 
+from .._support.messages import argument
+
+MAX_SIDE = 2**20
+MAX_BANDS = 8
+
 
 class ImageTooLargeError(ValueError):
-    """The image has more pixels than `max_pixels` allows."""
+    """The image has more pixels, samples or a longer side than the limits allow."""
 
 
 class UnreadableError(Exception):
@@ -29,10 +34,23 @@ def check_size(size: tuple[int, int], max_pixels: int, name: str) -> None:
     """Refuse an image of (width, height) that is too large, or has no pixels."""
     if 0 in size:
         raise ValueError(f"{name} is {size[0]}x{size[1]}, and so has no pixels")
+    if max(size) > MAX_SIDE:
+        raise ImageTooLargeError(
+            f"{name} is {size[0]}x{size[1]}, above the limit of {MAX_SIDE} pixels a side: cut it up"
+        )
     if size[0] * size[1] > max_pixels:
         raise ImageTooLargeError(
             f"{name} is {size[0]}x{size[1]}, above the limit of {max_pixels} pixels: "
-            "raise max_pixels= if you trust it and have the memory"
+            f"raise {argument('max_pixels')} if you trust it and have the memory"
+        )
+
+
+def check_samples(samples: int, pixels: int, max_pixels: int, name: str) -> None:
+    """Refuse a file whose bands, slices or tiles would take far more memory than its image."""
+    if samples > (limit := max(MAX_BANDS * pixels, max_pixels)):
+        raise ImageTooLargeError(
+            f"{name} declares {samples} samples, above the limit of {limit}: read the slice and "
+            "the bands that you need with tifffile or rasterio, and pass them as an array"
         )
 
 

@@ -1,9 +1,8 @@
-"""Find image files, and decode them by their content, at full precision, in the stored frame."""
+"""Decode image files by their content, at full precision, in the stored frame."""
 
 import io
 import os
 import warnings
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
@@ -15,6 +14,7 @@ from .._support.extras import require
 from . import pillow, tiff
 from .errors import RAW, VIDEO, UnreadableError, check_size, naming_damage
 from .exif import focal_length, read_exif
+from .folders import RAW_SUFFIXES, VIDEO_SUFFIXES
 from .pillow import decode_deep, full_range
 from .raster import TO_UPRIGHT, Raster
 
@@ -22,15 +22,6 @@ HEIC_BRANDS = (b"heic", b"heix", b"heim", b"heis", b"hevc", b"hevx", b"mif1", b"
 RAW_STARTS = (b"IIRO", b"IIRS", b"MMOR", b"IIU\0", b"FUJIFILM", b"FOVb", b"\0MRM", b"II\x1a\0")
 RAW_MARKS = (b"CR\x02\0", b"crx ", b"IIII")
 """At byte 8 of Canon's CR2 and CR3, and of Phase One's IIQ. Other makers' are found as TIFFs."""
-SUFFIXES = frozenset(
-    ".jpg .jpeg .jpe .jfif .png .tif .tiff .webp .bmp .gif .pbm .pgm .ppm .pnm .pfm .avif "
-    ".heic .heif .hif .jp2 .j2k .jpx .btf".split()
-)
-RAW_SUFFIXES = frozenset(
-    ".dng .nef .nrw .cr2 .cr3 .crw .arw .sr2 .srf .orf .rw2 .raf .pef .srw .3fr .iiq .x3f .mrw "
-    ".erf .kdc .dcr .mos .mef .rwl .gpr".split()
-)
-VIDEO_SUFFIXES = frozenset(".mp4 .m4v .mov .avi .mkv .webm .mpg .mpeg .mts .m2ts .wmv .flv".split())
 
 
 def is_file(source: object) -> bool:
@@ -88,7 +79,7 @@ def _decode_other(stream: IO[bytes], name: str, max_pixels: int) -> tuple[Raster
     image = pillow.open_image(stream)
     check_size(image.size, max_pixels, name)
     several = image.format != "MPO" and getattr(image, "is_animated", False)
-    raster = decode_deep(stream, image) or pillow.held_pixels(image)
+    raster = decode_deep(stream, image) or pillow.whole_pixels(stream, image)
     return replace(raster, **read_exif(image)), several
 
 
@@ -113,40 +104,8 @@ def from_pillow(image: Image.Image, max_pixels: int) -> Raster:
         if not (stream and getattr(image, "tile", None) and image.tell() == 0):
             raster = pillow.held_pixels(image)
         elif image.format != "TIFF":
-            raster = decode_deep(stream, image) or pillow.held_pixels(image)
+            raster = decode_deep(stream, image) or pillow.whole_pixels(stream, image)
         else:
             stored = tiff.decode_tiff(stream, name, max_pixels)[0]
             return replace(stored.turned(TO_UPRIGHT[stored.exif_orientation]), exif_orientation=1)
         return replace(raster, focal_length=read_exif(image)["focal_length"])
-
-
-def walk_images(folder: Path) -> Iterator[Path]:
-    """Files with an image's suffix, in order, in all sub-folders. Hidden ones are passed over.
-
-    So is a raw file that has been developed beside it. Any other is listed, to be refused by name.
-    """
-    seen = set()
-    for parent, folders, names in os.walk(folder, onerror=_raise, followlinks=True):
-        real = os.path.realpath(parent)
-        if real in seen:  # a link back to where we have been
-            folders.clear()
-            continue
-        seen.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        paths = [Path(parent, name) for name in sorted(names) if not name.startswith(".")]
-        developed = {path.stem for path in paths if path.suffix.lower() in SUFFIXES}
-        for path in paths:
-            if path.suffix.lower() in (SUFFIXES if path.stem in developed else RAW_SUFFIXES):
-                yield path
-
-
-def no_images(sources: Sequence[Path]) -> ValueError:
-    """The error for folders without an image. It names a video that one of them holds."""
-    files = (file for source in sources if source.is_dir() for file in source.rglob("*"))
-    video = next((file for file in files if file.suffix.lower() in VIDEO_SUFFIXES), None)
-    hint = f". As for {video.name}, {VIDEO}" if video else ""
-    return ValueError(f"there are no images in {', '.join(map(str, sources))}{hint}")
-
-
-def _raise(error: OSError) -> None:
-    raise error

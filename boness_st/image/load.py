@@ -1,10 +1,11 @@
 """Images and masks of every accepted kind, checked."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from operator import or_
-from typing import IO, Literal
+from typing import IO, Literal, cast
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from .._support.devices import Readback
 from .._support.options import check_number, check_options, option
-from . import arrays, files
+from . import arrays, exposure, files
 from .arrays import ValueRange
 from .errors import check_size
 from .raster import TO_UPRIGHT, Raster
@@ -26,7 +27,9 @@ class ImageOptions:
     """How to read an image."""
 
     bgr: bool = False  # for arrays and tensors; files and Pillow images know their order
-    value_range: ValueRange | None = None  # black and white; "auto" takes the image's extremes
+    value_range: ValueRange | None = (
+        None  # black and white; "auto": the image's; "full": its type's
+    )
     orientation: Literal["upright", "stored"] = option(
         "upright", "rotate files upright as their EXIF tag says, or keep the stored pixel frame"
     )
@@ -40,38 +43,51 @@ class ImageOptions:
 
 
 def _checked_range(given: object) -> ValueRange | None:
-    if given is None or (isinstance(given, str) and given == "auto"):
-        return None if given is None else "auto"
+    if given is None or (isinstance(given, str) and given in ("auto", "full")):
+        return cast(ValueRange | None, given)
     if isinstance(given, tuple | list | np.ndarray) and len(given) == 2:
         black, white = (check_number("value_range", value, float) for value in given)
         if black < white:
             return black, white
-    raise ValueError(f"value_range must be 'auto' or (black, white), black first, not {given!r}")
+    raise ValueError(f"value_range must be 'auto', 'full' or (black, white), not {given!r}")
 
 
-def load_image(
-    image: ImageLike | Raster, options: ImageOptions | None = None, readback: Readback | None = None
+def load_image(image: ImageLike | Raster, options: ImageOptions | None = None) -> Raster:
+    """Read and check an image. One that uses little of its type's range is stretched."""
+    readback, dim = Readback(), list[Raster]()
+    raster = read_image(image, options or ImageOptions(), readback, dim.append)
+    if not (isinstance(raster.pixels, Tensor) and raster.pixels.is_meta):
+        readback.wait()
+    return exposure.stretched(raster) if dim else raster
+
+
+def read_image(
+    image: ImageLike | Raster,
+    options: ImageOptions,
+    readback: Readback,
+    if_dim: Callable[[Raster], object],
 ) -> Raster:
-    """Read and check an image. Warns if it has too little contrast.
+    """`load_image` without the stretching, which is left to `if_dim`.
 
-    With `readback`, the values of a tensor on a GPU are checked at its next synchronisation.
+    The values of a tensor on a GPU are checked only at the `readback`'s next synchronisation.
     """
     if isinstance(image, Raster):
         return image
-    options, checks = options or ImageOptions(), readback or Readback()
-    raster = _read(image, options, "image")
-    if isinstance(raster.pixels, Tensor) and raster.pixels.is_meta and not readback:
-        return raster
+    raster, value_range = read_pixels(image, options, "image"), options.value_range
     name = f"{os.fspath(image)}: " if isinstance(image, str | os.PathLike) else ""
     if not isinstance(image, Image.Image) and not files.is_file(image):
-        raster = arrays.with_alpha(raster, options.value_range, checks)
+        raster = arrays.with_alpha(raster, value_range, readback)
     try:
-        raster = arrays.with_range(raster, options.value_range, checks)
+        arrays.check_range(raster, value_range, readback)
     except ValueError as error:
         raise ValueError(f"{name}{error}") from None
-    arrays.check_contrast(raster, name, checks)
-    if not readback:
-        checks.wait()
+    if value_range == "auto":
+        readback.wait()
+        return exposure.stretched(raster, even_noise=True)
+    if isinstance(value_range, tuple):
+        raster = replace(raster, black=value_range[0], white=value_range[1])
+    then = partial(exposure.warn_of_range, name) if value_range else partial(if_dim, raster)
+    exposure.if_dim(raster, readback, then)
     return raster
 
 
@@ -79,7 +95,7 @@ def load_mask(
     mask: ImageLike, size: tuple[int, int], options: ImageOptions, readback: Readback | None = None
 ) -> Tensor:
     """(H, W) booleans for an image of `size`: True where the mask is not zero nor transparent."""
-    raster, checks = _read(mask, options, "mask"), readback or Readback()
+    raster, checks = read_pixels(mask, options, "mask"), readback or Readback()
     if raster.size != size:
         raise ValueError(
             f"the mask is {raster.size[0]}x{raster.size[1]} but the image, {options.orientation}, "
@@ -102,7 +118,8 @@ def _check_mask(low: float, high: float) -> None:
         raise ValueError("the mask has negative values: use 0 to exclude and 1 or 255 to allow")
 
 
-def _read(source: ImageLike, options: ImageOptions, what: str) -> Raster:
+def read_pixels(source: ImageLike, options: ImageOptions, what: str) -> Raster:
+    """Decode a file, or view an array, without looking at the values."""
     if isinstance(source, Image.Image):
         return files.from_pillow(source, options.max_pixels)
     if files.is_file(source):

@@ -47,6 +47,17 @@ def held_pixels(image: Image.Image) -> Raster:
     return full_range(np.asarray(image if image.mode == mode else image.convert(mode)))
 
 
+def whole_pixels(stream: IO[bytes], image: Image.Image) -> Raster:
+    """`held_pixels` of a file. Pillow gives zeros for rows that a PNG lacks; libpng refuses it."""
+    if image.format == "PNG":
+        stream.seek(0)
+        content, (width, height) = stream.read(), image.size
+        last_rows = np.asarray(image.crop((0, max(height - 2, 0), width, height)))
+        if not all(row.any() for row in last_rows):
+            with_opencv(content, deep=False)
+    return held_pixels(image)
+
+
 def full_range(pixels: np.ndarray, white: float | None = None) -> Raster:
     """(H, W) or (H, W, C) pixels from 0 to `white`; by default, that of their type."""
     white = float(white or type_maximum(pixels))
@@ -57,7 +68,7 @@ def decode_deep(stream: IO[bytes], image: Image.Image) -> Raster | None:
     """Decode a PNG, PNM or JPEG 2000 of over 8 bits. None for a file that Pillow reads whole."""
     stream.seek(0)
     if image.format == "JPEG2000":
-        return _jpeg_2000(stream.read(), image)
+        return _jpeg_2000(stream.read())
     if image.mode not in ("RGB", "RGBA", "LA"):
         return None
     header = stream.read(4096)
@@ -70,24 +81,21 @@ def decode_deep(stream: IO[bytes], image: Image.Image) -> Raster | None:
     return None
 
 
-def _jpeg_2000(content: bytes, image: Image.Image) -> Raster | None:
+def _jpeg_2000(content: bytes) -> Raster | None:
     depth = content[content.index(CODESTREAM) + TO_BITS]
     signed, bits = depth >= SIGNED, depth % SIGNED + 1
     if bits <= 8 and not signed:
         return None
-    if signed or bits > 16 or image.mode == "LA":  # beyond OpenCV
-        pixels = require("imagecodecs", "tiff").jpeg2k_decode(content)
-    else:
-        pixels = with_opencv(content)
+    pixels = require("imagecodecs", "tiff").jpeg2k_decode(content)
     return full_range(pixels, 2 ** (bits - signed) - 1)
 
 
-def with_opencv(content: bytes) -> np.ndarray:
+def with_opencv(content: bytes, *, deep: bool = True) -> np.ndarray:
     """Deep pixels as (H, W), RGB or RGBA."""
     import cv2  # slow to import, and only these files need it
 
     pixels = cv2.imdecode(np.frombuffer(content, np.uint8), cv2.IMREAD_UNCHANGED)
-    if pixels is None or pixels.dtype == np.uint8:
+    if pixels is None or (deep and pixels.dtype == np.uint8):
         raise ValueError("OpenCV cannot decode it at full precision")
     if pixels.ndim == 3:
         pixels[..., [0, 2]] = pixels[..., [2, 0]]

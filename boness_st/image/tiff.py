@@ -1,6 +1,7 @@
 """TIFF, as GDAL, microscopes and scanners write it."""
 
 import logging
+import math
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,9 +12,9 @@ import numpy as np
 from PIL import Image
 
 from . import pillow
-from .errors import RAW, UnreadableError, check_size
-from .pillow import full_range, with_opencv
-from .raster import TO_UPRIGHT, Raster, valid_orientation
+from .errors import RAW, UnreadableError, check_samples, check_size
+from .pillow import full_range
+from .raster import Raster, valid_orientation
 
 if TYPE_CHECKING:
     from tifffile import TiffPage
@@ -23,8 +24,7 @@ WHITE_IS_ZERO, BLACK_IS_ZERO, RGB, PALETTE, YCBCR = 0, 1, 2, 3, 6
 SENSOR_DATA = 32803, 34892  # a colour filter array, and linear raw
 PREMULTIPLIED_ALPHA, ALPHA = 1, 2
 JPEG = 7
-COMMON_COMPRESSIONS = 1, 2, 3, 4, 5, 6, JPEG, 8, 32773, 32946
-"""Pillow and OpenCV have these: none, the fax codes, LZW, JPEG, Deflate and PackBits."""
+OTHER_SPACES = {5: "CMYK", YCBCR: "YCbCr", 8: "LAB"}
 DNG_VERSION, GDAL_NODATA, GEO_KEYS = 50706, 42113, 34735
 
 
@@ -36,7 +36,10 @@ def decode_tiff(stream: IO[bytes], name: str, max_pixels: int) -> tuple[Raster, 
     with _without_log():
         page, mask, several = _choose_pages(tifffile.TiffFile(stream, name="image"))
         check_size((page.imagewidth, page.imagelength), max_pixels, name)
-        raster = replace(_raster(stream, page), exif_orientation=_orientation(page))
+        for each in (page,) if mask is None else (page, mask):
+            samples = max(math.prod(each.shaped), math.prod(each.chunks))
+            check_samples(samples, page.imagewidth * page.imagelength, max_pixels, name)
+        raster = replace(_raster(page), exif_orientation=_orientation(page))
         if mask is not None:
             raster = raster.without(_samples(mask)[..., 0] == 0)
     return raster, several or page.imagedepth > 1
@@ -82,22 +85,10 @@ def _orientation(page: "TiffPage") -> int:
     return valid_orientation(page.tags.valueof("Orientation"))
 
 
-def _raster(stream: IO[bytes], page: "TiffPage") -> Raster:
-    colours, alpha = _bands(page)
-    if not colours:  # Pillow knows CMYK, Lab and the like
-        if page.photometric == YCBCR and page.compression == 1:  # older ones fail to open this
-            return pillow.held_pixels(Image.merge("YCbCr", Image.fromarray(_samples(page)).split()))
-        return _with_pillow(stream, page)
-    try:
-        samples = _samples(page)
-    except _NoCodecError:
-        if not _is_common(page):
-            raise
-        if np.max(page.bitspersample) <= 8:
-            return _without_missing(_with_pillow(stream, page), page)
-        stream.seek(0)
-        upright = np.atleast_3d(with_opencv(stream.read()))
-        samples = TO_UPRIGHT[_orientation(page)].inverse().pixels(upright)
+def _raster(page: "TiffPage") -> Raster:
+    (colours, alpha), samples = _bands(page), _samples(page)
+    if not colours:
+        return _in_rgb(samples, page)
     if page.photometric == PALETTE and page.colormap is not None:
         missing = _is_nodata(samples[..., :1], page)
         palette = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
@@ -136,18 +127,14 @@ def _bands(page: "TiffPage") -> tuple[int, int | None]:
     return 0, None
 
 
-class _NoCodecError(UnreadableError):
-    """tifffile reads every layout, but most compressions only with imagecodecs."""
-
-
 def _samples(page: "TiffPage") -> np.ndarray:
-    """(H, W, bands), of the first slice if the page is a volume."""
+    """(H, W, bands), of the first slice if the page is a volume. Most codecs are an extra."""
     try:
         planes = page.asarray(squeeze=False)[:, 0]  # (planes, H, W, samples)
     except (ValueError, ImportError, NotImplementedError, KeyError) as error:
         codec = getattr(page.compression, "name", page.compression)
         if isinstance(error, ImportError) or "imagecodecs" in str(error):
-            raise _NoCodecError(
+            raise UnreadableError(
                 f"this layout with the compression {codec} needs imagecodecs, which the extra "
                 "'tiff' installs: pip install 'boness-st[tiff]'"
             ) from error
@@ -155,27 +142,13 @@ def _samples(page: "TiffPage") -> np.ndarray:
     return np.asarray(planes[0] if len(planes) == 1 else planes[..., 0].transpose(1, 2, 0))
 
 
-def _is_common(page: "TiffPage") -> bool:
-    """Whether Pillow or OpenCV reads it rightly. They misread other layouts without a word."""
-    count, gray = page.samplesperpixel, page.photometric in (WHITE_IS_ZERO, BLACK_IS_ZERO, PALETTE)
-    if page.bitspersample <= 8:
-        big_endian_bigtiff = page.parent.is_bigtiff and page.parent.byteorder == ">"
-        known = page.sampleformat == 1 and not big_endian_bigtiff and not page.is_subifd
-        layout = count == 1 or (page.planarconfig == 1 and count <= (2 if gray else 4))
-        layout = layout or (page.photometric, count) == (RGB, 3)
-    else:
-        known = page.bitspersample in (16, 32, 64) and page.photometric in (BLACK_IS_ZERO, RGB)
-        known = known and not (page.is_subifd or page.index)  # OpenCV takes the first page
-        layout = count == 1 or (page.planarconfig == 1 and count in (3, 4) and not gray)
-    return bool(known and layout and page.compression in COMMON_COMPRESSIONS)
-
-
-def _with_pillow(stream: IO[bytes], page: "TiffPage") -> Raster:
-    image = pillow.open_image(stream)
-    image.seek(page.index)
-    # A TIFF checks Pillow's limit once more, unless its memory is already there.
-    image.im = Image.new(image.mode, (page.imagewidth, page.imagelength)).im
-    return pillow.held_pixels(image).turned(TO_UPRIGHT[_orientation(page)].inverse())
+def _in_rgb(samples: np.ndarray, page: "TiffPage") -> Raster:
+    """Pillow converts the other colour spaces."""
+    mode = OTHER_SPACES.get(page.photometric)
+    if mode is None or samples.shape[2] < Image.getmodebands(mode):
+        raise UnreadableError("its colour space is rare. Save it as RGB, or pass an array")
+    bands = samples[..., : Image.getmodebands(mode)].tobytes()
+    return pillow.held_pixels(Image.frombytes(mode, (page.imagewidth, page.imagelength), bands))
 
 
 def _without_missing(raster: Raster, page: "TiffPage") -> Raster:

@@ -15,8 +15,8 @@ NAME = "boness_st"
 def register_with_hloc() -> dict[str, Any]:
     """Let hloc's configurations name `boness_st`, and return one that does.
 
-    Pass it to `hloc.extract_features.main` with `as_half=False`: in float16, keypoints lose their
-    sub-pixel accuracy. Its `model` takes `max_keypoints`, and any argument of `Extractor`.
+    Its `model` takes `max_keypoints`, and any argument of `Extractor`. The features are invariant
+    by default, as hloc ignores EXIF orientations.
     """
     try:
         from hloc import extract_features
@@ -25,23 +25,29 @@ def register_with_hloc() -> dict[str, Any]:
         raise ImportError(f"this needs hloc, from its own repository. {error}") from error
 
     class BoNeSSST(BaseModel):  # type: ignore[misc]
-        default_conf: ClassVar = {
-            "descriptor": BUNDLED_DESCRIPTOR,
-            "weights": MATCH_WEIGHTS,
-            "max_keypoints": 4096,
-        }
+        default_conf: ClassVar = {"max_keypoints": 4096}
         required_inputs: ClassVar = ["image"]
 
         def _init(self, conf: dict[str, Any]) -> None:
             options = {key: value for key, value in conf.items() if key != "name"}
             budget = options.pop("max_keypoints")
+            is_upright = options.get("weights") == MATCH_WEIGHTS
+            options.setdefault("descriptor", BUNDLED_DESCRIPTOR if is_upright else "invariant")
+            if options["descriptor"] != "invariant":
+                options.setdefault("weights", MATCH_WEIGHTS)
             self.extractor = Extractor(**{"device": "cpu", "max_num_keypoints": budget} | options)
 
         def _forward(self, data: dict[str, Tensor]) -> dict[str, Any]:
             result = self.extractor(data)
             del result["image_size"]  # hloc writes its own, from before it resized the image
             descriptors = [rows.T for rows in result["descriptors"]]
-            return result | {"descriptors": descriptors, "scores": result["keypoint_scores"]}
+            # hloc's `as_half` would round float32 to half a pixel or more. It spares float64.
+            keypoints = [points.cpu().double() for points in result["keypoints"]]
+            return result | {
+                "keypoints": keypoints,
+                "descriptors": descriptors,
+                "scores": result["keypoint_scores"],
+            }
 
     # hloc imports `hloc.extractors.<name>`, and takes the class that was defined there.
     module: Any = ModuleType(f"hloc.extractors.{NAME}")

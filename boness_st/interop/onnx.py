@@ -14,7 +14,7 @@ from .._support.options import check_number
 from ..detect.detector import MAX_SLOTS, TOP_K, BoNeSSST, make_request, orient_by
 from ..detect.options import check_fixed_shapes
 from ..features import Extractor
-from ..features.extractor import as_extractor, own_top_k
+from ..features.extractor import as_extractor, top_k_defaults_to_the_extractors
 
 MIN_TORCH = "2.13"
 
@@ -38,7 +38,7 @@ class _Exported(nn.Module):
         return tuple(found.valid() if x == "valid" else getattr(found, x) for x in self.outputs)
 
 
-@own_top_k
+@top_k_defaults_to_the_extractors
 def export_onnx(
     detector: BoNeSSST | Extractor,
     path: str | os.PathLike[str],

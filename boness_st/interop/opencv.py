@@ -11,7 +11,7 @@ from .._support.options import check_count, check_number
 from ..detect.detection import Detection
 from ..detect.detector import TOP_K, BoNeSSST
 from ..features import Extractor
-from ..features.extractor import as_extractor, own_top_k
+from ..features.extractor import as_extractor, top_k_defaults_to_the_extractors
 from ..features.given import describe_given
 from ..image import load_image
 from ..image.batches import split_batch
@@ -36,7 +36,7 @@ class OpenCVDetector:
     Unless `top_k` is given, an `Extractor` keeps its own.
     """
 
-    @own_top_k
+    @top_k_defaults_to_the_extractors
     def __init__(
         self,
         detector: BoNeSSST | Extractor | None = None,
@@ -58,7 +58,11 @@ class OpenCVDetector:
 
     @cached_property
     def extractor(self) -> Extractor:
-        return self._model if self._model.describes else Extractor.around(self.detector)
+        return (
+            self._model
+            if self._model.describes
+            else Extractor.with_bundled_descriptor(self.detector)
+        )
 
     def detect(self, image: Any, mask: Any = None) -> Any:
         """The keypoints of an image; of a list of images, those of each."""

@@ -129,10 +129,16 @@ def _best_affines(offsets: ndarray) -> tuple[ndarray, ndarray]:
 
     # Least squares on those that agree make the best map exact enough to align with.
     weights = agree[best, :, columns].T / limits.clip(1)
-    (xx, xy, ux, vx), (_, yy, uy, vy) = (((weights * p) * offsets).sum(1) for p in (x, y))
-    rows = [ux * yy - uy * xy, uy * xx - ux * xy, vx * yy - vy * xy, vy * xx - vx * xy]
-    affines = (np.stack(rows) / (xx * yy - xy * xy)).T.reshape(-1, 2, 2)
-    return support[best, columns].astype(int), np.where(np.isfinite(affines), affines, 0)
+    return support[best, columns].astype(int), weighted_affine_fit(offsets, weights)
+
+
+def weighted_affine_fit(offsets: ndarray, weights: ndarray) -> ndarray:
+    """(M, 2, 2) least-squares maps from (x, y) to (u, v), of (4, neighbours, M) such offsets."""
+    moments = np.einsum("inm,jnm->mji", weights * offsets[:2], offsets)
+    (xx, xy), (_, yy) = moments[:, :2].transpose(1, 2, 0)
+    inverses = np.array([[yy, -xy], [-xy, xx]]) / (xx * yy - xy * xy)
+    affines = np.einsum("mij,jkm->mik", moments[:, 2:], inverses)
+    return np.where(np.isfinite(affines), affines, 0)
 
 
 def _squared_misses(a: Tensor, b: Tensor, c: Tensor, d: Tensor, offsets: Tensor) -> Tensor:

@@ -5,6 +5,7 @@ from numpy import ndarray
 
 from .._support.ops import resize_points
 from ..geometry.degeneracy import of_neighbours
+from ..geometry.estimators import WARPS
 from ..geometry.projective import nearest
 from .doubts import Doubt
 from .fit import Fit
@@ -103,6 +104,22 @@ def _share_of_cells(view: View, points: ndarray) -> float:
 
 def camera_stands_still(matches: Matches) -> bool:
     return bool(2 * matches.coverage(is_static(matches, MAX_JITTER)) > matches.coverage())
+
+
+def still_homography(fit: Fit) -> ndarray | None:
+    """The warp of matches that may all lie on an overlay: a fitted one, or else the identity."""
+    if (
+        fit.pair.options.model in WARPS
+        and fit.coverage >= fit.pair.min_coverage
+        and not fit.matches.overlay.any()
+    ):
+        return fit.matrix
+    matches = fit.matches
+    static = is_static(matches) & (matches.overlay | matches.consistent)
+    is_large = (
+        static.any() and _share_of_cells(fit.pair.first, matches.points0[static]) > MIN_NAMED_CELLS
+    )
+    return np.eye(3) if is_large else None
 
 
 def second_motion(fit: Fit) -> Doubt | None:

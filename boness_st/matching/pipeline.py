@@ -11,10 +11,14 @@ from .filter import measure_support, putative_matches, select_consistent
 from .fit import Fit, fit_model
 from .guided import guided_matches, with_guided
 from .matches import Matches
+from .overlays import still_homography
 from .pair import ViewPair
 from .retry import Retry
+from .tones import has_deep_shade, lifted, without_still_content
 from .verdict import Verdict, judge
 
+MIN_SIDE = 8
+"""No retry finds keypoints in a thinner image."""
 SEED_COVERAGE = 2
 """No other views are tried once the inliers have this multiple of the minimum coverage."""
 CLEAR_COVERAGE = 100
@@ -59,12 +63,9 @@ def run_pipeline(
     """
     options = pair.options
     estimate = fit_and_judge(putative_matches(pair, indices))
-    if retry and options.search and not estimate.is_settled:
-        seeds = find_seeds(estimate, retry)
-        is_enough = seeds.is_settled and retry.begins_invariant
-        estimate = seeds if is_enough else fit_and_judge(retry.rectified(seeds.fit.matches))
-        if retry.begins_invariant and not estimate.is_verified:
-            estimate = seeds
+    if retry and options.search and min(min(x.raster.size) for x in retry.images) >= MIN_SIDE:
+        estimate, retry = look_past_still_content(estimate, retry)
+        estimate = estimate if estimate.is_settled else try_harder(estimate, retry)
     wants_more = options.guided or (options.runs("guided") and not estimate.is_settled)
     is_described = all(view.descriptors is not None for view in pair.views)
     return guide(estimate) if wants_more and is_described and estimate.has_model else estimate
@@ -80,15 +81,49 @@ def fit_and_judge(matches: Matches) -> Estimate:
     return Estimate(*judge(fit_model(matches, selected)))
 
 
-def find_seeds(first: Estimate, retry: Retry) -> Estimate:
-    """The first estimate if it clearly has a geometry, and else the best that other views give."""
-    best, pair = first, first.fit.pair
-    other_views = retry.other_views(pair)
-    while best.fit.coverage < SEED_COVERAGE * best.fit.pair.min_coverage:
-        if not (views := next(other_views, None)):
+def look_past_still_content(estimate: Estimate, retry: Retry) -> tuple[Estimate, Retry]:
+    """If matches stand still while much else differs, the rest of the images must decide."""
+    still = (
+        still_homography(estimate.fit)
+        if estimate.fit.pair.options.runs("reject_overlays")
+        else None
+    )
+    images = None if still is None else without_still_content(*retry.images, still)
+    if images is None:
+        return estimate, retry
+    retry, pair = retry.with_images(estimate.fit.pair, *images)
+    return fit_and_judge(putative_matches(pair)), retry
+
+
+def try_harder(first: Estimate, retry: Retry) -> Estimate:
+    """Find the best seeds; and unless they settle the pair, rectify it for upright features."""
+    seeds, retry = find_seeds(first, retry)
+    if seeds.is_settled and retry.begins_invariant:
+        return seeds
+    rectified = fit_and_judge(retry.rectified(seeds.fit.matches))
+    return seeds if retry.begins_invariant and not rectified.is_verified else rectified
+
+
+def find_seeds(first: Estimate, retry: Retry) -> tuple[Estimate, Retry]:
+    """The estimate with the most coverage, and the images that gave it."""
+    pair = first.fit.pair
+
+    def attempt(images: Retry, views: ViewPair) -> tuple[Estimate, Retry]:
+        return fit_and_judge(putative_matches(views)), images
+
+    def coverage(attempted: tuple[Estimate, Retry]) -> int:
+        return attempted[0].fit.coverage
+
+    best = first, retry
+    if any(map(has_deep_shade, retry.images)):
+        best = max(
+            best, attempt(*retry.with_images(pair, *map(lifted, retry.images))), key=coverage
+        )
+    alternatives = best[1].alternatives(pair)
+    while coverage(best) < SEED_COVERAGE * best[0].fit.pair.min_coverage:
+        if not (alternative := next(alternatives, None)):
             break
-        estimate = fit_and_judge(putative_matches(pair.with_views(*views)))
-        best = max(best, estimate, key=lambda each: each.fit.coverage)
+        best = max(best, attempt(*alternative), key=coverage)
     return best
 
 

@@ -1,12 +1,15 @@
 """The result of matching two images, made from a fit and its verdict."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from ..geometry.estimators import WARPS, Model
-from ..geometry.projective import cross_matrix, rays, triangulate
+from ..geometry.projective import Size, cross_matrix, rays, triangulate
+from ..image import ImageLike, Raster
+from ..image.warping import warp_image
 from .doubts import Doubt
 from .fit import Fit
 from .kinds import Kind
@@ -51,6 +54,28 @@ class TwoViewGeometry:
     undistorted0: ndarray | None = None
     """(M, 2): `points0` without the lens that was given or found. Without one, they are equal."""
     undistorted1: ndarray | None = None
+    size0: tuple[int, int] | None = None
+    """The first image's (width, height), if it is known."""
+    size1: tuple[int, int] | None = None
+
+    def warp(self, image: ImageLike | Raster, *, nearest: bool = False) -> Any:
+        """The first image in the second one's frame, with zeros where it does not reach.
+
+        It keeps its type and its channels. A tensor gives a tensor, and all else an array.
+
+        Args:
+            image: the first image, or any other of its size, such as a mask or another band.
+            nearest: take the nearest pixel, as labels need, and do not interpolate.
+        """
+        if self.model not in WARPS:
+            raise ValueError(f"warp needs one of the models {', '.join(WARPS)}, not {self.model}")
+        if self.matrix is None:
+            raise ValueError(f"there is nothing to warp by. {self.reason}")
+        if self.size0 is None or self.size1 is None:
+            raise ValueError("warp needs both images' sizes: give the features an image_size")
+        if (self.points0 != self.undistorted0).any() or (self.points1 != self.undistorted1).any():
+            raise ValueError("warp takes no distortion=: undistort the images, and match those")
+        return warp_image(image, self.matrix, self.size0, self.size1, nearest=nearest)
 
     def __repr__(self) -> str:
         counts = f"{self.inliers.sum()} inliers of {len(self.inliers)} matches"
@@ -76,6 +101,8 @@ def to_geometry(fit: Fit, verdict: Verdict) -> TwoViewGeometry:
         confidence=verdict.confidence,
         undistorted0=fit.points[0, shown],
         undistorted1=fit.points[1, shown],
+        size0=_whole(first.size),
+        size1=_whole(second.size),
     )
     if verdict.kind == "none" or fit.matrix is None:
         return result
@@ -94,6 +121,10 @@ def to_geometry(fit: Fit, verdict: Verdict) -> TwoViewGeometry:
         points3d=points3d,
         intrinsics=intrinsics,
     )
+
+
+def _whole(size: Size | None) -> tuple[int, int] | None:
+    return size and (round(size[0]), round(size[1]))
 
 
 def _reason(fit: Fit, verdict: Verdict) -> str | None:

@@ -6,7 +6,7 @@ The images are then rectified by those, for features that are more distinctive, 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -17,6 +17,7 @@ from .copies import Extract, WorkingCopy, working_side
 from .filter import MAX_STRETCH, putative_matches
 from .matches import Matches
 from .pair import ViewPair
+from .tones import inverted
 from .view import View
 
 USUAL_SIDE, MAX_ZOOM = 1024, 2
@@ -43,11 +44,25 @@ class Retry:
     begins_invariant: bool  # else the pair begins with `upright`, and keeps to those keypoints
     max_size: int | None = None
 
-    def other_views(self, pair: ViewPair) -> Iterator[tuple[View, View]]:
+    def alternatives(self, pair: ViewPair) -> Iterator[tuple["Retry", ViewPair]]:
+        """For a pair without a geometry: other views, each with the images that it is made from."""
+        for views in self._other_views(pair):
+            yield self, pair.with_views(*views)
+        yield self.with_images(pair, self.images[0], inverted(self.images[1]))
+
+    def with_images(
+        self, pair: ViewPair, first: WorkingCopy, second: WorkingCopy
+    ) -> tuple["Retry", ViewPair]:
+        """A retry on altered images, and their first views."""
+        views = self._invariant_views(*map(self._at_usual_size, (first, second)))
+        return replace(self, images=(first, second)), pair.with_views(*views)
+
+    def _at_usual_size(self, image: WorkingCopy) -> WorkingCopy:
+        return image.shrunk(min(self.max_size or USUAL_SIDE, USUAL_SIDE))
+
+    def _other_views(self, pair: ViewPair) -> Iterator[tuple[View, View]]:
         """Views with invariant features, the likeliest first. Each is made only when asked for."""
-        copies = [
-            image.shrunk(min(self.max_size or USUAL_SIDE, USUAL_SIDE)) for image in self.images
-        ]
+        copies = [self._at_usual_size(image) for image in self.images]
         plain = pair.views
         if not self.begins_invariant or max(image.side for image in self.images) > USUAL_SIDE:
             yield (plain := self._invariant_views(*copies))

@@ -1,10 +1,10 @@
 """Networks that predict a corner's error, all behind `Network`; and two descriptors."""
 
-from .._compat import LeanNetwork, LightNetwork
 from .._support.devices import autocast
 from ..detect.method.corners import Candidates
 from .base import STRIDE, Network, Prediction, ResponseRanking
 from .compact import CompactNetwork
+from .early import LeanNetwork, LightNetwork
 from .invariant import InvariantNetwork
 from .paper import PaperNetwork
 from .redetection import RedetectionNetwork

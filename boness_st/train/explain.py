@@ -10,8 +10,8 @@ from ..detect.detector import BoNeSSST
 from ..image import ImageLike, load_image
 from ..image.raster import to_gray
 from ..pictures import new_figure, save_figure
-from .labels.beta_eme import SALIENT, LabelOptions, make_labels, measure_views, seeded
-from .labels.views import PATCH, Homographies, warp_patches
+from .labels.beta_eme import SALIENT, LabelOptions, make_labels, seeded
+from .labels.views import PATCH, Homographies, measure, warp_patches
 from .report import rank_correlation
 
 if TYPE_CHECKING:
@@ -27,8 +27,7 @@ def explain(
 
     Returns the rank correlation between the two, over the salient corners.
     """
-    unlit = detector.provenance.get("recipe", {}).get("unlit", 0.0)
-    labels = labels or LabelOptions(views=400, unlit=unlit)
+    labels = labels or LabelOptions(views=400)
     raster = load_image(image, detector.options)
     found = detector.detect(raster, top_k=None, crowding=0, keep_corners=True).to("cpu")
     end = torch.tensor(raster.size) - RADIUS - 1
@@ -74,7 +73,7 @@ def _draw_keypoint(
     views: Homographies,
     labels: LabelOptions,
 ) -> None:
-    measured, found = measure_views(gray, keypoint[None], views, labels)
+    measured, found = measure(gray, keypoint[None], views)
     measured, found = measured[0], found[0]
     x, y = keypoint.round().long().tolist()
     around = gray[y - RADIUS : y + RADIUS + 1, x - RADIUS : x + RADIUS + 1]

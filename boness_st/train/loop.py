@@ -15,9 +15,9 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
 from .._support.devices import autocast
+from .._support.messages import progress_bar
 from .._support.options import check_options, option
 from .._support.processes import Processes
-from .._support.progress import progress_bar
 from ..checkpoints.weights import FILE_NAME, save_network
 from ..networks import Trainable
 from . import report

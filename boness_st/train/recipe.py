@@ -3,7 +3,6 @@
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal
 
-from .. import _compat
 from .._support.options import check_options, option
 from .labels.beta_eme import NOISE, SALIENT, LabelOptions
 
@@ -31,11 +30,6 @@ class Recipe:
     copies: int = option(3, "rescaled copies of each photograph that a teacher labels", minimum=1)
     seed: int = option(0, "seeds the initial weights and the samples", minimum=0, maximum=2**31)
     labels: LabelOptions = field(default_factory=LabelOptions)
-    # Only the preset default-0.3 uses these.
-    fade: float = option(0.0, "the response at which labels are half faded out", minimum=0)
-    loss: Literal["squared", "log"] = option("squared", "squared error of β-EME, or of its log")
-    consistency: float = option(0.0, "the weight of equal ranks in a second view", minimum=0)
-    real_weight: float = option(3.0, "has no effect", minimum=0)
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -94,5 +88,5 @@ PRESETS = {
     ),
     "ness": Recipe(noise=0.0, labels=_NESS_LABELS),
 }
-for _name, _values in _compat.PRESET_FIELDS.items():
-    PRESETS[_name] = with_values(PRESETS.get(_name, _USUAL), _values)
+PRESET_OF = {"redetection": "default", "lean": "paper", "light": "paper"}
+"""The preset that trains a network, unless that has the network's own name."""

@@ -12,21 +12,23 @@ from typing import Any
 
 import torch
 
-from .. import __version__, _compat
+from .. import __version__
 from .._support.devices import Device, memory_remedy
-from .._support.files import clear_drafts, file_signature, write_atomically
+from .._support.files import file_signature, write_atomically
 from .._support.lock import exclusive
+from .._support.messages import argument
 from .._support.options import field_names
 from .._support.processes import Processes, joined_processes
+from ..checkpoints.settings import NAMES
 from ..checkpoints.tensors import Weights, fingerprint
-from ..checkpoints.weights import FILE_NAME, NAMES, load_any, name_of
+from ..checkpoints.weights import FILE_NAME, load_any, name_of
 from ..image import ImageOptions
 from ..networks import Trainable
+from .comparison import REPORT, compare
 from .data.photos import find_photos, split_photos, usable_photos
 from .loop import RunOptions, Trainer, Validator
 from .optimizers import Optimizers
-from .recipe import PRESETS, Recipe, changed_fields, flattened, with_values
-from .report import REPORT, compare
+from .recipe import PRESET_OF, PRESETS, Recipe, changed_fields, flattened, with_values
 from .state import CHECKPOINT, SUPERSEDED, Checkpoint, State, superseding
 from .tasks.base import Data, Inputs, Task
 from .tasks.compact import CompactTask
@@ -40,6 +42,8 @@ PathLike = str | os.PathLike[str]
 TASKS: dict[str, type[Task]] = {
     "redetection": DefaultTask,
     "paper": PaperTask,
+    "lean": PaperTask,
+    "light": PaperTask,
     "refined": RefinedTask,
     "compact": CompactTask,
     "invariant": InvariantTask,
@@ -61,24 +65,21 @@ def train(
     image_options: ImageOptions | None = None,
     judge: Validator | None = None,
     disk_teacher: Weights | None = None,
-    scenes: PathLike | None = None,
 ) -> list[dict[str, float]]:
     """Train on folders or lists of photographs, and leave a folder that `weights=` loads.
 
     Args:
-        weights: fine-tune these. Their network takes the place of the recipe's. For the
+        weights: fine-tune these. Their network picks the preset, unless one is given. For the
             descriptor they may also be refined weights, to build a new one on. The run ends by
             comparing them with its own, on its validation photographs.
         teacher: ALIKED-n16's weights, for refined and compact. None lets kornia download them.
         disk_teacher: likewise DISK's weights, for compact.
-        scenes: has no effect.
         judge: a validation callback that gives a network's pose mAA at each report. The best
             weights are then kept, and not the last.
 
     Returns:
         The metrics of each report.
     """
-    _compat.warn_of_scenes(scenes)
     inputs = Inputs(weights, teacher, disk_teacher)
     planned = plan_run(Path(output), recipe, changed_fields(recipe), inputs, run or RunOptions())
     sources = [photos] if isinstance(photos, str | os.PathLike) else photos
@@ -91,9 +92,6 @@ def choose_task(recipe: Recipe, inputs: Inputs, given: Trainable | None) -> Task
         raise ValueError(f"the preset invariant cannot start from {inputs.weights}")
     if given and recipe.network != "compact":
         recipe = replace(recipe, network=given.name)  # type: ignore[arg-type]
-    departs = recipe.fade or recipe.consistency or recipe.loss != "squared"
-    if recipe.network not in TASKS or (recipe.network == "paper" and departs):
-        return _compat.LegacyTask(recipe, inputs)
     return TASKS[recipe.network](recipe, inputs)
 
 
@@ -120,7 +118,9 @@ class Run:
             processes = stack.enter_context(joined_processes(device))
             for context in (torch.inference_mode(False), torch.enable_grad()):
                 stack.enter_context(context)
-            stack.enter_context(memory_remedy("lower batch_size= or crop="))
+            stack.enter_context(
+                memory_remedy(f"lower {argument('batch_size')} or {argument('crop')}")
+            )
             self._check_device(processes)
             identity = self.identity | {"value_range": reading.value_range}
             identity["ranks"] = processes.count
@@ -129,10 +129,9 @@ class Run:
             photos = find_photos(sources)
             stack.enter_context(exclusive(self.folder / CHECKPOINT, processes))
             _check_folder(self.folder, self.options)  # another run may have ended meanwhile
-            if processes.number == 0:
-                clear_drafts(self.folder)
-                if self.options.overwrite and (self.folder / CHECKPOINT).exists():
-                    stack.enter_context(superseding(self.folder))
+            replaces = self.options.overwrite and (self.folder / CHECKPOINT).exists()
+            if replaces and processes.number == 0:
+                stack.enter_context(superseding(self.folder))
             usable = usable_photos(photos, self.task.recipe.crop, reading, processes)
             data = Data(*split_photos(usable), reading, self.folder, processes)
             return self._train(data, identity, validator)
@@ -186,19 +185,14 @@ def plan_run(
     resumes = options.resume and (folder / CHECKPOINT).exists()
     resumes = resumes and not (folder / SUPERSEDED).exists()
     checkpoint = Checkpoint.read(folder / CHECKPOINT) if resumes else None
-    saved = checkpoint.run["identity"] if checkpoint else {}
-    given = load_any(inputs.weights)[0] if inputs.weights else None
-    networks = [given.name if given else None, saved.get("network")]
     values = {name: value for name, value in flattened(recipe).items() if name in chosen}
-    wanted = values.get("network", networks[0])
-    if wanted == "invariant" and recipe == with_values(PRESETS["default"], values):
-        recipe = with_values(PRESETS["invariant"], values)
-    unread = set(chosen) - set(choose_task(recipe, inputs, None).fields)
-    if unread or "network" in chosen or {*networks} - {None, recipe.network}:
-        asked = inputs.weights
-        recipe, inputs = _compat.fall_back(recipe, chosen, inputs, networks)
-        if inputs.weights and inputs.weights != asked:
-            given = load_any(inputs.weights)[0]
+    if checkpoint and checkpoint.is_early:
+        return _plan_early_run(folder, checkpoint, values, options)
+
+    given = load_any(inputs.weights)[0] if inputs.weights else None
+    if recipe == with_values(PRESETS["default"], values):
+        wanted = given.name if given else recipe.network
+        recipe = with_values(PRESETS[PRESET_OF.get(wanted, wanted)], values)
     task, first = choose_task(recipe, inputs, given), copy.deepcopy(given)
     _check_use(task, recipe, chosen)
     network = task.first_network(given)
@@ -206,27 +200,36 @@ def plan_run(
     if inputs.weights:
         origin["first_weights"] = fingerprint(network)
         origin[NAMES] = {origin["first_weights"]: name_of(inputs.weights)}
-    if checkpoint:
-        network = checkpoint.network()
-    if checkpoint and ("release" not in saved or "begun_in" in saved):
-        recipe, kept = _compat.resume_earlier(saved, task.recipe, chosen, inputs.weights)
-        task, origin = choose_task(recipe, inputs, None), origin | kept
-    used = {name: value for name, value in flattened(task.recipe).items() if name in task.fields}
+    network = checkpoint.network() if checkpoint else network
     first = first if type(first) is type(network) else None  # a descriptor may be new
-    return Run(task, network, folder, options, used | origin, checkpoint, first)
+    return Run(task, network, folder, options, task.settings | origin, checkpoint, first)
+
+
+def _plan_early_run(
+    folder: Path, checkpoint: Checkpoint, chosen: dict[str, Any], options: RunOptions
+) -> Run:
+    """No preset has its recipe, so it goes on with the stored one, and with the paper's loss."""
+    if gone := checkpoint.gone_options():
+        message = f"{folder} used options that no longer exist, and goes on without them"
+        warnings.warn(f"{message}: {', '.join(gone)}", stacklevel=4)
+    stored = checkpoint.run["identity"]
+    values = {name: stored[name] for name in flattened(Recipe()) if name in stored}
+    task = PaperTask(with_values(Recipe(), values | chosen))
+    kept = {name: stored[name] for name in ("first_weights", NAMES) if name in stored}
+    identity = task.settings | kept | {"release": __version__}
+    return Run(task, checkpoint.network(), folder, options, identity, checkpoint, None)
 
 
 def _check_use(task: Task, asked: Recipe, chosen: Collection[str]) -> None:
-    """Refuse a file, and warn of a field, that the task would not read."""
+    """Refuse a file or a field that the task would not read."""
     network = task.recipe.network
-    for name in field_names(Inputs):
-        if getattr(task.inputs, name) and name not in ("weights", *task.needs):
-            raise ValueError(f"training the network {network} has no use for {name}=")
-    unused = [name for name in chosen if name not in task.fields]
+    files = [name for name in field_names(Inputs) if getattr(task.inputs, name)]
+    unused = [name for name in files if name not in ("weights", *task.needs)]
+    unused += [name for name in chosen if name not in task.fields]
     if "network" in chosen and asked.network != network:
         unused.append("network")
-    for name in unused:
-        warnings.warn(f"this run has no use for {name}=, and ignores it", stacklevel=4)
+    if unused:
+        raise ValueError(f"training the network {network} has no use for {argument(unused[0])}")
 
 
 def _check_folder(folder: Path, run: RunOptions) -> None:
@@ -235,5 +238,9 @@ def _check_folder(folder: Path, run: RunOptions) -> None:
     resumable = (folder / CHECKPOINT).exists()
     used = resumable or (folder / FILE_NAME).exists()
     if used and not run.overwrite and not (run.resume and resumable):
-        remedy = "resume=True or overwrite=True" if resumable else "overwrite=True"
+        remedy = (
+            f"{argument('resume', True)} or {argument('overwrite', True)}"
+            if resumable
+            else f"{argument('overwrite', True)}"
+        )
         raise FileExistsError(f"{folder} holds an earlier run: choose another, or pass {remedy}")

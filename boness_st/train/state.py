@@ -9,8 +9,9 @@ from typing import Any
 
 import torch
 
+from ..checkpoints.settings import describe_changes
 from ..checkpoints.tensors import check_format, read_tensors, with_prefix, write_tensors
-from ..checkpoints.weights import build_network, describe, describe_changes
+from ..checkpoints.weights import build_network, describe
 from ..networks import Trainable
 from .optimizers import Optimizers
 
@@ -19,6 +20,9 @@ VERSION = 1
 CHECKPOINT = "checkpoint.safetensors"
 SUPERSEDED = ".superseded"
 """While this file is in a folder, the checkpoint there is of a run that was to be overwritten."""
+EARLY_NETWORKS = "lean", "light"
+GONE_OPTIONS = {"fade": 0, "loss": "squared", "consistency": 0, "unlit": 0, "scene_photographs": 0}
+"""What a stored recipe may hold, with the value that switched each off."""
 
 
 @contextmanager
@@ -47,6 +51,16 @@ class Checkpoint:
         tensors, metadata = read_tensors(path)
         check_format(path, metadata, FORMAT, VERSION)
         return cls(path, tensors, metadata, json.loads(metadata["run"]))
+
+    @property
+    def is_early(self) -> bool:
+        """Whether it is of a recipe that only releases 0.1 to 0.5 had, which is gone."""
+        return bool(self.run["identity"]["network"] in EARLY_NETWORKS or self.gone_options())
+
+    def gone_options(self) -> list[str]:
+        """The options that the run used, and that no longer exist."""
+        identity = self.run["identity"]
+        return [name for name, off in GONE_OPTIONS.items() if identity.get(name, off) != off]
 
     def network(self) -> Trainable:
         """The saved network, with its own widths."""

@@ -64,12 +64,23 @@ def test_a_blank_image_is_a_result(capsys, size):
 
 
 @pytest.mark.filterwarnings("default")
-def test_a_narrow_range_warns_and_the_flag_mends_it(gray, capsys):
+def test_a_narrow_range_is_stretched_unless_a_flag_says_otherwise(gray, capsys):
     Image.fromarray(gray.astype(np.uint16) * 16).save("deep.png")
-    assert run(main, "detect", "deep.png") == 0
-    assert "deep.png: the image uses only" in capsys.readouterr().err
-    assert run(main, "detect", "deep.png", "--value-range", "0,4095") == 0
-    assert not capsys.readouterr().err
+    assert run(main, "detect", "deep.png", "--top-k", 300) == 0
+    printed = capsys.readouterr()
+    assert "300 keypoints" in printed.out and not printed.err
+    assert run(main, "detect", "deep.png", "--value-range", "full", "-o", "deep.npz") == 0
+    assert "deep.png: the image uses under a tenth of its --value-range" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["c.png", "c.jpg"])
+def test_a_picture_replaces_only_a_picture(photos, name):
+    Image.open(photos / "c.png").save(name)
+    content, command = Path(name).read_bytes(), ("detect", photos / "a.png", "--picture", name)
+    assert run(main, *command) == 1
+    assert Path(name).read_bytes() == content
+    assert run(main, *command, "--overwrite") == 0
+    assert run(main, *command) == 0
 
 
 @pytest.mark.parametrize(
@@ -179,10 +190,3 @@ def test_the_lightglue_example(disk_weights):
 def test_the_librarys_arguments_are_shown_as_flags(message, shown):
     flags = "--overwrite", "--next", "--pairs", "--descriptor", "--value-range"
     assert with_flag_names(message, flags) == (shown or message)
-
-
-@pytest.mark.filterwarnings("always::boness_st.LowContrastWarning")
-def test_a_warning_from_a_loading_thread_names_a_flag(photo, capsys):
-    Image.fromarray(photo // 16).save("dark.png")
-    assert run(main, "detect", "dark.png", "-o", "dark.npz") == 0
-    assert "--value-range auto" in capsys.readouterr().err

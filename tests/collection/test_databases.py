@@ -37,7 +37,7 @@ def ask(query, path="m.db"):
 
 
 def layout(path):
-    tables = "SELECT name FROM sqlite_master WHERE type = 'table' AND name != 'boness_st'"
+    tables = "SELECT name FROM sqlite_master WHERE type = 'table' AND name NOT LIKE 'boness_st%'"
     columns = {
         name: [row[1] for row in ask(f"PRAGMA table_info({name})", path)]
         for (name,) in ask(tables, path)
@@ -243,3 +243,37 @@ def test_a_pair_that_is_mostly_one_wall_is_not_stored_as_planar():
     same = np.arange(200, dtype=np.uint32).repeat(2).reshape(-1, 2)
     (row,) = verification.verified_rows(iter([verification.Pair(first, second, same)]))
     assert (row["config"], row["rows"]) == (pycolmap.TwoViewGeometryConfiguration.CALIBRATED, 200)
+
+
+@pytest.mark.parametrize("model", ["EQUIRECTANGULAR", "SIMPLE_DIVISION"])
+def test_our_own_database_grows_with_any_camera_model(extractor, command, model):
+    if not hasattr(pycolmap.CameraModelId, model):
+        pytest.skip("needs a newer pycolmap")
+    detect_collection(extractor, ["photos/a.png", "photos/b.png"], "two.h5", top_k=100)
+    for features in ("two.h5", "f.h5"):
+        match_collection(features, "m.db", images="photos", camera_model=model)
+    with closing(sqlite3.connect("m.db")) as database:
+        assert database.execute("SELECT COUNT(*) FROM images").fetchone() == (3,)
+
+
+def test_each_folder_has_its_camera_also_after_a_sub_folder(extractor, command):
+    Path("cam/2019").mkdir(parents=True)
+    for old, new in (("a", "1"), ("b", "2019/1"), ("c", "3")):
+        shutil.copy(f"photos/{old}.png", f"cam/{new}.png")
+    detect_collection(extractor, "cam", "cam.h5", top_k=100)
+    match_collection("cam.h5", "m.db", images="cam", camera_mode="per_folder")
+    with closing(sqlite3.connect("m.db")) as database:
+        cameras = dict(database.execute("SELECT name, camera_id FROM images"))
+    assert cameras["1.png"] == cameras["3.png"] != cameras["2019/1.png"]
+
+
+def test_a_flat_scene_is_stored_as_planar_so_that_it_calibrates_no_camera():
+    camera = pycolmap.Camera(model="SIMPLE_PINHOLE", width=640, height=480, params=[700, 320, 240])
+    points = np.random.default_rng(0).uniform([-1, -1, 5], [1, 1, 5], (200, 3))
+    first, second = (
+        verification.Image(number, camera, camera.img_from_cam(points + shift))
+        for number, shift in enumerate([[0, 0, 0], [0.5, 0, 0.3]], 1)
+    )
+    same = np.arange(200, dtype=np.uint32).repeat(2).reshape(-1, 2)
+    (row,) = verification.verified_rows(iter([verification.Pair(first, second, same)]))
+    assert row["config"] == pycolmap.TwoViewGeometryConfiguration.PLANAR_OR_PANORAMIC

@@ -36,13 +36,13 @@ def test_the_warning_for_zoomed_views_names_features_that_match_them(data, extra
             assert (misses < 2).sum() > max(of_sift / 3, 0.9 * len(misses))
 
 
-def test_360_degree_images_are_left_to_colmap(data, extractor):
+def test_360_degree_images_are_recognised_and_left_to_colmap(data, extractor):
     """One fundamental matrix holds only half of the right matches."""
     if not hasattr(pytest.importorskip("pycolmap").CameraModelId, "EQUIRECTANGULAR"):
         pytest.skip("needs a newer pycolmap")
     images, counts = data / "faults/sphere/images", []
     detect_collection(extractor, images, "f.h5")
-    for name, model in (("pinhole.db", None), ("sphere.db", "EQUIRECTANGULAR")):
+    for name, model in (("pinhole.db", "SIMPLE_RADIAL"), ("sphere.db", None)):
         match_collection("f.h5", name, images=images, camera_model=model)
         with closing(sqlite3.connect(name)) as database:
             counts += database.execute("SELECT MAX(rows) FROM two_view_geometries").fetchone()

@@ -59,8 +59,9 @@ def test_tensors_on_a_device_stay_there_and_are_still_checked(detector, photo, g
     for bad, cause in ((images * 255, "divide by 255"), (images * torch.nan, "NaN")):
         with pytest.raises(ValueError, match=cause):
             there.detect(bad[0])
+    assert len(there.detect(images[0] / 50, 50)) == 50  # it is found dim, and stretched
     with pytest.warns(LowContrastWarning):
-        there.detect(images[0] / 20)
+        there.detect(images[0] / 20, value_range="full")
 
 
 @pytest.mark.parametrize("dtype", ["uint16", ">u2", "int32", "float64"])

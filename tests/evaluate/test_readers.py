@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import pytest
 
-from boness_st.evaluate import read_pairs
+from boness_st.evaluate import evaluate, read_pairs
 from boness_st.evaluate.npz import read_npz
 from helpers import encode
 
@@ -57,7 +57,6 @@ def test_pair_lists_as_people_save_them(tmp_path, scene, save):
         ("a.jpg a.jpg 1,0 0 0 0 1 0 0 0 1", "'1,0'"),
         ("a.jpg a.jpg nan 0 0 0 1 0 0 0 1", "'nan'"),
         ("a.jpg a.jpg 1 0 0 0 0 0 0 0 1", "invertible"),
-        ("\xe9.jpg", "UTF-8"),
         (words("a.jpg a.jpg", np.eye(3), np.eye(3), 2 * np.eye(4)), "rotation"),
         (words("a.jpg a.jpg", np.eye(3), np.eye(3), np.eye(4)), "share a list"),
     ],
@@ -265,3 +264,20 @@ def test_heb(tmp_path, scene):
     )
     with pytest.raises(FileNotFoundError, match="images="):
         read_pairs(tmp_path / "test")
+
+
+def test_another_encoding_is_refused_and_not_guessed(tmp_path):
+    for text in ("é.jpg é.jpg 1 0 0 0 1 0 0 0 1", "é.jpg é.jpg 1 0 0 0 1 0 0 0 1\n"):
+        (tmp_path / "list.txt").write_bytes(text.encode("latin-1"))
+        with pytest.raises(ValueError, match="save it as UTF-8"):
+            read_pairs(tmp_path / "list.txt")
+
+
+@pytest.mark.parametrize("factor", [1 / 200, 2, 0.5])
+def test_intrinsics_that_are_not_in_the_images_pixels_are_refused(photos, detector, factor):
+    camera = np.diag([factor, factor, 1]) @ [[200, 0, 99.5], [0, 200, 74.5], [0, 0, 1]]
+    (photos / "list.txt").write_text(
+        words("a.png b.png", camera, camera, np.eye(4) + np.eye(4, k=3))
+    )
+    with pytest.raises(ValueError, match=r"a\.png is 200x150"):
+        evaluate([read_pairs(photos / "list.txt")], {"ours": detector}, None, top_k=[20])

@@ -6,7 +6,6 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from boness_st import LowContrastWarning
 from boness_st.image import ImageOptions, load_image
 from helpers import assert_identical, distances
 
@@ -101,14 +100,6 @@ def test_a_range_gives_the_clean_result(detector, gray):
     automatic = detector.detect(gray.astype(np.uint16) + 5000, value_range="auto")
     assert distances(automatic.keypoints, stretched.keypoints).values.max() < 1e-3
     assert len(detector.detect(np.full((40, 40), 7.0), value_range="auto")) == 0
-
-
-@pytest.mark.parametrize("kind", ["12-bit", "dark", "dark with a hot pixel"])
-def test_a_narrow_range_warns(gray, kind):
-    image = gray.astype(np.uint16) * 16 if kind == "12-bit" else gray // 16
-    image[0, 0] = 255 if "hot" in kind else image[0, 0]
-    with pytest.warns(LowContrastWarning, match="value_range"):
-        load_image(image)
 
 
 def test_the_pixel_limit_holds_for_arrays(gray):

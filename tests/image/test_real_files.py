@@ -13,7 +13,7 @@ from PIL import Image
 from scipy import ndimage
 
 from boness_st.image import ImageOptions, load_image
-from boness_st.image.files import walk_images
+from boness_st.image.folders import walk_images
 from helpers import assert_identical, distances, encode, pixels, python, tiff
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -104,7 +104,7 @@ def test_opencvs_feature2d(photo):
     assert (keypoints, descriptors.shape) == ((), (0, 128))
 
 
-def test_hloc_finds_us_as_it_finds_its_own(image, extractor, monkeypatch):
+def test_hloc_finds_us_as_it_finds_its_own(image, monkeypatch):
     """hloc is no package that can be installed. This does what its `dynamic_load` and `main` do."""
 
     class BaseModel(torch.nn.Module):
@@ -132,8 +132,8 @@ def test_hloc_finds_us_as_it_finds_its_own(image, extractor, monkeypatch):
     found = {
         key: value[0].numpy() for key, value in kind(conf)._forward({"image": image[None]}).items()
     }
-    expected = extractor.extract(image, top_k=30)
-    assert found["keypoints"].dtype == np.float32
+    expected = Extractor("invariant", device="cpu").extract(image, top_k=30)
+    assert found["keypoints"].dtype == np.float64  # which hloc's `as_half` does not round
     assert np.array_equal(found["keypoints"], expected["keypoints"][0])
     assert np.array_equal(found["descriptors"], expected["descriptors"][0].T)
     assert found["scores"].shape == (30,)

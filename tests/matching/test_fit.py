@@ -41,15 +41,17 @@ def test_the_jacobian_is_that_of_finite_differences():
 
 
 def test_the_predicted_deviation_is_that_of_repeated_fits():
-    """With 25 matches, none is discounted as correlated."""
+    """100 matches count as 25, so independent ones have half the deviation that is predicted."""
     prior = Prior.unknown(SIZES, [1, 1]).with_intrinsics(np.array([CAMERA] * 2)).without_lenses()
     truth, errors, predicted = Hypothesis(ROTATION, DIRECTION, prior.mean), [], []
     for seed in range(60):
-        posterior = Posterior.of(np.array(hill(5, 200, 0.15, seed)), np.ones(25), prior)
+        posterior = Posterior.of(np.array(hill(10, 200, 0.15, seed)), np.ones(100), prior)
         fitted = posterior.refined(truth)
         errors.append(fitted.degrees_from(truth))
         predicted.append(pose_deviations(posterior, fitted).posterior)
-    assert np.sqrt(np.mean(np.square(errors))) / np.median(predicted) == pytest.approx(0.8, abs=0.3)
+    assert np.sqrt(np.mean(np.square(errors))) / np.median(predicted) == pytest.approx(
+        0.55, abs=0.15
+    )
 
 
 @pytest.mark.parametrize("model", ["fundamental", "essential"])

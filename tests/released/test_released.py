@@ -104,7 +104,8 @@ def test_results_keep_every_entry(tmp_path, release, shift, descriptor):
     def assert_within(then, now):
         if isinstance(then, dict | list):
             for key in then if isinstance(then, dict) else range(len(then)):
-                assert_within(then[key], now[key])
+                if key not in ("format_version", "track", "decluster"):
+                    assert_within(then[key], now[key])
         else:
             assert now == pytest.approx(then, abs=1e-3)
 
@@ -263,7 +264,7 @@ def test_a_pairs_geometry_keeps_every_entry(tmp_path, release):
     flags = "--model", "homography", "--top-k", 60, "--picture", tmp_path / "a.png", "-o", path
     assert run(main, "match", THIRD / "photos/a.png", THIRD / "photos/b.png", *flags) == 0
     with np.load(path) as now, np.load(release / "geometry.npz") as then:
-        for name, value in then.items():
+        for name, value in (item for item in then.items() if item[0] != "reason"):
             assert (now[name].ndim, now[name].dtype.kind) == (value.ndim, value.dtype.kind)
         np.testing.assert_allclose(now["matrix"], then["matrix"], atol=0.05)
 

@@ -13,8 +13,8 @@ from boness_st._support.lock import locked
 from boness_st._support.processes import Processes
 from boness_st.image import ImageOptions
 from boness_st.train import PRESETS, RunOptions, train
+from boness_st.train.comparison import compare
 from boness_st.train.loop import Trainer
-from boness_st.train.report import compare
 from boness_st.train.tasks.base import Data
 
 RECIPE = replace(PRESETS["default"], crop=64, batch_size=1, steps=1)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
 import numpy as np
 
 from ..._support.extras import require
+from ..._support.messages import argument
 from ..match_files import Sizes, check_one_size
 from .schema import CAMERA_SENSOR, COLMAP_3, columns, insert
 
@@ -98,7 +99,7 @@ def find_cameras(
         if name not in found:
             raise ValueError(
                 f"COLMAP cannot read {name}, or its size rules out the camera mode. It reads JPEG, "
-                "PNG and TIFF: convert the image, or choose another camera_mode="
+                f"PNG and TIFF: convert the image, or choose another {argument('camera_mode')}"
             )
         camera = found[name]
         _check_camera(database, name, camera, size)
@@ -116,7 +117,8 @@ def find_cameras(
     if calibrated and guessed:
         warnings.warn(
             f"{len(guessed)} new images, such as {guessed[0]}, fit no calibrated camera of the "
-            "database, so their focal length is a guess: give intrinsics= or camera_params=",
+            f"database, so their focal length is a guess: give {argument('intrinsics')} or "
+            f"{argument('camera_params')}",
             stacklevel=2,
         )
     return images
@@ -164,7 +166,8 @@ def _by_folder(cameras: dict[str, "Camera"]) -> dict[str, "Camera"]:
         shared = first.setdefault(name.rpartition("/")[0], camera)
         if (camera.width, camera.height) != (shared.width, shared.height):
             raise ValueError(
-                f"{name} has another size than its folder's camera: choose another camera_mode="
+                f"{name} has another size than its folder's camera: choose another "
+                f"{argument('camera_mode')}"
             )
     return {name: first[name.rpartition("/")[0]] for name in cameras}
 
@@ -177,7 +180,8 @@ def _check_camera(
     if "FISHEYE" in camera.model_name and not camera.has_prior_focal_length:
         raise ValueError(
             f"COLMAP verifies no pair of {camera.model_name} cameras without a focal length, and "
-            f"{name}'s EXIF has none: give camera_params= as {camera.params_info.replace(' ', '')}"
+            f"{name}'s EXIF has none: give {argument('camera_params')} as "
+            f"{camera.params_info.replace(' ', '')}"
         )
     (version,) = database.execute("PRAGMA user_version").fetchone()
     is_ours = "camera1" in columns(database, "two_view_geometries")  # we stamp ours as 3.13's

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from ..._support.messages import argument
 from ...features.descriptors.base import KEYPOINT_SIZE
 from ..formats import RECORD, not_ours
 from ..match_files import NamePair, PairMatches, Readers, Record, Sizes
@@ -88,7 +89,9 @@ class ColmapDatabase:
         if not new:
             return
         if self.images is None:
-            raise ValueError("COLMAP reads cameras from the images: give their folder as images=")
+            raise ValueError(
+                f"COLMAP reads cameras from the images: give their folder as {argument('images')}"
+            )
         for name in new:
             if not (self.images / name).is_file():
                 message = f"{name} is not in {self.images}: give the folder that was detected on"
@@ -102,7 +105,8 @@ class ColmapDatabase:
             if name in readers and not np.array_equal(stored, _keypoints(readers[name](name))):
                 raise FileExistsError(
                     f"{self.path} has other keypoints for {name}. To replace its features and "
-                    "matches, pass overwrite=True and keep_cameras=True; or choose another output"
+                    f"matches, pass {argument('overwrite', True)} and "
+                    f"{argument('keep_cameras', True)}; or choose another output"
                 )
 
     def record(self) -> Record | None:
@@ -130,6 +134,7 @@ class ColmapDatabase:
     def write(
         self, draft: Path, new: Iterable[PairMatches], record: str, readers: Readers, *, fresh: bool
     ) -> None:
+        schema.remove_logs(draft)  # a killed run's
         try:
             with closing(sqlite3.connect(draft)) as database:
                 if self._builds_on_existing(fresh):

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from ..._support.extras import require
-from ..._support.progress import progress_bar
+from ..._support.messages import progress_bar
 from .schema import MAX_IMAGES, PAIRS, columns
 
 if TYPE_CHECKING:

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import torch
 
+from ..._support.messages import argument, say
 from ..._support.processes import Processes
-from ..._support.progress import say
 from ..._support.textfile import exists_below, find_file, read_lines
 from ...detect.method.corners import RADIUS, inner_response
 from ...detect.options import Options
 from ...image import ImageOptions, Raster, load_image
-from ...image.files import SUFFIXES, VIDEO_SUFFIXES, no_images, walk_images
+from ...image.folders import SUFFIXES, VIDEO_SUFFIXES, no_images, walk_images
 from ...image.raster import to_gray
 
 VALIDATION_SHARE = 0.05
@@ -71,8 +71,8 @@ def usable_photos(
     usable = list(compress(photos, (processes.sum(unusable) == 0).tolist()))
     if not usable:
         raise ValueError(
-            f"none of the {len(photos)} images is usable: small ones need a smaller crop=, "
-            "and dark ones a value_range="
+            f"none of the {len(photos)} images is usable: small ones need a smaller "
+            f"{argument('crop')}"
         )
     return usable
 

@@ -45,7 +45,7 @@ class TeacherCache:
             write_tensors(file, label(Raster(image.permute(1, 2, 0), 0, 1)), {})
 
         jobs = ((path, copy) for copy in range(self.copies) for path in photos)
-        processes.fill("teacher", {self._file(*job): job for job in jobs}, write)
+        processes.write_missing("teacher", {self._file(*job): job for job in jobs}, write)
 
     def read(self, path: Path, copy: int) -> dict[str, np.ndarray]:
         return load_file(self._file(path, copy))

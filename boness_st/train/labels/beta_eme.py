@@ -5,11 +5,10 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..._support.options import check_options, option
-from ...detect.method.corners import Candidates, running_max
+from ...detect.method.corners import Candidates
 from ...networks import Network, Prediction
 from .views import HORIZON, PATCH, Draws, Homographies, draw_views, measure
 
@@ -20,9 +19,6 @@ SALIENT = 0.005
 
 NOISE = 0.0001
 """t_noise: the paper gives η_max to the corners whose response is below this."""
-
-HIGHLIGHT = 5
-"""A bright detail is a highlight if a square of this side does not fit into it."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +32,6 @@ class LabelOptions:
     bound: Bound = option("sqrt_trace", "the bound on β-EME that serves as the label")
     subpixel: bool = option(True, "refine each measurement to sub-pixel position (Eq. 12)")
     failure: bool = option(True, "measure c in a view without a usable corner (Eq. 13)")
-    unlit: float = option(0.0, "the share of views without highlights", minimum=0, maximum=1)
 
     def __post_init__(self) -> None:
         check_options(self)
@@ -68,38 +63,13 @@ def bound_of(projections: Tensor, bound: Bound) -> Tensor:
     return trace if bound == "trace" else trace.sqrt()
 
 
-def without_highlights(gray: Tensor) -> Tensor:
-    """The morphological opening of an (H, W) image.
-
-    Glints, sunlit edges and sky seen through gaps change with the light. Recesses stay dark.
-    """
-    for _ in range(2):  # an erosion, and then a dilation
-        padded = F.pad(-gray, (HIGHLIGHT // 2,) * 4, value=-math.inf)
-        gray = running_max(running_max(padded, HIGHLIGHT, 0), HIGHLIGHT, 1)
-    return gray
-
-
-def measure_views(
-    gray: Tensor, keypoints: Tensor, views: Homographies, options: LabelOptions
-) -> tuple[Tensor, Tensor]:
-    """`measure` as the options say. The unlit views are the last ones."""
-    lit = len(views) - round(options.unlit * len(views))
-    scenes = [(gray, views[:lit])] if lit else []
-    scenes += [(without_highlights(gray), views[lit:])] if lit < len(views) else []
-    results = [
-        measure(image, keypoints, subset, subpixel=options.subpixel, failure=options.failure)
-        for image, subset in scenes
-    ]
-    measured, found = (torch.cat(pieces, 1) for pieces in zip(*results, strict=True))
-    return measured, found
-
-
 def make_labels(
     gray: Tensor, keypoints: Tensor, views: Homographies, options: LabelOptions
 ) -> Tensor:
     """The (N,) labels of (N, 2) keypoints of an (H, W) image. Memory does not grow with N."""
     parts = keypoints.split(max(1, 2**20 // len(views)))
-    measured = (measure_views(gray, part, views, options)[0] for part in parts)
+    rules = {"subpixel": options.subpixel, "failure": options.failure}
+    measured = (measure(gray, part, views, **rules)[0] for part in parts)
     return torch.cat([bound_of(views.project(part), options.bound) for part in measured])
 
 
@@ -115,7 +85,6 @@ def beta_eme(
     beta: float = 2.828,
     views: int = 100,
     bound: Bound = "sqrt_trace",
-    unlit: float = 0.0,
     seed: int | None = None,
 ) -> Tensor:
     """How far off each keypoint is detected again under random changes of viewpoint.
@@ -123,12 +92,11 @@ def beta_eme(
     Args:
         gray: (H, W) floats in [0, 1], on any device. Beyond the edge, edge pixels are repeated.
         keypoints: (N, 2) as (x, y), with the centre of the top-left pixel at (0, 0).
-        unlit: the share of views with small highlights removed.
 
     Returns:
         (N,) in pixels, or in px² for the bounds `trace` and `spectral`.
     """
-    options = LabelOptions(beta=beta, views=views, bound=bound, unlit=unlit)
+    options = LabelOptions(beta=beta, views=views, bound=bound)
     _check_inputs(gray, keypoints)
     gray = gray.detach().float()
     drawn = options.draw(seeded(seed), gray.device)

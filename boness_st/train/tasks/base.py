@@ -16,7 +16,7 @@ from ...features import Extractor
 from ...image import ImageOptions
 from ...networks import TRAINABLE, Network, Trainable
 from ..data.crops import Crops
-from ..recipe import Recipe
+from ..recipe import Recipe, flattened
 
 Predict = Callable[..., Any]
 """The network, under mixed precision and `DistributedDataParallel` if the run has them."""
@@ -73,6 +73,13 @@ class Task:
     def fields(self) -> list[str]:
         """The fields of `Recipe` and `LabelOptions` that the task reads, and records."""
         return "network steps batch_size crop augment optimizer learning_rate schedule seed".split()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The values of those fields."""
+        return {
+            name: value for name, value in flattened(self.recipe).items() if name in self.fields
+        }
 
     def first_network(self, given: Trainable | None) -> Trainable:
         """The network to start from, if `given` is the one of `inputs.weights`."""

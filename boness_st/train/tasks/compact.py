@@ -116,8 +116,8 @@ class CompactTask(Task):
     def samples(self, data: Data, network: Trainable) -> Crops:
         """Fill the teachers' cache, and give a new network its projection."""
         assert isinstance(network, CompactNetwork)
-        disk = DiskDescriptor(self.inputs.disk_teacher, argument="disk_teacher=")
-        aliked = AlikedDescriptor(self.inputs.teacher, argument="teacher=")
+        disk = DiskDescriptor(self.inputs.disk_teacher, argument="disk_teacher")
+        aliked = AlikedDescriptor(self.inputs.teacher, argument="teacher")
         teachers: Any = torch.nn.ModuleList([disk, aliked]).to(data.processes.device)
         detectors = [BoNeSSST(data.processes.device, w) for w in (network.trunk, "default")]
 

@@ -23,7 +23,7 @@ class PaperTask(Task):
 
     @property
     def fields(self) -> list[str]:
-        of_corners = "invert salient noise fade margin best loss consistency".split()
+        of_corners = "invert salient noise margin best".split()
         return [*super().fields, *of_corners, *field_names(LabelOptions)]
 
     def first_network(self, given: Trainable | None) -> Trainable:

@@ -48,7 +48,7 @@ class RefinedTask(Task):
         return [*super().fields, "copies", "beta"]
 
     def samples(self, data: Data, network: Trainable) -> Crops:
-        aliked = AlikedDescriptor(self.inputs.teacher, argument="teacher=")
+        aliked = AlikedDescriptor(self.inputs.teacher, argument="teacher")
         aliked.to(data.processes.device)
 
         def label(raster: Raster) -> dict[str, Tensor]:

@@ -1,4 +1,4 @@
-"""The default networks of releases 0.1 to 0.3, which keep Shi-Tomasi's positions."""
+"""The networks of weights that releases 0.1 to 0.3 stored. They keep Shi-Tomasi's positions."""
 
 from collections.abc import Sequence
 
@@ -7,9 +7,9 @@ from torch import Tensor
 
 from .._support.ops import replace
 from ..detect.method.corners import Candidates, newton_step
-from ..networks.base import GRAY, Head, Prediction, pad_to_stride, standardise
-from ..networks.redetection import MIN_RESPONSE, SCALARS, STEP, RedetectionNetwork, corner_features
-from ..networks.refined import Context
+from .base import GRAY, Head, Prediction, pad_to_stride, standardise
+from .redetection import MIN_RESPONSE, SCALARS, STEP, RedetectionNetwork, corner_features
+from .refined import Context
 
 LOG_RESPONSE = -2.3 / 0.33, 1 / 0.33
 """The mean and the spread of the response's logarithm."""
