@@ -1,5 +1,7 @@
 """What a newcomer tries first either works, or says what to write instead."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -91,14 +93,15 @@ def test_a_network_of_ones_own_ranks_the_corners(photo):
 
 
 def test_a_state_dict_gives_its_keypoints_or_an_error(photo, tmp_path):
-    torch.save(BoNeSSST("cpu", "default-0.3").state_dict(), tmp_path / "state.pt")
+    older, newer = (Path(__file__).parent / f"released/0.{n}.0/default.safetensors" for n in (2, 3))
+    torch.save(BoNeSSST("cpu", newer).state_dict(), tmp_path / "state.pt")
     state = torch.load(tmp_path / "state.pt")
-    for other, cause in (("default-0.2", "crowding"), ("default", "size mismatch")):
+    for other, cause in ((older, "crowding"), ("default", "size mismatch")):
         with pytest.raises(RuntimeError, match=cause):
             BoNeSSST("cpu", other).load_state_dict(state)
     untrained = BoNeSSST("cpu", LeanNetwork(crowding=0.7))
     untrained.load_state_dict(state)
-    assert_identical(untrained.detect(photo), BoNeSSST("cpu", "default-0.3").detect(photo))
+    assert_identical(untrained.detect(photo), BoNeSSST("cpu", newer).detect(photo))
 
 
 @pytest.mark.parametrize("descriptor", ["compact", Thumbnail()])

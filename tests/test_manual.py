@@ -21,7 +21,7 @@ import torch
 from PIL import Image
 
 import boness_st
-from boness_st.cli import flags, main, train
+from boness_st.cli import errors, main, train
 from boness_st.data import INTRINSICS
 from helpers import distances
 
@@ -239,7 +239,7 @@ def commands(page):
 def test_commands_have_the_flags_that_snippets_show(page, monkeypatch):
     for program, *words in commands(page):
         module = train if "train" in program else main
-        monkeypatch.setattr(flags, "run_command", lambda *_: "parsed")
+        monkeypatch.setattr(errors, "run_command", lambda *_: "parsed")
         assert module.main(words) == "parsed"
 
 

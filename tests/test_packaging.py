@@ -46,7 +46,7 @@ print(round(boness_st.match(*pair, intrinsics=boness_st.data.INTRINSICS).transla
 
 
 def test_imports_point_one_way():
-    """Each part may import only those before it, and of `_compat` only its entry."""
+    """Each part may import only those before it."""
     parts = """_support data image corners networks checkpoints detect features geometry matching
         pictures interop collection evaluate train cli"""
     order = parts.split()
@@ -61,9 +61,6 @@ def test_imports_point_one_way():
         for node in (node for node in nodes if isinstance(node, ast.ImportFrom) and node.level):
             base = (*own[: -node.level], *(node.module.split(".") if node.module else ()))
             for imported in [base] if node.module else [(*base, name.name) for name in node.names]:
-                if imported[0] == "_compat":
-                    assert own[0] == "_compat" or len(imported) == 1, f"{own} passes by the entry"
-                    continue
                 is_package = package.joinpath(*imported).is_dir()
                 graph.setdefault(own, set()).add(imported + ("__init__",) * is_package)
                 if own[0] in order and imported[0] in order:

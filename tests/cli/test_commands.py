@@ -1,6 +1,7 @@
 """The commands and the examples, as a user runs them."""
 
 import re
+from argparse import ArgumentParser
 from pathlib import Path
 
 import cv2
@@ -10,7 +11,8 @@ import torch
 from PIL import Image
 
 from boness_st import BoNeSSST
-from boness_st.cli.flags import with_flag_names
+from boness_st._support import messages
+from boness_st.cli.errors import run_command
 from boness_st.cli.main import main
 from boness_st.pictures import draw_keypoints
 from helpers import needs_export, python, random_weights, run
@@ -175,18 +177,22 @@ def test_the_lightglue_example(disk_weights):
 
 
 @pytest.mark.parametrize(
-    ("message", "shown"),
+    ("given", "in_python", "in_a_command"),
     [
-        ("pass overwrite=True.", "pass --overwrite."),
-        ("following= excludes pairs=", "--next excludes --pairs"),
-        ("add descriptor='compact'", "add --descriptor compact"),
-        ("as in value_range=(0, 255), or", "as in --value-range 0,255, or"),
-        ("following must be at least 1", "--next must be at least 1"),
-        ("the images must be here", None),
-        ("pass bgr=True", "pass bgr=True"),  # it has no flag
-        ("no image pairs=1.png, nor pairs=/a nor b/pairs=", None),  # users' paths stay
+        (("overwrite", True), "overwrite=True", "--overwrite"),
+        (("following",), "following=", "--next"),
+        (("descriptor", "compact"), "descriptor='compact'", "--descriptor compact"),
+        (("value_range", (0, 255)), "value_range=(0, 255)", "--value-range 0,255"),
+        (("bgr", True), "bgr=True", "bgr=True"),  # it has no flag
     ],
 )
-def test_the_librarys_arguments_are_shown_as_flags(message, shown):
-    flags = "--overwrite", "--next", "--pairs", "--descriptor", "--value-range"
-    assert with_flag_names(message, flags) == (shown or message)
+def test_a_message_names_an_option_as_its_user_writes_it(given, in_python, in_a_command, capsys):
+    def fail():
+        raise ValueError(messages.argument(*given))
+
+    parser = ArgumentParser("program")
+    for flag in ("--overwrite", "--next", "--descriptor", "--value-range"):
+        parser.add_argument(flag)
+    assert run_command([parser], fail) == 1
+    assert capsys.readouterr().err == f"program: error: {in_a_command}\n"
+    assert messages.argument(*given) == in_python

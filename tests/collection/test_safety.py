@@ -1,6 +1,5 @@
 """A second run, a kill or a changed input loses nothing, and leaves nothing wrong."""
 
-import errno
 import os
 import subprocess
 import sys
@@ -12,7 +11,6 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from boness_st._support import lock
 from boness_st._support.files import file_signature
 from boness_st.cli.main import main
 from boness_st.collection import detect_collection, match_collection, open_features
@@ -21,8 +19,9 @@ from helpers import run
 
 HOLD = """
 import sys, pathlib
-from boness_st._support.lock import locked
-with locked(pathlib.Path(sys.argv[1])):
+from boness_st._support.lock import exclusive
+from boness_st._support.processes import Processes
+with exclusive(pathlib.Path(sys.argv[1]), Processes(0, 1, "cpu")):
     print("locked", flush=True)
     sys.stdin.read()
 """
@@ -61,23 +60,6 @@ def test_another_process_blocks_matching_until_it_is_killed(features, capsys):
         other.kill()
     assert run(main, "match", features, "-o", "m.h5") == 0
     assert not list(Path().glob(".*"))
-
-
-def test_a_file_system_without_locks_gets_a_warning(detector, photos, monkeypatch):
-    monkeypatch.setattr(lock, "_lock", Mock(side_effect=OSError(errno.ENOSYS, "no flock")))
-    with pytest.warns(UserWarning, match="has no locks"):
-        assert detect_collection(detector, photos, "f.npz").detected == 6
-
-
-def test_windows_locks_a_byte_and_refuses_as_its_runtime_does(monkeypatch):
-    """Its `_locking` gives EACCES for a region that is locked."""
-    msvcrt = Mock(locking=Mock(side_effect=[None, PermissionError(errno.EACCES, "denied")]))
-    monkeypatch.setitem(sys.modules, "msvcrt", msvcrt)
-    monkeypatch.setattr(lock, "sys", Mock(platform="win32"))
-    with lock.locked(Path("f.h5")), pytest.raises(BlockingIOError), lock.locked(Path("f.h5")):
-        pass
-    assert msvcrt.locking.call_args.args[1:] == (msvcrt.LK_NBLCK, 1)
-    assert not os.listdir()
 
 
 def test_a_run_of_other_pairs_keeps_a_stopped_runs_work(features, monkeypatch, capsys):

@@ -3,14 +3,12 @@
 import json
 import sqlite3
 from contextlib import closing
-from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 
 from boness_st import Extractor
-from boness_st._support.lock import locked
 from boness_st.collection import detect_collection, match_collection, open_features
 from boness_st.geometry.projective import transfer
 
@@ -54,18 +52,3 @@ def test_a_rerun_of_one_pair_counts_it_as_a_number(extractor, photos, capsys):
     for _ in range(2):
         match_collection("f.h5", "m.h5")
     assert "1 of 1 pairs were done before" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize("refused", [["ab"], ["ab", "rb"]])
-def test_another_users_stale_lock_serves_or_is_named(monkeypatch, refused):
-    def opened(path, mode):
-        if mode in refused:
-            raise PermissionError(13, "Permission denied")
-        return open(path, mode)
-
-    Path(".f.h5.lock").touch()
-    monkeypatch.setattr(Path, "open", opened)
-    held = pytest.raises(BlockingIOError) if len(refused) == 1 else None
-    with held or pytest.raises(PermissionError, match=r"\.f\.h5\.lock.*remove"):  # noqa: SIM117
-        with locked(Path("f.h5")), locked(Path("f.h5")):
-            pass

@@ -211,7 +211,7 @@ def test_a_training_step_of_the_descriptor(gpu):
     assert network.from_colour.weight.grad.any()
 
 
-@pytest.mark.parametrize("preset", ["default-0.3", "paper", "refined"])
+@pytest.mark.parametrize("preset", ["paper", "refined"])
 def test_a_training_step(preset, gray, gpu):
     recipe = replace(PRESETS[preset], crop=64, margin=4)
     network = moved(NETWORKS[recipe.network]())

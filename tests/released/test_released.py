@@ -1,9 +1,10 @@
 """What users wrote and stored keeps working. Each release made the files in its folder."""
 
 import json
+import re
 import shutil
 import sqlite3
-from contextlib import closing, nullcontext
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -20,8 +21,6 @@ from boness_st.evaluate import evaluate, load_descriptor, read_pairs, to_json
 from boness_st.train import PRESETS, RunOptions, train
 from helpers import Thumbnail, run
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*recipe.*default-0.3")
-
 RELEASED = Path(__file__).with_name("0.1.0")
 SECOND = RELEASED.with_name("0.2.0")
 THIRD = RELEASED.with_name("0.3.0")
@@ -33,6 +32,7 @@ each_release, since_0_2, since_0_3 = (
     )
     for n in range(3)
 )
+without_gone_options = pytest.mark.filterwarnings("ignore:.*options that no longer exist")
 RELEASED_FIELDS = "keypoints", "scores", "errors", "responses", "covariances", "image_size"
 
 
@@ -47,14 +47,16 @@ def test_weights_give_the_keypoints_that_they_gave(weights):
 def test_a_training_checkpoint_resumes(tmp_path):
     shutil.copytree(RELEASED / "run", tmp_path / "run")
     recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=5)
-    for steps in (5, 6):
-        given = RELEASED / "photos", tmp_path / "run", replace(recipe, steps=steps)
-        history = train(*given, RunOptions(resume=True), device="cpu")
+    photos, resume = RELEASED / "photos", RunOptions(resume=True)
+    with pytest.warns(UserWarning, match="no longer exist.*unlit"):
+        train(photos, tmp_path / "run", recipe, resume, device="cpu")
+    history = train(photos, tmp_path / "run", replace(recipe, steps=6), resume, device="cpu")
     assert [row["step"] for row in history] == [3, 5, 6]
-    then = {"network": "light", "unlit": 0.5, "invert": 0, "consistency": 0}
+    then = {"network": "light", "invert": 0}
     assert BoNeSSST("cpu", tmp_path / "run").provenance["recipe"].items() >= then.items()
 
 
+@without_gone_options
 def test_a_run_that_adapted_that_releases_default_weights_resumes(tmp_path):
     path = shutil.copytree(RELEASED / "run", tmp_path / "run") / "checkpoint.safetensors"
     tensors, metadata = read_tensors(path)
@@ -64,8 +66,6 @@ def test_a_run_that_adapted_that_releases_default_weights_resumes(tmp_path):
     recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=4)
     given = RELEASED / "photos", path.parent, recipe, RunOptions(resume=True)
     assert train(*given, weights="default", device="cpu")[-1]["step"] == 4
-    with pytest.raises(ValueError, match="first_weights"):
-        train(*given, device="cpu")
 
 
 @pytest.mark.parametrize("suffix", [".h5", ".npz", ".csv"])
@@ -117,9 +117,9 @@ def test_results_keep_every_entry(tmp_path, release, shift, descriptor):
     ("release", "weights", "key"),
     [
         (SECOND, SECOND / "run", "run"),
-        (SECOND, "default-0.2", "default"),
+        (SECOND, SECOND / "default.safetensors", "default"),
         (THIRD, THIRD / "run", "run"),
-        (THIRD, "default-0.3", "default"),
+        (THIRD, THIRD / "default.safetensors", "default"),
         (THIRD, "paper", "paper"),
         (THIRD, "refined", "refined"),
         (FOURTH, FOURTH / "run", "run"),
@@ -139,6 +139,7 @@ def test_later_weights_give_the_keypoints_that_they_gave(release, weights, key, 
             np.testing.assert_allclose(found.numpy()[name], then[f"{key}/{name}"], atol=1e-3)
 
 
+@without_gone_options
 @pytest.mark.parametrize(("folder", "weights"), [("run", None), ("adapted", "default")])
 def test_a_run_of_0_3_resumes_with_the_same_command(tmp_path, folder, weights):
     copy = shutil.copytree(THIRD / folder, tmp_path / "run")
@@ -147,7 +148,7 @@ def test_a_run_of_0_3_resumes_with_the_same_command(tmp_path, folder, weights):
         options = RunOptions(resume=True)
         history = train(THIRD / "photos", copy, recipe, options, weights=weights, device="cpu")
     assert [row["step"] for row in history] == [1 if weights else 3, 4, 5]
-    then = {"network": "lean", "invert": 0.5, "fade": 0.0007, "crowding": 0.7, "views": 16}
+    then = {"network": "lean", "invert": 0.5, "crowding": 0.7, "views": 16}
     assert BoNeSSST("cpu", copy).provenance["recipe"].items() >= then.items()
 
 
@@ -158,14 +159,25 @@ def test_a_run_with_scenes_resumes_and_says_that_it_does_without_them(tmp_path, 
     state = json.loads(metadata["run"])
     state["identity"] |= {"scene_photographs": 2, "scene_files": "0123", "real_weight": 2.0}
     write_tensors(path, tensors, metadata | {"run": json.dumps(state)})
-    flags = "--scenes", THIRD, "--real-weight", 2, "--crop", 64, "--batch-size", 2, "--steps", 4
+    flags = "--crop", 64, "--batch-size", 2, "--steps", 4
     assert run(train_command, THIRD / "photos", "-o", path.parent, "--resume", *flags) == 0
     printed = capsys.readouterr().err
-    for said in ("--scenes has no effect", "no use for --real-weight", "resuming at step 3"):
-        assert said in printed
-    with pytest.warns(UserWarning, match="scenes= has no effect"):
-        recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=1)
-        train(THIRD / "photos", tmp_path / "new", recipe, scenes=THIRD, device="cpu")
+    assert re.search("goes on without them: .*scene_photographs", printed)
+    assert "resuming at step 3" in printed
+
+
+@without_gone_options
+def test_an_early_run_keeps_its_weights_and_its_optimiser(tmp_path):
+    path = shutil.copytree(THIRD / "run", tmp_path / "run") / "checkpoint.safetensors"
+    recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=4)
+    before = read_tensors(path)[0]
+    train(THIRD / "photos", path.parent, recipe, RunOptions(resume=True), device="cpu")
+    after = read_tensors(path)[0]
+    assert after.keys() == before.keys()
+    counts = [name for name in before if name.startswith("optimizer") and name.endswith(".step")]
+    assert {(int(before[name]), int(after[name])) for name in counts} == {(3, 4)}
+    for name in (name for name in before if name.startswith("network")):
+        np.testing.assert_allclose(after[name], before[name], atol=0.02)
 
 
 @pytest.mark.parametrize("release", [FOURTH, FIFTH], ids=lambda path: path.name)
@@ -178,20 +190,14 @@ def test_a_later_run_resumes_with_the_same_command(tmp_path, release):
     assert [row["step"] for row in history] == [0, 3, 4, 5]
 
 
+@without_gone_options
 def test_a_training_checkpoint_of_0_2_resumes(tmp_path):
     run = shutil.copytree(SECOND / "run", tmp_path / "run")
     for steps in (4, 5):
         recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=steps)
         history = train(SECOND / "photos", run, recipe, RunOptions(resume=True), device="cpu")
     assert [row["step"] for row in history] == [3, 4, 5]
-    then = {
-        "network": "lean",
-        "invert": 0.5,
-        "consistency": 0.4,
-        "best": 450,
-        "fade": 0.0007,
-        "crowding": 0,
-    }
+    then = {"network": "lean", "invert": 0.5, "best": 450, "crowding": 0}
     assert BoNeSSST("cpu", run).provenance["recipe"].items() >= then.items()
 
 
@@ -199,10 +205,12 @@ def test_a_training_checkpoint_of_0_2_resumes(tmp_path):
 @pytest.mark.parametrize("suffix", [".npz", ".csv"])
 def test_keypoints_of_earlier_default_weights_open_and_grow(tmp_path, detector, release, suffix):
     path = shutil.copytree(release, tmp_path / "copy") / f"features{suffix}"
-    weights = "default" if release >= FOURTH else f"default-{release.name[:3]}"
-    with nullcontext() if release >= FOURTH else pytest.warns(UserWarning, match=weights):
-        assert detect_collection(detector, release / "photos", path, top_k=4)[:3] == (1, 2, 0)
-    old = BoNeSSST("cpu", weights).detect(release / "photos/c.png", 4)
+    if release < FOURTH:
+        with pytest.raises(ValueError, match="weights"):
+            detect_collection(detector, release / "photos", path, top_k=4)
+        detector = BoNeSSST("cpu", release / "default.safetensors")
+    assert detect_collection(detector, release / "photos", path, top_k=4)[:3] == (1, 2, 0)
+    old = detector.detect(release / "photos/c.png", 4)
     with open_features(path) as file, np.load(release / "keypoints.npz") as then:
         assert sorted(file.sources) == ["a.png", "b.png", "c.png"]
         np.testing.assert_allclose(file.keypoints("c.png"), old.keypoints, atol=1e-4)
@@ -278,10 +286,3 @@ def test_invariant_features_stay_and_grow(tmp_path, backend):
     with open_features(path) as file:
         for name, now in (found.numpy() | {"descriptors": descriptors}).items():
             np.testing.assert_allclose(now, file.read("a.png")[name], atol=5e-3)
-
-
-def test_switching_off_an_option_of_0_3_still_trains_that_recipe(tmp_path):
-    recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=1, consistency=0)
-    train(THIRD / "photos", tmp_path, recipe, device="cpu")
-    then = {"network": "lean", "consistency": 0, "fade": 0.0007, "views": 16}
-    assert BoNeSSST("cpu", tmp_path).provenance["recipe"].items() >= then.items()

@@ -12,7 +12,7 @@ from boness_st import BoNeSSST
 from boness_st.image import load_image
 from boness_st.image.raster import to_gray
 from boness_st.train import LabelOptions, SyntheticStability, beta_eme
-from boness_st.train.labels.beta_eme import bound_of, seeded, without_highlights
+from boness_st.train.labels.beta_eme import bound_of, seeded
 from boness_st.train.labels.views import Homographies, draw_views, measure
 
 
@@ -77,20 +77,6 @@ def test_without_a_corner_the_measurement_is_the_failure_value():
     assert not found.any()
     assert halving.project(measured).tolist() == [[[-4, -4]]]
     assert beta_eme(torch.zeros(9, 9), torch.zeros(0, 2)).shape == (0,)
-
-
-def test_taking_out_highlights_is_opencvs_opening(gray):
-    expected = cv2.morphologyEx(gray, cv2.MORPH_OPEN, np.ones((5, 5), np.uint8))
-    assert without_highlights(torch.tensor(gray).float()).tolist() == expected.tolist()
-
-
-@pytest.mark.parametrize("unlit", [0, 0.25, 1])
-def test_unlit_views_lose_a_glint_and_keep_a_hole(unlit):
-    image = torch.full((40, 80), 0.5)
-    image[20, 20], image[20, 60] = 1, 0
-    keypoints = torch.tensor([[20.0, 20.0], [60.0, 20.0]])
-    labels = beta_eme(image, keypoints, beta=1, bound="mean_distance", unlit=unlit, seed=0)
-    assert labels.tolist() == pytest.approx([unlit * math.hypot(2, 2), 0], abs=1e-3)
 
 
 def test_labels_need_no_host():

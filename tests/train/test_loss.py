@@ -7,7 +7,6 @@ import pytest
 import torch
 from scipy.stats import spearmanr
 
-from boness_st._compat.runs import LegacyTask, consistency_loss
 from boness_st.networks import Prediction
 from boness_st.train import Recipe, beta_eme, paper_loss
 from boness_st.train.data.crops import CONTEXT
@@ -37,8 +36,7 @@ def test_equation_14_by_hand():
         paper_loss(predicted[:, None], labels, responses)
 
 
-@pytest.mark.parametrize("task", [PaperTask, LegacyTask])
-def test_a_task_trains_on_equation_14(task):
+def test_the_papers_task_trains_on_equation_14():
     """The first crop has a salient, a noise, an in-between and an edge corner. The last, none."""
     crops = torch.zeros(3, 1, 64 + 2 * CONTEXT, 64 + 2 * CONTEXT)
     inner = crops[:, 0, CONTEXT:, CONTEXT:]
@@ -50,11 +48,11 @@ def test_a_task_trains_on_equation_14(task):
     first, noise, second = (2 - label) ** 2, (4 - 2.5 * 2**0.5 * 2.828) ** 2, (5 - label) ** 2
 
     recipe = Recipe(crop=64, margin=8)
-    outcome = task(recipe).loss(predict_x, crops, seeded(0))
+    outcome = PaperTask(recipe).loss(predict_x, crops, seeded(0))
     assert outcome.images == 2
     assert outcome.total.item() == pytest.approx((first + noise) / 2 + second, abs=1e-2)
     for changes in ({"best": 1}, {"noise": 0}):
-        total = task(replace(recipe, **changes)).loss(predict_x, crops, seeded(0)).total
+        total = PaperTask(replace(recipe, **changes)).loss(predict_x, crops, seeded(0)).total
         assert total.item() == pytest.approx(first + second, abs=1e-2)
 
 
@@ -63,15 +61,6 @@ def test_the_covariance_loss_is_least_at_the_true_covariance():
     offsets = 2**0.5 * torch.linalg.cholesky(truth[0]).T  # their mean outer product is the truth
     for other in (truth * 1.2, truth * 0.8, truth * torch.eye(2), truth.flip(1, 2)):
         assert gaussian_loss(offsets, truth).sum() < gaussian_loss(offsets, other).sum()
-
-
-def test_consistency_counts_changes_of_rank_among_the_better_half():
-    errors = torch.tensor([1.0, 2, 3, 4, 8, 8, 9, 9])
-    assert consistency_loss(errors, 2 * (1 + errors) - 1) == pytest.approx(0, abs=1e-9)
-    assert consistency_loss(errors, errors[[0, 1, 2, 3, 7, 6, 5, 4]]) == 0
-    swapped = consistency_loss(errors, errors[[2, 1, 0, 3, 4, 5, 6, 7]])
-    assert swapped == pytest.approx(16 * 2 * np.log(4 / 2) ** 2 / 4)
-    assert consistency_loss(errors[:0], errors[:0]) == 0
 
 
 def test_rank_correlation_with_ties():

@@ -9,11 +9,9 @@ import pytest
 import torch
 from PIL import Image
 
-from boness_st._compat.runs import LegacyTask, log_loss
 from boness_st._support.processes import Processes, joined_processes
 from boness_st.image import ImageOptions
-from boness_st.networks import Prediction
-from boness_st.train import PRESETS, LabelOptions, Recipe
+from boness_st.train import PRESETS, Recipe
 from boness_st.train.data import photos, second_view
 from boness_st.train.data.crops import CONTEXT, Crops, degrade
 from boness_st.train.labels.beta_eme import seeded
@@ -21,32 +19,6 @@ from boness_st.train.labels.views import Homographies
 from boness_st.train.optimizers import Muon, Optimizers
 from boness_st.train.tasks.compact import warped_crop
 from helpers import encode
-
-
-def test_a_weak_corners_label_fades_to_the_maximum():
-    """With β = 1 a lone spot's own label is 0. At a response equal to `fade`, it is half."""
-    crops = torch.zeros(1, 1, 64 + 2 * CONTEXT, 64 + 2 * CONTEXT)
-    crops[..., 60, 60] = 1
-    responses = []
-
-    def network(candidates):
-        responses.append(candidates.responses().item())
-        return Prediction.from_errors(candidates.x * 0.0)
-
-    def label(fade):
-        recipe = Recipe(crop=64, margin=8, fade=fade, labels=LabelOptions(beta=1))
-        return LegacyTask(recipe).loss(network, crops, seeded(0)).labels.item()
-
-    assert label(0) == pytest.approx(0, abs=1e-3)
-    assert label(responses[0]) == pytest.approx(2.5 * 2**0.5 / 2, abs=1e-3)
-    assert label(responses[0] / 9) == pytest.approx(2.5 * 2**0.5 / 10, abs=1e-3)
-
-
-def test_the_log_loss_compares_ratios_and_pulls_up_a_negative_output():
-    errors = torch.tensor([1.0, 3.0, -2.0], requires_grad=True)
-    losses = log_loss(errors, torch.tensor([3.0, 7.0, 1.0]))
-    assert losses[:2].tolist() == pytest.approx([16 * math.log(2) ** 2] * 2)
-    assert (torch.autograd.grad(losses.sum(), errors)[0] < 0).all()
 
 
 @pytest.mark.parametrize("shape", [(16, 40), (40, 16), (16, 4, 3, 3)])

@@ -15,14 +15,13 @@ from boness_st.cli.train import main
 from boness_st.features.descriptors.aliked import AlikedDescriptor
 from boness_st.train import train
 from helpers import distances, needs_new_kornia, random_weights, run
-from runs import FLAGS, preset, quick, tensors
+from runs import FLAGS, quick, tensors
 
 
-@pytest.mark.parametrize("name", ["default", "default-0.3"])
-def test_training_learns_and_names_what_it_skips(photos, tmp_path, capsys, photo, name):
+def test_training_learns_and_names_what_it_skips(photos, tmp_path, capsys, photo):
     (photos / "broken.jpg").write_bytes(b"")
     Image.new("L", (20, 20)).save(photos / "tiny.png")
-    flags = *preset(name), "--crop", 128, "--batch-size", 2, "--steps", 150, "--report-every", 50
+    flags = "--crop", 128, "--batch-size", 2, "--steps", 150, "--report-every", 50
     assert run(main, photos, "--output", tmp_path / "run", *flags) == 0
     printed = capsys.readouterr().err
     assert "broken.jpg" in printed
@@ -47,8 +46,11 @@ def test_training_learns_and_names_what_it_skips(photos, tmp_path, capsys, photo
             "--preset ness --margin 4",
             {"beta": 2, "bound": "spectral", "noise": 0, "failure": False, "draws": "ness"},
         ),
-        ("--no-subpixel --beta 4 --precision bfloat16", {"subpixel": False, "beta": 4}),
-        ("--bound trace --workers 1", {"bound": "trace"}),
+        (
+            "--preset paper --margin 4 --no-subpixel --beta 4 --bound trace --precision bfloat16",
+            {"subpixel": False, "beta": 4, "bound": "trace"},
+        ),
+        ("--weights paper --margin 4", {"network": "paper", "views": 100, "optimizer": "adam"}),
     ],
 )
 def test_recipes_run_and_are_recorded(photos, tmp_path, flags, expected):
@@ -56,32 +58,10 @@ def test_recipes_run_and_are_recorded(photos, tmp_path, flags, expected):
     assert BoNeSSST("cpu", tmp_path / "run").provenance["recipe"].items() >= expected.items()
 
 
-@pytest.mark.filterwarnings("default")
-@pytest.mark.parametrize(
-    ("flags", "network"),
-    [
-        ("--fade 0.001", "lean"),
-        ("--views 8 --weights default", "lean"),
-        ("--network light", "light"),
-        ("--weights default-0.2", "lean"),
-        ("--weights paper", "paper"),
-    ],
-)
-def test_a_run_that_only_the_earlier_recipe_serves_uses_it(
-    photos, tmp_path, capsys, flags, network
-):
-    assert (
-        run(main, photos, "-o", tmp_path / "run", "--steps", 1, "--crop", 64, *flags.split()) == 0
-    )
-    assert "this run uses the recipe default-0.3" in capsys.readouterr().err
-    recorded = BoNeSSST("cpu", tmp_path / "run").provenance["recipe"]
-    assert recorded.items() >= {"network": network, "batch_size": 4, "best": 450}.items()
-
-
-def test_own_weights_of_the_new_recipe_do_not_pass_for_the_earlier(photos, tmp_path):
-    train(photos, tmp_path / "mine", quick(steps=1))
-    with pytest.raises(ValueError, match=r"does not read fade=.*cannot train .*mine"):
-        train(photos, tmp_path / "tuned", quick(fade=0.1), weights=tmp_path / "mine")
+@pytest.mark.parametrize("flag", ["--beta", "--views", "--copies"])
+def test_a_flag_that_the_recipe_does_not_read_is_refused(photos, tmp_path, capsys, flag):
+    assert run(main, photos, "-o", tmp_path / "run", flag, 2) == 1
+    assert f"has no use for {flag}" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", BUNDLED)

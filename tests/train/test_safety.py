@@ -9,7 +9,7 @@ import torch
 from PIL import Image
 
 from boness_st import BoNeSSST
-from boness_st._support.lock import locked
+from boness_st._support.lock import exclusive
 from boness_st._support.processes import Processes
 from boness_st.image import ImageOptions
 from boness_st.train import PRESETS, RunOptions, train
@@ -59,7 +59,7 @@ def test_an_interrupted_overwrite_does_not_resume_the_earlier_run(photos, output
 
 def test_a_second_run_on_one_output_is_refused(photos, tmp_path):
     with (
-        locked(tmp_path / "run/checkpoint.safetensors"),
+        exclusive(tmp_path / "run/checkpoint.safetensors", Processes(0, 1, "cpu")),
         pytest.raises(OSError, match="another run"),
     ):
         train(photos, tmp_path / "run", RECIPE, device="cpu")

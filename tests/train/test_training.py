@@ -8,7 +8,6 @@ import pytest
 import torch
 
 from boness_st import BoNeSSST
-from boness_st._support import progress
 from boness_st.checkpoints.tensors import fingerprint, read_tensors, write_tensors
 from boness_st.cli.train import main
 from boness_st.networks.redetection import RedetectionNetwork
@@ -168,15 +167,10 @@ def test_the_bar_promises_the_time_that_a_budget_allows(photos, tmp_path, monkey
     assert max(int(total) for _, total in shown) < 10**5
 
 
-@pytest.mark.parametrize("disable", ["", "1"])
-def test_a_log_gets_plain_lines(photos, tmp_path, capsys, monkeypatch, disable):
-    monkeypatch.setenv("TQDM_DISABLE", disable)
-    monkeypatch.setattr(progress, "LOG_INTERVAL", 1e-6)
+def test_a_log_gets_a_line_for_each_report(photos, tmp_path, capsys):
     train(photos, tmp_path / "run", quick())
     printed = capsys.readouterr().err
-    assert "\r" not in printed
-    assert re.findall(r"^step (\d+), .*validation loss", printed, re.MULTILINE) == ["0", "4"]
-    assert ("training: 100% 4/4" in printed) != bool(disable)
+    assert re.findall(r"(?m)(?:^|\r)step (\d+), .*validation loss", printed) == ["0", "4"]
 
 
 def test_validation_keeps_the_best_weights(photos, tmp_path):

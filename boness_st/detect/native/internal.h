@@ -67,7 +67,7 @@ enum {
   GRID_CELLS,
   GRID_LINKS,
   BEST_ERRORS,
-  POINTS,
+  FOUND_POINTS,
   SORTED_POINTS,
   SORT_KEYS,
   MAPS,                    /* one for each layer of the U-Net, or for each octave */

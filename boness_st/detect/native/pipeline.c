@@ -22,7 +22,7 @@ static Points add_tile(const Call *call, const Tile *tile, Points points) {
 
   uint64_t most = (uint64_t)points.count + candidates.count;
   if (most > INT32_MAX) boness_fail(detector, BONESS_NO_MEMORY, "there are too many keypoints");
-  points.items = boness_reserve(detector, &detector->buffers[POINTS], most * sizeof(Point),
+  points.items = boness_reserve(detector, &detector->buffers[FOUND_POINTS], most * sizeof(Point),
                                 points.count * sizeof(Point));
   const Level *level = tile->level;
   float min_score = call->options->min_score, penalty = powf(LEVEL_PENALTY, level->index);
