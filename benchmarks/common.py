@@ -1,41 +1,42 @@
 """What the benchmarks share: the pairs, the baselines, and tables over scenes."""
 
 import argparse
-import importlib.util
 import re
-import sys
 import zlib
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import cv2
 import numpy as np
 import torch
 from PIL import Image
+from threadpoolctl import threadpool_limits
 
 from boness_st import data
 from boness_st.evaluate import PairSet, Result, peer, read_pairs
 from boness_st.evaluate.methods import Method
-from boness_st.evaluate.metrics import paired_difference
+from boness_st.evaluate.metrics import accuracy, paired_difference
 from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.report import markdown_table
 from boness_st.geometry.projective import resizing
 from boness_st.image import Raster
-from boness_st.matching.api import bundled_extractor
+from boness_st.matching.images import bundled_extractor
 
 DOCS = Path(__file__).parents[1] / "docs"
 BUDGETS = 2048, 512
 PAIRS_PER_SCENE = 50
 POSE_SETS = "imcpt", "strecha", "multiview", "indoor", "kitti"
+TWO_VIEW_SETS = "imcpt", "strecha", "multiview", "kitti", "varied"
+TWO_VIEW_PAIRS = 30
+INTERNET = "reichstag", "sacre_coeur", "colosseum_exterior", "church"
 TUNING = "reichstag", "sacre_coeur", "castle-P19", "castle-P30", "buddha", "fern", "hololens"
-"""The constants of matching are chosen on these scenes. The others are held out."""
+"""The ratios of plain matching are chosen on these scenes. The others are held out."""
 BASELINE_FILES = {"disk": "disk", "aliked": "aliked-n16", "keynet": "keynet", "xfeat": "xfeat"}
 CPU = torch.device("cpu")
-REMEMBERED_IMAGES = 1500
+REMEMBERED_IMAGES = 400
 
 
 def data_parser(description: str | None) -> argparse.ArgumentParser:
@@ -60,6 +61,26 @@ def read_sets(folder: Path, per_scene: int = PAIRS_PER_SCENE) -> list[PairSet]:
     return [read_set(folder, name, per_scene) for name in POSE_SETS]
 
 
+def read_scenes(folder: Path, per_scene: int | None = TWO_VIEW_PAIRS) -> dict[str, list[ImagePair]]:
+    """For two images and for collections: an even sample of each scene's pairs."""
+    scenes: dict[str, list[ImagePair]] = {}
+    for pairs in (read_set(folder, name) for name in TWO_VIEW_SETS):
+        for scene, pair in zip(pairs.scenes, pairs.pairs, strict=True):
+            scenes.setdefault(scene, []).append(pair)
+    return {scene: _evenly(pairs, per_scene or len(pairs)) for scene, pairs in scenes.items()}
+
+
+def _evenly(pairs: list[ImagePair], count: int) -> list[ImagePair]:
+    places = np.linspace(0, len(pairs) - 1, min(count, len(pairs)))
+    return [pairs[place] for place in places.round().astype(int)]
+
+
+def scene_means(scenes: dict[str, list[ImagePair]], errors: Sequence[float]) -> np.ndarray:
+    """Each scene's mAA in per cent, from the errors of all pairs in order."""
+    ends = np.cumsum([len(pairs) for pairs in scenes.values()])
+    return np.array([100 * part.mean() for part in np.split(accuracy(np.array(errors)), ends[:-1])])
+
+
 def _some(pairs: list[ImagePair], count: int | None) -> list[ImagePair]:
     """An even sample of the pairs among the first 30 images, as features cost the most time."""
     if count is None or len(pairs) <= count:
@@ -74,21 +95,21 @@ def load_baseline(weights: Path, name: str) -> Method:
     return peer(name, file and weights / f"{file}.safetensors")
 
 
-def load_release(checkout: Path) -> ModuleType:
-    """Another checkout's package, as the module `release`."""
-    spec = importlib.util.spec_from_file_location("release", checkout / "boness_st/__init__.py")
-    release = sys.modules["release"] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(release)
-    return release
+def use_one_thread() -> None:
+    torch.set_num_threads(1)
+    cv2.setNumThreads(1)
+    threadpool_limits(1)
 
 
 def remember_features() -> None:
     """For a worker process: one thread, and `match` extracts each image's features only once."""
-    torch.set_num_threads(1)
+    use_one_thread()
     kept = {}
 
     def remembered(extract: Any, raster: Raster, **options: Any) -> Any:
-        key = extract, str(options), raster.size, zlib.crc32(np.ascontiguousarray(raster.pixels))
+        arrays = (x for x in (raster.pixels, options.get("mask")) if x is not None)
+        digests = [zlib.crc32(np.ascontiguousarray(x)) for x in arrays]
+        key = extract, str(options), raster.size, *digests
         kept[key] = kept.pop(key, None) or extract(raster, **options)
         if len(kept) > REMEMBERED_IMAGES:
             del kept[next(iter(kept))]

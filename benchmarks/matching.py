@@ -1,140 +1,124 @@
-"""For docs/results.md: `match` beside ALIKED, and without each of its stages."""
+"""For docs/results.md: `match` beside SIFT and ALIKED, and without each of its stages."""
 
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack
 from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
-from unittest import mock
+from typing import Any
 
+import cv2
 import numpy as np
 import torch
-from boness_st.matching.second_pass import match_guided
 
-from boness_st import match
-from boness_st.evaluate import PairSet, Result
+from boness_st import TwoViewGeometry, match
 from boness_st.evaluate.methods import LoadedImage
+from boness_st.evaluate.metrics import paired_difference
 from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.report import markdown_table
 from boness_st.evaluate.runner import angular_errors
 from boness_st.image import load_image
-from boness_st.matching import MatchOptions
 from boness_st.matching.options import PLAIN
 from common import (
-    BUDGETS,
     CPU,
-    Results,
+    INTERNET,
     data_parser,
     load_baseline,
-    read_sets,
+    read_scenes,
     remember_features,
+    scene_means,
+    shown,
     write_tables,
 )
 
-TIMED_EVERY = 50
+Method = Callable[[Path, Path], TwoViewGeometry]
 
-
-class Variant(NamedTuple):
-    """A call of `match`. A stage that has no option is replaced, by its path below `matching`."""
-
-    options: dict[str, Any]
-    replaced: dict[str, Callable[..., object]] | None = None
-    aliked: bool = False
-
-
+TOP_K = 4096
+TIMED_EVERY = 40
 ABLATION = {
-    "`filter`": Variant({"filter": False, "reject_overlays": True}),
-    "the filter's vote": Variant({}, {"core.affines.outvoted": lambda x, *_: np.isnan(x[:, 0])}),
-    "`align`": Variant({"align": False}),
-    "`readmit`": Variant({"readmit": False, "guided": True}),
-    "`guided`": Variant({"guided": False}),
-    "its second hypothesis": Variant({}, {"second_pass.with_second_hypothesis": match_guided}),
-    "`search`": Variant({"search": False}),
-}
-METHODS = {
-    "match": Variant({}),
-    "ALIKED, our stages": Variant({}, aliked=True),
-    "ours, plain": Variant(PLAIN),
-    "ALIKED, plain": Variant(PLAIN, aliked=True),
+    "`filter`": partial(match, filter=False, reject_overlays=True),
+    "`align`": partial(match, align=False),
+    "`guided`": partial(match, guided=False),
+    "`search`": partial(match, search=False),
 }
 baseline = cache(load_baseline)
 
 
-@lru_cache(64)
-def aliked_features(weights: Path, image: Path) -> tuple[torch.Tensor, torch.Tensor]:
-    with torch.no_grad():
-        return baseline(weights, "aliked").extract(
-            LoadedImage(load_image(image), CPU), max(BUDGETS)
-        )
+def root_sift(image: np.ndarray) -> dict[str, np.ndarray]:
+    """OpenCV's, with the low threshold that fills the budget."""
+    keypoints, rows = cv2.SIFT.create(TOP_K, contrastThreshold=0.01).detectAndCompute(image, None)
+    rows = np.zeros((0, 128), np.float32) if rows is None else rows
+    descriptors = np.sqrt(rows / rows.sum(1, keepdims=True).clip(1e-9))
+    return {"keypoints": np.reshape([k.pt for k in keypoints], (-1, 2)), "descriptors": descriptors}
 
 
-def error(weights: Path, pairs: PairSet, pair: ImagePair, variant: Variant, top_k: int) -> float:
-    """Of the pose, in degrees."""
-    paths = pair.first.path, pair.second.path
-    given: list[Any] = list(paths)
-    options = variant.options | {"model": pairs.model, "threshold": pairs.threshold}
-    options |= {"intrinsics": pair.truth[2:]} if pairs.model == "essential" else {}
-    options |= {"images": paths} if variant.aliked else {"top_k": top_k}
-    if variant.aliked:
-        found = (aliked_features(weights, path) for path in paths)
-        given = [{"keypoints": x[:top_k], "descriptors": rows[:top_k]} for x, rows in found]
-    with ExitStack() as stack:
-        for name, stand_in in (variant.replaced or {}).items():
-            stack.enter_context(mock.patch(f"boness_st.matching.{name}", stand_in))
-        return max(angular_errors(match(*given, **options), pair.truth))
+@lru_cache(128)
+def sift_features(image: Path) -> dict[str, np.ndarray]:
+    return root_sift(cv2.imread(str(image), cv2.IMREAD_GRAYSCALE))
 
 
-def all_errors(weights: Path, pairs: PairSet, pair: ImagePair) -> dict[tuple[str, int], float]:
+@lru_cache(128)
+@torch.no_grad()
+def aliked_features(weights: Path, image: Path) -> dict[str, Any]:
+    raster = load_image(image)
+    keypoints, rows = baseline(weights, "aliked").extract(LoadedImage(raster, CPU), TOP_K)
+    return {"keypoints": keypoints, "descriptors": rows, "image_size": raster.size}
+
+
+def methods(weights: Path) -> dict[str, Method]:
+    aliked = partial(aliked_features, weights)
     return {
-        (name, top_k): error(weights, pairs, pair, variant, top_k)
-        for top_k in BUDGETS
-        for name, variant in (METHODS | ABLATION).items()
+        "match": match,
+        "ALIKED, our stages": lambda *paths: match(*map(aliked, paths), images=paths),
+        "ALIKED, plain": lambda *paths: match(*map(aliked, paths), **PLAIN),
+        "SIFT, plain": lambda *paths: match(*map(sift_features, paths), ratio=0.85, **PLAIN),
     }
 
 
-def accuracies(weights: Path, sets: list[PairSet]) -> Results:
-    results = Results()
-    with ProcessPoolExecutor(initializer=remember_features) as pool:
-        for pairs in sets:
-            rows = list(pool.map(partial(all_errors, weights, pairs), pairs.pairs, chunksize=12))
-            for name, top_k in rows[0]:
-                scores = {"error": np.array([[row[name, top_k]] for row in rows])}
-                results.append(
-                    Result(pairs.name, name, top_k, MatchOptions(), scores, pairs.scenes)
-                )
-    return results
+def scene_errors(weights: Path, pairs: list[ImagePair]) -> list[list[float]]:
+    """For each pair, each method's error of the pose in degrees."""
+    ways = (methods(weights) | ABLATION).values()
+    return [
+        [max(angular_errors(way(first.path, second.path), truth)) for way in ways]
+        for first, second, truth in pairs
+    ]
 
 
 def pair_times(data: Path) -> dict[str, float]:
     """The mean time from two files to a pose. Nothing is kept between calls."""
-    weights, sets = data / "weights", read_sets(data)
-    sample = [(pairs, pair) for pairs in sets for pair in pairs.pairs][::TIMED_EVERY]
-    variants, random = list(METHODS.items()), np.random.default_rng(0)
-    times = dict.fromkeys(METHODS, 0.0)
-    for job in sample:
-        error(weights, *job, METHODS["match"], BUDGETS[0])  # new shapes cost the first call more
-        for name, variant in (variants[i] for i in random.permutation(len(variants))):
+    sample = [pair for pairs in read_scenes(data).values() for pair in pairs][::TIMED_EVERY]
+    ways, random = list(methods(data / "weights").items()), np.random.default_rng(0)
+    times = {name: 0.0 for name, _ in ways}
+    for first, second, _ in sample:
+        match(first.path, second.path)  # new shapes cost the first call more
+        for name, way in (ways[i] for i in random.permutation(len(ways))):
             aliked_features.cache_clear()
+            sift_features.cache_clear()
             start = time.perf_counter()
-            error(weights, *job, variant, BUDGETS[0])
+            way(first.path, second.path)
             times[name] += 1000 * (time.perf_counter() - start) / len(sample)
     return times
 
 
-def main() -> None:
-    data = data_parser(__doc__).parse_args().data
-    results = accuracies(data / "weights", read_sets(data))
-    print(results.each_scene())
-    scenes = results.by_scene("match", BUDGETS[0])
-    changes = [[name, results.lead(name, "match", scenes)] for name in ABLATION]
-    write_tables(
-        "results",
-        matching=Results(r for r in results if r.detector in METHODS).table("two images", "match"),
-        ablation=markdown_table([["without", "change"], *changes]),
-    )
+def main(data: Path) -> None:
+    scenes, weights = read_scenes(data), data / "weights"
+    with ProcessPoolExecutor(initializer=remember_features) as pool:
+        errors = np.concatenate(list(pool.map(partial(scene_errors, weights), scenes.values())))
+    names = [*methods(weights), *ABLATION]
+    means = {name: scene_means(scenes, x) for name, x in zip(names, errors.T, strict=True)}
+    print(*scenes, *(f"\n{name}: {values.round(1)}" for name, values in means.items()))
+
+    def lead(name: str) -> str:
+        return "" if name == "match" else shown([paired_difference(means[name], means["match"])])
+
+    internet = np.isin(list(scenes), INTERNET)
+    rows = [[f"{len(errors)} pairs", "all", "Internet", "lead over match"]]
+    for name in methods(weights):
+        accuracies = means[name].mean(), means[name][internet].mean()
+        rows.append([name, *(f"{accuracy:.1f}" for accuracy in accuracies), lead(name)])
+    changes = [["without", "change"], *([name, lead(name)] for name in ABLATION)]
+    write_tables("results", matching=markdown_table(rows), ablation=markdown_table(changes))
 
 
 if __name__ == "__main__":
-    main()
+    main(data_parser(__doc__).parse_args().data)

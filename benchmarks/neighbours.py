@@ -32,7 +32,7 @@ QUERIES = 110
 
 def choose(features: Path) -> dict[str, object]:
     with open_features(features) as file:
-        matcher = Matcher([file], MatchOptions(), None, None, CPU)
+        matcher = Matcher([file], None, MatchOptions(), None, None, CPU)
         run = Run(Journal(features, ("", 1)), Processes(0, 1, CPU))
         shutil.rmtree(run.journal.folder, ignore_errors=True)
         start = time.perf_counter()
@@ -83,7 +83,7 @@ def exhaustive_pairs(features: Path) -> list[tuple[str, str]]:
 def neighbours_table(data: Path, work: Path) -> str:
     features = work / "features.h5"
     count = sum(
-        detect_collection(Extractor("compact", weights="refined"), data / "scenes", features)[:2]
+        detect_collection(Extractor("invariant", top_k=4096), data / "scenes", features)[:2]
     )
     files = {count: features, COPIES * count: multiplied(features, work / "multiplied.h5")}
     runs = {

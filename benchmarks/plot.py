@@ -1,4 +1,4 @@
-"""Draw the README's pictures: the demo, and the results pages' accuracy against time."""
+"""Draw the manual's pictures: the demo, a registration, and accuracy against time."""
 
 import cv2
 import numpy as np
@@ -6,7 +6,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from boness_st import BoNeSSST, data, match
 from boness_st.pictures import draw_keypoints, draw_matches, new_figure, save_figure, save_picture
-from common import DOCS
+from common import DOCS, read_rgb
 
 OURS = "default", "refined", "paper", "invariant", "compact", "match", "ours"
 LABEL_OFFSETS = {
@@ -35,6 +35,19 @@ def draw_demo() -> None:
     save_picture(picture, DOCS / "figures/demo.jpg")
 
 
+def draw_registration() -> None:
+    """A photograph; a turned and darker copy; and squares of that and of the warped first."""
+    first = read_rgb(data.LEFT)
+    turn = cv2.getRotationMatrix2D((370, 250), 20, 1.25)
+    second = cv2.warpAffine(first, turn, first.shape[1::-1], flags=cv2.INTER_CUBIC) // 2
+    warped = match(first, second, "similarity").warp(first)
+    is_odd = (np.indices(first.shape[:2]) // 62).sum(0)[..., None] % 2
+    gap = np.full((len(first), 24, 3), 255, np.uint8)
+    picture = np.hstack([first, gap, second, gap, np.where(is_odd, warped, second)])
+    picture = cv2.resize(picture, None, None, 0.5, 0.5, cv2.INTER_AREA)
+    save_picture(picture, DOCS / "figures/registration.jpg")
+
+
 def draw_accuracy() -> None:
     tables = {"Detectors, with DISK": "disk", "Features": "features", "Two images": "matching"}
     panels = {
@@ -44,11 +57,12 @@ def draw_accuracy() -> None:
     figure, axes = new_figure(3, size=(3.9, 3.6))
     for panel, (title, (accuracies, times)) in zip(axes, panels.items(), strict=True):
         for name in accuracies.keys() & times:
-            (many, few), (time,) = accuracies[name], times[name]
+            (many, *few), (time,) = accuracies[name], times[name]
             colour = "tab:orange" if name.startswith(OURS) else "tab:gray"
-            panel.plot([time, time], [many, few], color=colour, linewidth=0.6)
+            if few:
+                panel.plot([time, time], [many, *few], color=colour, linewidth=0.6)
+                panel.plot(time, few, "o", color=colour, markerfacecolor="white")
             panel.plot(time, many, "o", color=colour)
-            panel.plot(time, few, "o", color=colour, markerfacecolor="white")
             panel.annotate(
                 name.replace(", ", ",\n"),
                 (time, many),
@@ -57,7 +71,7 @@ def draw_accuracy() -> None:
                 ha="center",
             )
         panel.set(xscale="log", xlabel="ms on two cores", title=title)
-        panel.set_ylabel("pose mAA at 2,048 (filled) and 512 (open)", fontsize=9)
+        panel.set_ylabel("pose mAA (open: at 512 keypoints)", fontsize=9)
         panel.margins(0.35, 0.1)
         panel.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         panel.xaxis.set_major_formatter("{x:g}")
@@ -67,4 +81,5 @@ def draw_accuracy() -> None:
 
 if __name__ == "__main__":
     draw_demo()
+    draw_registration()
     draw_accuracy()

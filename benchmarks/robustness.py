@@ -2,19 +2,17 @@
 
 from pathlib import Path
 
+import cv2
 import numpy as np
+from matching import root_sift
 
 from boness_st import TwoViewGeometry, match
 from boness_st.evaluate import metrics
-from boness_st.evaluate.methods import LoadedImage
 from boness_st.evaluate.report import markdown_table
 from boness_st.geometry.projective import transfer
-from boness_st.image import load_image
 from boness_st.matching.options import PLAIN
 from common import (
-    CPU,
     data_parser,
-    load_baseline,
     read_rgb,
     read_set,
     rotated,
@@ -26,19 +24,18 @@ from common import (
 def accuracy(found: TwoViewGeometry, back: np.ndarray, truth: metrics.Pose) -> float:
     if found.matrix is None:
         return 0.0
-    points = found.points0[found.inliers], transfer(back, found.points1[found.inliers])
+    points = found.undistorted0[found.inliers], transfer(back, found.undistorted1[found.inliers])
     pose = metrics.pose_from_fundamental(np.linalg.inv(back).T @ found.matrix, *points, truth)
     return 100 * float(metrics.accuracy(np.array(max(metrics.pose_errors(*pose, truth)))))
 
 
 def transformed(data: Path) -> str:
     pairs = [p for name in ("imcpt", "strecha", "multiview") for p in read_set(data, name, 4).pairs]
-    angles, sift = np.random.default_rng(0).uniform(0, 360, len(pairs)), load_baseline(data, "sift")
+    angles = np.random.default_rng(0).uniform(0, 360, len(pairs))
 
     def with_sift(*images: np.ndarray) -> TwoViewGeometry:
-        found = (sift.extract(LoadedImage(load_image(image), CPU), 2048) for image in images)
-        features = ({"keypoints": points, "descriptors": rows} for points, rows in found)
-        return match(*features, **PLAIN | {"ratio": 0.85})
+        features = (root_sift(cv2.cvtColor(image, cv2.COLOR_RGB2GRAY)) for image in images)
+        return match(*features, ratio=0.85, **PLAIN)
 
     rows = [[f"second image ({len(pairs)} pairs)", "match", "SIFT", "difference"]]
     for label, rotates, scale in (("upright", 0, 1), ("rotated", 1, 1), ("a quarter", 0, 0.25)):

@@ -3,10 +3,8 @@
 Run it on an otherwise idle machine. Only the ratios carry over to another one.
 """
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from types import ModuleType
 from typing import Any
 
 import cv2
@@ -16,7 +14,6 @@ from matching import pair_times
 from scaling import memory
 from timing import Job, milliseconds, photograph, table
 
-import boness_st
 from boness_st import BoNeSSST, Extractor, data, match
 from boness_st.checkpoints.tensors import load_into
 from boness_st.evaluate.methods import LoadedImage
@@ -27,7 +24,6 @@ from common import (
     CPU,
     data_parser,
     load_baseline,
-    load_release,
     read_rgb,
     write_tables,
 )
@@ -113,60 +109,27 @@ def tracker_jobs(detector: BoNeSSST) -> dict[str, Job]:
     }
 
 
-def on_threads(count: int, job: Callable[[], Any]) -> Any:
-    threads = torch.get_num_threads(), cv2.getNumThreads()
-    torch.set_num_threads(count)
-    cv2.setNumThreads(count)
-    result = job()
-    torch.set_num_threads(threads[0])
-    cv2.setNumThreads(threads[1])
-    return result
-
-
-def compare_with(release: ModuleType) -> None:
-    """Print our times as ratios to another checkout's."""
-    a, b = (photograph(640, 480, path) for path in (data.LEFT, data.RIGHT))
-
-    def calls(package: ModuleType) -> dict[str, Job]:
-        extractor = package.Extractor("compact", device=CPU, weights="refined")
-        detector = package.BoNeSSST(CPU)
-        return {
-            "detect": partial(detector.detect, a),
-            "detect, 1600x1200": partial(detector.detect, photograph(1600, 1200)),
-            "detect, for a tracker": tracker_jobs(detector)["default"],
-            "extract": partial(extractor.extract, a),
-            "match": partial(package.match, a, b, device=CPU),
-        }
-
-    ours, theirs = calls(boness_st), calls(release)
-    for threads in (1, 2):
-        jobs = {(name, side is ours): side[name] for name in ours for side in (ours, theirs)}
-        times = on_threads(threads, partial(milliseconds, jobs, 8))
-        for name in ours:
-            gain = times[name, False] / times[name, True]
-            print(f"{name}, {threads} threads: {gain:.2f} times as fast as {release.__version__}")
-
-
 @torch.no_grad()
 def main() -> None:
     parser = data_parser(__doc__)
-    parser.add_argument("--against", type=Path, help="a checkout to compare with, off the page")
+    parser.add_argument("--only", nargs="+", help="the names of the tables to write")
     arguments = parser.parse_args()
     weights, image = arguments.data / "weights", photograph(640, 480)
     other = read_rgb(min(arguments.data.glob("pairs/strecha/fountain-P11/*.jpg")))
     unrelated = cv2.resize(other, (640, 480), interpolation=cv2.INTER_AREA)
-    write_tables(
-        "speed",
-        detectors=table("detector", milliseconds(detectors(image, weights), 12), "default"),
-        disk=table("with DISK", milliseconds(with_disk(image, weights), 6), "default"),
-        tracking=table("", milliseconds(tracker_jobs(BoNeSSST(CPU)), 12), "default"),
-        features=table("features", milliseconds(features(image, weights), 12), "orb"),
-        matching=table("two images", pair_times(arguments.data), "match"),
-        poses=table("pair", milliseconds(poses(unrelated), 8), "easy"),
-        memory=memory(),
-    )
-    if arguments.against:
-        compare_with(load_release(arguments.against))
+    tables = {
+        "detectors": lambda: table(
+            "detector", milliseconds(detectors(image, weights), 12), "default"
+        ),
+        "disk": lambda: table("with DISK", milliseconds(with_disk(image, weights), 6), "default"),
+        "tracking": lambda: table("", milliseconds(tracker_jobs(BoNeSSST(CPU)), 12), "default"),
+        "features": lambda: table("features", milliseconds(features(image, weights), 12), "orb"),
+        "matching": lambda: table("two images", pair_times(arguments.data), "match"),
+        "poses": lambda: table("pair", milliseconds(poses(unrelated), 8), "easy"),
+        "memory": memory,
+    }
+    for name in arguments.only or tables:
+        write_tables("speed", **{name: tables[name]()})
 
 
 if __name__ == "__main__":

@@ -2,117 +2,113 @@
 
 import zlib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
-from functools import lru_cache
-from itertools import combinations, product
+from functools import lru_cache, partial
+from itertools import combinations, pairwise
 from pathlib import Path
-from typing import NamedTuple, get_args
-from unittest import mock
+from typing import get_args
 
 import cv2
 import numpy as np
-from boness_st.matching.core.verification import Uncertainty, uncertainty
-from boness_st.matching.types import Finding, Kind
 
 from boness_st import match
-from boness_st.evaluate.metrics import Pose, accuracy
+from boness_st.evaluate.metrics import Pose
 from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.report import markdown_table
 from boness_st.evaluate.runner import angular_errors
 from boness_st.geometry.degeneracy import centred_camera
 from boness_st.geometry.projective import resizing, rotation_2d
-from boness_st.matching import api
+from boness_st.matching.kinds import Kind
 from common import (
     data_parser,
     overlaid,
     read_rgb,
-    read_sets,
+    read_scenes,
     remember_features,
+    scene_means,
     write_tables,
 )
 
+Photo = tuple[np.ndarray, np.ndarray]
+"""An image and its camera matrix."""
+
 FOCAL_LENGTH = 600
 SCENES = "reichstag sacre_coeur colosseum_exterior castle-P19 lund_door buddha sceaux temple fern"
-CONDITIONS = {"full size": (1024, False), "512 px": (512, False), "blurred": (640, True)}
-"""The longer side, and whether there are motion blur and noise."""
-LIMITS = list(product((0.2, 0.3, 0.4, 0.6, 1), (30, 40, 50, 60, 70, 85, 100), (0.7, 0.9, 1.2, 1.6)))
-"""The weights of the deviation and of the gap, and the most noise."""
-WRONG_COST = 8
-"""A wrong pose that is trusted costs as much as this many right ones that are doubted."""
+BLURRED_SIDE = 640
+WRONG, RIGHT = 10, 5
+"""Degrees. A pose with a larger error than the first is wrong; under the second, it is right."""
+BINS = 0, 0.25, 0.5, 0.7, 0.9, 0.97, 1
 
 
-class Judged(NamedTuple):
-    error: float  # of the pose, in degrees
-    trusted: bool
-    uncertainty: Uncertainty | None  # None if the pose is doubted for another cause
+def blurred(image: np.ndarray, camera: np.ndarray) -> Photo:
+    """Shrunk, with motion blur and noise."""
+    old, random = image.shape[1::-1], np.random.default_rng(zlib.crc32(image))
+    new = [round(length * min(1, BLURRED_SIDE / max(old))) for length in old]
+    image, stroke = cv2.resize(image, new, interpolation=cv2.INTER_AREA), np.zeros((9, 9))
+    end = rotation_2d(random.uniform(0, np.pi))[0] * random.uniform(1, 4)
+    stroke[tuple(np.rint(4 + np.linspace(-end, end, 21)).astype(int).T)] = 1
+    noise = random.normal(0, random.uniform(0, 6), (*image.shape[:2], 1))
+    image = cv2.filter2D(image, -1, stroke / stroke.sum()) + noise
+    return np.uint8(image.clip(0, 255)), resizing(old, new) @ camera
 
 
-@lru_cache(64)
-def seen(path: Path, condition: str) -> tuple[np.ndarray, np.ndarray]:
-    """An image under one of `CONDITIONS`, and the map from its file's pixels."""
-    image, (side, degraded) = read_rgb(path), CONDITIONS[condition]
-    old = image.shape[1::-1]
-    new = [round(length * min(1, side / max(old))) for length in old]
-    image = cv2.resize(image, new, interpolation=cv2.INTER_AREA)
-    if degraded:
-        random, stroke = np.random.default_rng(zlib.crc32(path.name.encode())), np.zeros((9, 9))
-        end = rotation_2d(random.uniform(0, np.pi))[0] * random.uniform(1, 4)
-        stroke[tuple(np.rint(4 + np.linspace(-end, end, 21)).astype(int).T)] = 1
-        noise = random.normal(0, random.uniform(0, 6), (*image.shape[:2], 1))
-        image = np.uint8((cv2.filter2D(image, -1, stroke / stroke.sum()) + noise).clip(0, 255))
-    return image, resizing(old, new)
+def through_lens(k1: float, image: np.ndarray, camera: np.ndarray) -> Photo:
+    """With the barrel distortion r (1 + k₁ r²) of OpenCV's model."""
+    centre, focal = camera[:2, 2], camera.diagonal()[:2]
+    rays = (np.indices(image.shape[1::-1]).T - centre) / focal
+    radii = np.linalg.norm(rays, axis=2, keepdims=True).clip(1e-9)
+    undistorted = np.linspace(0, np.sqrt(-1 / (3 * k1)), 2000)  # as far as the model rises
+    sources = np.interp(radii, undistorted * (1 + k1 * undistorted**2), undistorted, right=1e3)
+    places = np.float32(rays * sources / radii * focal + centre)
+    return cv2.remap(image, places, None, cv2.INTER_CUBIC), camera
 
 
-def judged(model: str, condition: str, pair: ImagePair) -> Judged:
-    (first, to0), (second, to1) = (seen(image.path, condition) for image in pair[:2])
-    truth = Pose(*pair.truth[:2], to0 @ pair.truth[2], to1 @ pair.truth[3])
-    with mock.patch.object(api, "to_geometry", wraps=api.to_geometry) as report:
-        found = match(first, second, model, intrinsics=truth[2:] if model == "essential" else None)
-    fit, verdict = report.call_args.args
-    by_limits = Finding.ILL_CONDITIONED | Finding.POOR_FIT
-    open_ = found.kind == "general" and not verdict.findings & ~by_limits
-    trusted = found.kind == "general" and not found.reason
-    return Judged(max(angular_errors(found, truth)), trusted, uncertainty(fit) if open_ else None)
+CONDITIONS: dict[str, tuple[Callable[..., Photo] | None, bool]] = {
+    "as they are": (None, False),
+    "blurred": (blurred, False),
+    "with intrinsics": (None, True),
+    "and a lens of −0.15": (partial(through_lens, -0.15), True),
+    "and a lens of −0.3": (partial(through_lens, -0.3), True),
+}
+"""What happens to the images, and whether `match` gets their intrinsics."""
 
 
-def left_out(rows: Sequence[Judged], scenes: np.ndarray) -> np.ndarray:
-    """Whether each pose is trusted, under the limits that cost the least on the other scenes."""
-    errors = np.array([row.error for row in rows])
-    measured = [row.uncertainty for row in rows]
-    trusted = np.array(
-        [
-            [bool(u and u.noise <= noise and not u.exceeds(*weights)) for u in measured]
-            for *weights, noise in LIMITS
-        ]
+@lru_cache(200)
+def seen(path: Path, camera: tuple[float, ...], condition: str) -> Photo:
+    photo, change = (read_rgb(path), np.reshape(camera, (3, 3))), CONDITIONS[condition][0]
+    return change(*photo) if change else photo
+
+
+def judged(pair: ImagePair, condition: str) -> tuple[float, float, bool]:
+    """The error of the pose in degrees, its confidence, and whether it has no `reason`."""
+    first, camera0 = seen(pair.first.path, tuple(pair.truth.intrinsics0.flat), condition)
+    second, camera1 = seen(pair.second.path, tuple(pair.truth.intrinsics1.flat), condition)
+    found = match(
+        first, second, intrinsics=(camera0, camera1) if CONDITIONS[condition][1] else None
     )
-    costs = WRONG_COST * (trusted & (errors > 10)) + (~trusted & (errors < 5))
-    print("the best limits on all scenes:", LIMITS[costs.sum(1).argmin()])
-    best = {scene: costs[:, scenes != scene].sum(1).argmin() for scene in set(scenes)}
-    return trusted[[best[scene] for scene in scenes], range(len(rows))]
+    error = max(angular_errors(found, Pose(*pair.truth[:2], camera0, camera1)))
+    return error, found.confidence, not found.reason
 
 
-def trust(pool: Executor, data: Path) -> str:
-    sets = read_sets(data)
-    pairs, scenes = [p for s in sets for p in s.pairs], np.concatenate([s.scenes for s in sets])
-    runs = [("fundamental", condition) for condition in CONDITIONS] + [("essential", "full size")]
-    # A worker takes a scene's pairs through all runs while it remembers their features.
-    jobs = [(*run, pair) for pair in pairs for run in runs]
-    found = list(pool.map(judged, *zip(*jobs, strict=True), chunksize=25 * len(runs)))
-    places = np.array([scene.split("-P")[0] for scene in scenes])  # two scenes show one castle
-    unseen = left_out(found, places.repeat(len(runs)))
-    rows = [["", "mAA", "wrong", "doubted", "wrong, left out", "doubted, left out"]]
-    for index, run in enumerate(runs):
-        errors, trusted = (np.array([row[i] for row in found[index :: len(runs)]]) for i in (0, 1))
-        maa = np.mean([accuracy(errors[scenes == s]).mean() for s in np.unique(scenes)])
-        rows.append([", ".join(run), f"{100 * maa:.1f}"])
-        for each in (trusted, unseen[index :: len(runs)]):
-            rows[-1] += [share(errors[each] > 10), share(~each[errors < 5])]
-    return markdown_table(rows)
+def judged_scene(pairs: list[ImagePair]) -> np.ndarray:
+    return np.array([[judged(pair, condition) for condition in CONDITIONS] for pair in pairs])
 
 
-def share(flags: np.ndarray) -> str:
-    return f"{flags.mean():.1%}"
+def trust(pool: Executor, data: Path) -> dict[str, str]:
+    scenes = read_scenes(data)
+    errors, confidences, trusted = np.concatenate(list(pool.map(judged_scene, scenes.values()))).T
+    rows = [[f"{errors.shape[1]} pairs", "mAA", "wrong", "doubted"]]
+    for name, degrees, flags in zip(CONDITIONS, errors, trusted > 0, strict=True):
+        wrong, doubted = degrees[flags] > WRONG, ~flags[degrees < RIGHT]
+        maa = scene_means(scenes, degrees).mean()
+        rows.append([name, f"{maa:.1f}", f"{wrong.mean():.1%}", f"{doubted.mean():.1%}"])
+    bins = [["confidence", "poses", "its mean", f"within {RIGHT}°", f"within {WRONG}°"]]
+    for low, high in pairwise(BINS):
+        inside = (low < confidences) & (confidences <= high)
+        shares = confidences[inside], errors[inside] < RIGHT, errors[inside] < WRONG
+        bins.append([f"{low} to {high}", str(inside.sum()), *(f"{x.mean():.0%}" for x in shares)])
+    return {"trust": markdown_table(rows), "calibration": markdown_table(bins)}
 
 
 def panned(path: Path, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -141,8 +137,8 @@ def unrelated(data: Path) -> dict[str, list[Sequence[np.ndarray]]]:
     one_size = [cv2.resize(x, (576, 432), interpolation=cv2.INTER_AREA) for x in images[:15]]
     marked = ([overlaid(x, kind) for x in one_size] for kind in ("stamp", "logo", "border"))
     return {
-        "unrelated pairs": list(combinations(images, 2))[:1000],
-        "with an overlay": [pair for each in marked for pair in list(combinations(each, 2))[:100]],
+        "unrelated pairs": list(combinations(images, 2))[::4],
+        "with an overlay": [pair for each in marked for pair in list(combinations(each, 2))[::3]],
     }
 
 
@@ -164,5 +160,5 @@ def kinds(pool: Executor, data: Path) -> str:
 if __name__ == "__main__":
     folder = data_parser(__doc__).parse_args().data
     with ProcessPoolExecutor(initializer=remember_features) as processes:
-        tables = {f.__name__: f(processes, folder) for f in (trust, kinds)}
-    write_tables("results", **tables)
+        write_tables("results", **trust(processes, folder))
+        write_tables("results", kinds=kinds(processes, folder))

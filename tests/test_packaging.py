@@ -93,6 +93,7 @@ def test_detect_runs_through_eight_files(photo):
         detector.detect(photo)
     finally:
         sys.setprofile(None)
-    left_out = "boness_st.image", "boness_st._support.options", "boness_st._support.devices"
+    helpers = (f"boness_st._support.{name}" for name in ("options", "devices", "messages"))
+    left_out = "boness_st.image", *helpers
     ours = {name for name in files if name.startswith("boness_st")}
     assert len({name for name in ours if not name.startswith(left_out)}) == 8, ours

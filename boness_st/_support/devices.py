@@ -1,5 +1,6 @@
 """Choose a device, and look after its memory."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from itertools import islice
@@ -10,6 +11,11 @@ from torch import Tensor
 from .messages import argument
 
 Device = str | torch.device | None
+
+if hasattr(os, "register_at_fork"):
+    # OpenMP's threads do not survive a fork, and torch would wait for them for ever.
+    # DataLoader does the same for its workers.
+    os.register_at_fork(after_in_child=lambda: torch.set_num_threads(1))
 
 
 def choose_device(device: Device) -> torch.device:
@@ -23,25 +29,24 @@ def choose_device(device: Device) -> torch.device:
             f"device must be like 'cpu', 'cuda:0' or 'mps', not {device!r}; weights go in "
             f"{argument('weights')}"
         ) from None
-    absent = chosen.type in ("cuda", "mps") and not _works(chosen.type)
-    if absent or (chosen.type == "cuda" and (chosen.index or 0) >= torch.cuda.device_count()):
+    if chosen.type in ("cuda", "mps") and not _works(chosen):
         raise ValueError(
             f"torch finds no working device {chosen} here: pass 'cpu', or None for the best"
         )
     return chosen
 
 
-def _works(kind: str) -> bool:
-    """Virtual Macs report MPS, and then cannot allocate on it."""
-    if kind == "cuda":
-        return torch.cuda.is_available()
-    if not torch.backends.mps.is_available():
-        return False
+def _works(device: str | torch.device) -> bool:
+    """Whether a kernel runs there. Virtual Macs report MPS, and a card may be too old for torch."""
+    device = torch.device(device)
+    if device.type == "cuda":
+        exists = torch.cuda.is_available() and (device.index or 0) < torch.cuda.device_count()
+    else:
+        exists = torch.backends.mps.is_available()
     try:
-        torch.ones(1, device=kind).item()
+        return exists and bool(torch.ones(1, device=device).item())
     except RuntimeError:
         return False
-    return True
 
 
 def autocast(device: torch.device, precision: str = "float32") -> AbstractContextManager[object]:

@@ -1,6 +1,7 @@
 """Files of tensors, read so that no code in them can run, and loaded into any module."""
 
 import hashlib
+import math
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -18,6 +19,8 @@ Weights = str | os.PathLike[str]
 M = TypeVar("M", bound=nn.Module)
 
 ARGUMENT = "descriptor_weights"
+MAX_WEIGHT = 1e4
+"""No trained weight is larger. A batch norm's running statistics may be."""
 DERIVED = "num_batches_tracked", "hw_grid"  # buffers that only some versions of a network store
 
 
@@ -38,6 +41,16 @@ def check_format(path: Path, metadata: Mapping[str, Any], name: str, version: in
         raise ValueError(
             f"{path} has format version {found}, and this release reads up to {version}: "
             "it is from a newer boness-st, so upgrade"
+        )
+
+
+def check_values(path: Weights, tensors: Mapping[str, Tensor]) -> None:
+    """Raise unless all weights are of a size that training gives. Huge ones overflow to NaN."""
+    limits = {name: math.inf if "running_" in name else MAX_WEIGHT for name in tensors}
+    floats = {name: tensor for name, tensor in tensors.items() if tensor.is_floating_point()}
+    if not all((tensor.abs() < limits[name]).all() for name, tensor in floats.items()):
+        raise ValueError(
+            f"{path} holds NaN, infinite or huge weights: it is damaged, or training diverged"
         )
 
 
@@ -113,5 +126,6 @@ def load_into(module: M, weights: Weights, optional: str = "num_batches_tracked"
             f"{weights} does not hold {type(module).__name__}'s weights: "
             f"{len(unfit)} tensors do not fit, such as {unfit[0]}"
         )
+    check_values(weights, tensors)
     module.load_state_dict({name: tensors.get(name, value) for name, value in state.items()})
     return module.eval()

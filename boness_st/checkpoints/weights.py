@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._support.messages import argument
 from ..networks import TRAINABLE, Network, PaperNetwork, Trainable
-from .tensors import Weights, check_format, read_tensors, with_prefix, write_tensors
+from .tensors import Weights, check_format, check_values, read_tensors, with_prefix, write_tensors
 
 Kind = TypeVar("Kind", bound=Trainable)
 
@@ -108,10 +108,7 @@ def build_network(
     """A network with exactly these tensors, or an error."""
     if (name := metadata.get("network")) not in TRAINABLE:
         raise ValueError(f"{path} is for the network {name!r}: upgrade boness-st")
-    if not all(tensor.isfinite().all() for tensor in tensors.values()):
-        raise ValueError(
-            f"{path} holds NaN or infinite weights: it is damaged, or training diverged"
-        )
+    check_values(path, tensors)
     state = {k: v.float() if v.is_floating_point() else v for k, v in tensors.items()}
     try:
         with torch.device("meta"):  # draws nothing from the caller's random numbers

@@ -45,6 +45,18 @@ class FeatureFile:
         self.settings: Settings | None = None  # None in a file that is not ours
         self.sources: dict[str, str] = {}  # by image name, the signature of its file
         self.companions: dict[Path, str] = {}  # texts that `write` wants beside the file
+        self._file: Any = None
+
+    @property
+    def file(self) -> Any:
+        """The library's object for the file, while it is open."""
+        if self._file is None:
+            raise ValueError(f"{self.path} is closed: read it inside `with open_features(...)`")
+        return self._file
+
+    def _keep_open(self, file: Any, stack: ExitStack) -> None:
+        self._file = stack.enter_context(file)
+        stack.callback(setattr, self, "_file", None)
 
     def open(self, stack: ExitStack) -> None:
         """Fill in `settings` and `sources`."""
@@ -95,7 +107,7 @@ class Hdf5File(FeatureFile):
         self.h5py = require("h5py", "hdf5")
 
     def open(self, stack: ExitStack) -> None:
-        self.file = stack.enter_context(self.h5py.File(self.path, "r"))
+        self._keep_open(self.h5py.File(self.path, "r"), stack)
         if RECORD in self.file.attrs:
             self._take_record(self.file.attrs[RECORD])
 
@@ -138,7 +150,7 @@ class NpzFile(FeatureFile):
     """Keys are `<image>/keypoints` and so on; with a single image, just `keypoints`."""
 
     def open(self, stack: ExitStack) -> None:
-        self.file = stack.enter_context(np.load(stack.enter_context(self.path.open("rb"))))
+        self._keep_open(np.load(stack.enter_context(self.path.open("rb"))), stack)
         self.keys: dict[str, list[str]] = {}
         for key in self.file.files:
             self.keys.setdefault(key.rpartition("/")[0], []).append(key)

@@ -65,6 +65,10 @@ class Detection:
         """Some of the keypoints, as in `found[:512]` or `found[found.errors < 2]`."""
         if isinstance(which, int | np.integer):
             raise TypeError("select with a slice or a mask; for one point use found.keypoints[i]")
+        if isinstance(which, str):
+            raise TypeError(
+                f"a Detection is no dictionary: write found.{which}, or found.numpy()[{which!r}]"
+            )
         return self._map(lambda tensor: tensor[which])
 
     def to(self, device: torch.device | str) -> "Detection":

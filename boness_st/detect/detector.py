@@ -93,6 +93,11 @@ class BoNeSSST(HubMixin, nn.Module):
         check_names("BoNeSSST()", options, field_names(Options), MISPLACED_OPTIONS)
         self.options = Options(**options)
         chosen = choose_device(device)
+        if isinstance(weights, BoNeSSST):
+            raise TypeError(
+                "weights takes a detector's network: write weights=detector.network, or a name "
+                "such as weights='default'"
+            )
         if isinstance(weights, nn.Module) and not isinstance(weights, Network):
             raise TypeError(
                 f"{type(weights).__name__} is no detector network: derive one of your own from "

@@ -52,7 +52,8 @@ def whole_pixels(stream: IO[bytes], image: Image.Image) -> Raster:
     if image.format == "PNG":
         stream.seek(0)
         content, (width, height) = stream.read(), image.size
-        last_rows = np.asarray(image.crop((0, max(height - 2, 0), width, height)))
+        box = 0, max(height - 2, 0), width, height  # `crop` would apply Pillow's limit on sizes
+        last_rows = np.asarray(image.resize((width, 2), Image.Resampling.NEAREST, box))
         if not all(row.any() for row in last_rows):
             with_opencv(content, deep=False)
     return held_pixels(image)

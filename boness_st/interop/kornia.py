@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from .._support.options import check_number
 from ..detect.detection import Detection
 from ..detect.detector import TOP_K, BoNeSSST
+from ..image.raster import wrapped
 from ..networks.invariant import rotations
 
 SCALE = 16.0
@@ -50,9 +51,11 @@ def lightglue_input(
 ) -> dict[str, dict[str, Tensor]]:
     """Two results of `Extractor.extract`, as `kornia.feature.LightGlue` takes them.
 
-    Its `scales` are a frame's radius, six times those of LightGlue's own package.
+    Its `scales` are a frame's radius, six times those of LightGlue's own package. Its `oris` are
+    a frame's orientation, which turns the other way than our angles.
     """
     images = {"image0": dict(first), "image1": dict(second)}
     for features in images.values():
-        features |= {"scales": features["scales"] * 6} if "scales" in features else {}
+        if "scales" in features:
+            features |= {"scales": features["scales"] * 6, "oris": wrapped(-features["oris"])}
     return images

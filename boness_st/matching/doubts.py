@@ -20,6 +20,10 @@ class Doubt(Enum):
         "part of the image, as on a date stamp or a logo. If those are the scene, switch "
         "reject_overlays off."
     )
+    REST_DIFFERS = (
+        "The model is doubtful: it is that of content that stands still, such as a page's frame or "
+        "stripes without data, and much of the rest differs."
+    )
     FOLLOWS_STATIC_PART = _TWO_MOTIONS.format("stands still")
     FOLLOWS_MOVING_PART = _TWO_MOTIONS.format("moves")
     PLANAR = (

@@ -6,9 +6,9 @@ from numpy import ndarray
 from .._support.ops import resize_points
 from ..geometry.degeneracy import of_neighbours
 from ..geometry.estimators import WARPS
-from ..geometry.projective import nearest
+from ..geometry.projective import nearest, transfer, transfer_errors
 from .doubts import Doubt
-from .fit import Fit
+from .fit import Fit, ransac
 from .matches import Matches
 from .view import View
 
@@ -28,6 +28,9 @@ MIN_OWN_SHARE = 0.4
 """They also need this share of the matched cells for themselves, with nothing that moves."""
 MIN_NAMED_CELLS = 0.3
 """An overlay with this share of the cells may be what the user wants, so the verdict names it."""
+MAX_DRIFT = 0.05
+"""A scanner moves a page's frame by up to this share of its side."""
+PLANE_ITERATIONS, PLANE_MATCHES = 20, 200
 REACH = 24
 """Other matches this near to an overlay belong to it, such as one digit matched to another."""
 
@@ -107,19 +110,31 @@ def camera_stands_still(matches: Matches) -> bool:
 
 
 def still_homography(fit: Fit) -> ndarray | None:
-    """The warp of matches that may all lie on an overlay: a fitted one, or else the identity."""
-    if (
-        fit.pair.options.model in WARPS
-        and fit.coverage >= fit.pair.min_coverage
-        and not fit.matches.overlay.any()
-    ):
+    """The warp of content that may stand still by itself: the main one, or else the identity."""
+    matches, first = fit.matches, fit.pair.first
+    if fit.coverage < fit.pair.min_coverage:
+        return np.eye(3) if matches.overlay.any() else None
+    corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * first.extent
+    if (main := _main_homography(fit)) is not None:
+        drift = np.abs(transfer(main, corners) - corners).max()
+        if drift < MAX_DRIFT * max(first.extent):
+            return main
+    static = matches.points0[is_static(matches) & (matches.overlay | matches.consistent)]
+    return np.eye(3) if len(static) and _share_of_cells(first, static) > MIN_NAMED_CELLS else None
+
+
+def follows(fit: Fit, homography: ndarray) -> bool:
+    """Whether most inliers agree with the homography."""
+    errors = transfer_errors(homography, *fit.points[:, fit.inliers])
+    return bool(np.median(errors) < MAX_MOTION * fit.pair.second.pixel)
+
+
+def _main_homography(fit: Fit) -> ndarray | None:
+    if fit.pair.options.model in WARPS:
         return fit.matrix
-    matches = fit.matches
-    static = is_static(matches) & (matches.overlay | matches.consistent)
-    is_large = (
-        static.any() and _share_of_cells(fit.pair.first, matches.points0[static]) > MIN_NAMED_CELLS
-    )
-    return np.eye(3) if is_large else None
+    estimator = fit.pair.estimator_for("homography")
+    quick = estimator.quick("homography", estimator.threshold, PLANE_ITERATIONS)
+    return ransac(fit.matches, quick, fit.inliers, PLANE_MATCHES)
 
 
 def second_motion(fit: Fit) -> Doubt | None:

@@ -1,17 +1,18 @@
 """The one pipeline, for images, features, collections and the evaluation."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 from numpy import ndarray
 
 from ..geometry.estimators import WARPS
 from .alignment import align_at_full_size, align_matches
-from .doubts import MIN_CONFIDENCE
+from .doubts import MIN_CONFIDENCE, Doubt
 from .filter import measure_support, putative_matches, select_consistent
 from .fit import Fit, fit_model
 from .guided import guided_matches, with_guided
 from .matches import Matches
-from .overlays import still_homography
+from .overlays import follows, still_homography
 from .pair import ViewPair
 from .retry import Retry
 from .tones import has_deep_shade, lifted, without_still_content
@@ -42,14 +43,10 @@ class Estimate(NamedTuple):
     @property
     def is_settled(self) -> bool:
         """Whether more matches would hardly help."""
-        if self.fit.pair.options.model in WARPS or self.verdict.kind != "general":
+        kind, confidence, _ = self.verdict
+        if self.fit.pair.options.model in WARPS or kind != "general" or confidence is None:
             return self.fit.coverage >= CLEAR_COVERAGE
-        confidence = self.verdict.confidence
-        return (
-            self.fit.coverage >= CLEAR_COVERAGE
-            if confidence is None
-            else confidence >= MIN_CONFIDENCE
-        )
+        return confidence >= MIN_CONFIDENCE
 
 
 def run_pipeline(
@@ -61,14 +58,13 @@ def run_pipeline(
         indices: (M, 2) matches, in place of mutual nearest neighbours.
         retry: makes other views of the images.
     """
-    options = pair.options
-    estimate = fit_and_judge(putative_matches(pair, indices))
-    if retry and options.search and min(min(x.raster.size) for x in retry.images) >= MIN_SIDE:
-        estimate, retry = look_past_still_content(estimate, retry)
-        estimate = estimate if estimate.is_settled else try_harder(estimate, retry)
-    wants_more = options.guided or (options.runs("guided") and not estimate.is_settled)
-    is_described = all(view.descriptors is not None for view in pair.views)
-    return guide(estimate) if wants_more and is_described and estimate.has_model else estimate
+    first = fit_and_judge(putative_matches(pair, indices))
+    if not (retry and pair.options.search) or retry.shortest_side < MIN_SIDE:
+        return guide(first)
+    still = still_homography(first.fit) if pair.options.runs("reject_overlays") else None
+    if still is None:
+        return guide(try_harder(first, retry))
+    return look_past_still_content(first, retry, still)
 
 
 def fit_and_judge(matches: Matches) -> Estimate:
@@ -81,22 +77,26 @@ def fit_and_judge(matches: Matches) -> Estimate:
     return Estimate(*judge(fit_model(matches, selected)))
 
 
-def look_past_still_content(estimate: Estimate, retry: Retry) -> tuple[Estimate, Retry]:
+def look_past_still_content(first: Estimate, retry: Retry, still: ndarray) -> Estimate:
     """If matches stand still while much else differs, the rest of the images must decide."""
-    still = (
-        still_homography(estimate.fit)
-        if estimate.fit.pair.options.runs("reject_overlays")
-        else None
-    )
-    images = None if still is None else without_still_content(*retry.images, still)
-    if images is None:
-        return estimate, retry
-    retry, pair = retry.with_images(estimate.fit.pair, *images)
-    return fit_and_judge(putative_matches(pair)), retry
+    pair, images = first.fit.pair, without_still_content(*retry.images, still)
+    if images is None:  # nothing else differs, so what stands still is the scene
+        if Doubt.ONLY_OVERLAY in first.verdict.doubts:
+            pair = replace(pair, options=replace(pair.options, reject_overlays=False))
+            first = fit_and_judge(putative_matches(pair))
+        return guide(try_harder(first, retry))
+    retry, pair = retry.with_images(pair, *images)
+    rest = guide(try_harder(fit_and_judge(putative_matches(pair)), retry))
+    if not rest.is_verified or follows(rest.fit, still):
+        return first._replace(verdict=first.verdict.with_doubt(Doubt.REST_DIFFERS))
+    has_depth_anyway = rest.verdict.kind == first.verdict.kind == "general"
+    return first if has_depth_anyway and not first.verdict.doubts else rest
 
 
 def try_harder(first: Estimate, retry: Retry) -> Estimate:
     """Find the best seeds; and unless they settle the pair, rectify it for upright features."""
+    if first.is_settled:
+        return first
     seeds, retry = find_seeds(first, retry)
     if seeds.is_settled and retry.begins_invariant:
         return seeds
@@ -128,7 +128,11 @@ def find_seeds(first: Estimate, retry: Retry) -> tuple[Estimate, Retry]:
 
 
 def guide(estimate: Estimate) -> Estimate:
-    """Fit again, with more matches along the model."""
-    fit = estimate.fit
+    """Fit again with more matches along the model, if the pair is in doubt or the user asks."""
+    fit, options = estimate.fit, estimate.fit.pair.options
+    wants_more = options.guided or (options.runs("guided") and not estimate.is_settled)
+    is_described = all(view.descriptors is not None for view in fit.pair.views)
+    if not (wants_more and is_described and estimate.has_model):
+        return estimate
     guided = fit_and_judge(measure_support(with_guided(fit, guided_matches(fit))))
     return guided if guided.has_model else estimate

@@ -44,6 +44,10 @@ class Retry:
     begins_invariant: bool  # else the pair begins with `upright`, and keeps to those keypoints
     max_size: int | None = None
 
+    @property
+    def shortest_side(self) -> int:
+        return min(min(image.raster.size) for image in self.images)
+
     def alternatives(self, pair: ViewPair) -> Iterator[tuple["Retry", ViewPair]]:
         """For a pair without a geometry: other views, each with the images that it is made from."""
         for views in self._other_views(pair):

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy import ndarray
 
-from ..geometry.projective import resizing, transfer
+from ..geometry.projective import resizing
 from ..image import Raster
 from .copies import WorkingCopy
 
@@ -13,15 +13,13 @@ SHADE, MIN_SHADE_SHARE = 0.1, 0.4
 """An image is lifted if this share of it is darker than that."""
 SIDE = 1024
 """The images are compared at no more than this size."""
-WINDOW = 7
+WINDOW, BLUR = 7, 1
 MIN_TEXTURE = 0.015
 """A window with a smaller standard deviation is flat."""
 AGREES, DIFFERS = 0.85, 0.5
 """Correlations of windows."""
 MIN_DIFFERING = 0.35
 """If a smaller share of the textured windows differs, the images show one scene."""
-MAX_DRIFT = 0.03
-"""A scanner moves a page's frame by up to this share of its side."""
 EQUAL = 0.01
 
 
@@ -54,9 +52,6 @@ def without_still_content(
     """
     import cv2
 
-    corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * first.raster.size
-    if not np.abs(transfer(homography, corners) - corners).max() < MAX_DRIFT * first.side:
-        return None
     small0, small1 = first.shrunk(SIDE), second.shrunk(SIDE)
     to_second = np.linalg.inv(small1.to_image) @ homography @ small0.to_image
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
@@ -75,8 +70,11 @@ def without_still_content(
 
 
 def _correlations(first: ndarray, second: ndarray) -> ndarray:
-    """Of the windows around each pixel; NaN where both are flat."""
+    """Of the windows around each pixel; NaN where both are flat, but for noise."""
     import cv2
+
+    min_texture = max(MIN_TEXTURE, _noise(first), _noise(second))
+    first, second = (cv2.GaussianBlur(image, (0, 0), BLUR) for image in (first, second))
 
     def mean(image: ndarray) -> ndarray:
         return cv2.blur(image, (WINDOW, WINDOW))
@@ -84,8 +82,14 @@ def _correlations(first: ndarray, second: ndarray) -> ndarray:
     mean0, mean1 = mean(first), mean(second)
     variance0, variance1 = mean(first**2) - mean0**2, mean(second**2) - mean1**2
     products = np.sqrt((variance0 * variance1).clip(MIN_TEXTURE**4))
-    is_textured = np.maximum(variance0, variance1) > MIN_TEXTURE**2
+    is_textured = np.maximum(variance0, variance1) > min_texture**2
     return np.where(is_textured, (mean(first * second) - mean0 * mean1) / products, np.nan)
+
+
+def _noise(gray: ndarray) -> float:
+    """Its standard deviation, by the median of the finest diagonal differences (Donoho)."""
+    differences = np.diff(np.diff(gray, axis=0)[::2], axis=1)[:, ::2] / 2
+    return float(1.48 * np.median(np.abs(differences))) if differences.size else 0
 
 
 def _hidden(image: WorkingCopy, marks: ndarray, to_image: ndarray) -> WorkingCopy:

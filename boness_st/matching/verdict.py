@@ -9,7 +9,7 @@ from ..geometry.degeneracy import shared_residuals
 from ..geometry.estimators import WARPS
 from ..geometry.projective import signed_sampson_errors
 from .confidence import judge_pose
-from .doubts import MIN_CONFIDENCE, Doubt, Judgement, unless
+from .doubts import FAILED_TEST, MIN_CONFIDENCE, Doubt, Judgement, unless
 from .fit import Fit
 from .kinds import TESTED, Kind, longest_side, with_kind
 from .overlays import second_motion
@@ -29,6 +29,12 @@ class Verdict(NamedTuple):
     kind: Kind = "general"
     confidence: float | None = None  # None if the stage is off
     doubts: tuple[Doubt, ...] = ()
+
+    def with_doubt(self, doubt: Doubt) -> "Verdict":
+        """The verdict after one more test has failed. Without a model, there is none to fail."""
+        if not self.confidence:
+            return self
+        return Verdict(self.kind, FAILED_TEST * self.confidence, (doubt, *self.doubts))
 
 
 def judge(fit: Fit) -> tuple[Fit, Verdict]:

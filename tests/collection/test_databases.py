@@ -221,10 +221,8 @@ def test_queries_get_the_maps_calibrated_camera_or_a_warning(command, extractor,
 def test_a_link_stays_and_a_killed_runs_draft_goes(command):
     Path("elsewhere").mkdir()
     Path("m.db").symlink_to("elsewhere/real.db")
-    with subprocess.Popen([sys.executable, "-c", ""]) as ended:
-        pass
     for suffix in ("", "-wal"):
-        Path(f"elsewhere/.real.{ended.pid}.draft.db{suffix}").write_text("half")
+        Path(f"elsewhere/.real.draft.db{suffix}").write_text("half")
     assert run(main, *command) == 0
     assert Path("m.db").is_symlink()
     assert os.listdir("elsewhere") == ["real.db"]

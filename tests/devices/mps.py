@@ -27,6 +27,8 @@ def objection(name, arguments, tensors):
         return f"{name} on integers"
     if name.startswith(("sort", "argsort")) and arguments[0].dtype == torch.int64:
         return "sorting int64, which is wrong on some macOS (pytorch issue 155560)"
+    if name == "constant_pad_nd" and arguments[0].shape[-1] > 2**16:
+        return "padding a long row, which is corrupt under macOS 14 (pytorch issue 121961)"
     if name == "grid_sampler_2d" and (arguments[2] or arguments[3] == BORDER_PADDING):
         return "grid_sample other than bilinear, or with border padding"
     return None

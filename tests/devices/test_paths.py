@@ -4,6 +4,7 @@ import copy
 from dataclasses import replace
 from unittest.mock import Mock
 
+import cv2
 import numpy as np
 import pytest
 import torch
@@ -90,6 +91,11 @@ def test_forward_never_waits(each_detector, photo, gpu):
     padded = moved(each_detector)(images.to(DEVICE), 50)
     assert gpu.waits == 0
     torch.testing.assert_close(padded.scores.cpu(), each_detector(images, 50).scores)
+
+
+def test_forward_on_a_frame_with_many_slots(detector, stereo, gpu):
+    images = torch.tensor(cv2.resize(stereo[0], (1920, 1080))).permute(2, 0, 1)[None] / 255
+    assert moved(detector)(images.to(DEVICE), 50).valid.cpu().all()
 
 
 @pytest.mark.parametrize("name", ["compact", "disk", "hardnet", "tfeat", "patches"])

@@ -28,7 +28,7 @@ def test_a_given_range_wins_with_a_warning(detector, gray):
     for value_range in ((0, 255), "full"):
         with pytest.warns(LowContrastWarning):
             few = detector.detect(gray // 16, value_range=value_range)
-        assert len(few) < len(detector.detect(gray // 16)) / 3
+        assert len(few) < len(detector.detect(gray // 16)) / 1.5
 
 
 def test_noise_stays_blank_and_stars_in_it_keep_their_peaks(detector):

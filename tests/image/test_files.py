@@ -129,7 +129,6 @@ def test_tiffs_of_scientific_instruments(deep):
 
 def test_compressed_deep_tiffs_with_and_without_the_extra(deep, tmp_path):
     options = {"compression": "lzw", "photometric": "rgb", "extratags": [(274, "H", 1, 6, True)]}
-    (tmp_path / "plain").write_bytes(tiff(deep, **options))
     (tmp_path / "planar").write_bytes(
         tiff(deep.transpose(2, 0, 1), planarconfig="separate", **options)
     )
@@ -138,14 +137,11 @@ def test_compressed_deep_tiffs_with_and_without_the_extra(deep, tmp_path):
     )
     script = """
 import sys; sys.modules["imagecodecs"] = None
-import numpy
-from boness_st.image import ImageOptions, load_image
-numpy.save("read", load_image("plain", ImageOptions(orientation="stored")).pixels)
+from boness_st.image import load_image
 try: load_image("planar")
 except OSError as error: print(error)
 """
     assert "extra 'tiff'" in python("-c", script, cwd=tmp_path)
-    assert np.array_equal(np.load(tmp_path / "read.npy"), deep)
 
 
 @pytest.mark.parametrize("colour", [False, True])

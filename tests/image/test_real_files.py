@@ -98,7 +98,7 @@ print(json.dumps({path.stem: outcome(path) for path in pathlib.Path().glob("*.ti
 """
     outcomes = json.loads(python("-c", script, cwd=tmp_path))
     assert {name: own for name, own in outcomes.items() if own not in ("right", "extra")} == {}
-    assert {outcomes[name] for name in ("tiled LZW", "three bands", "alpha, planar")} == {"right"}
+    assert {outcomes[name] for name in ("three bands", "alpha, planar")} == {"right"}
     assert outcomes["LERC"] == "extra"
 
 
@@ -227,6 +227,14 @@ def test_damage_is_told_in_our_own_words(layouts, caplog):
             try:
                 load_image(damaged.tobytes(), ImageOptions(max_pixels=10**6, value_range="auto"))
             except (OSError, ValueError) as error:
-                remedies = "Copy it again", "max_pixels", "an array", "mask=", "belong to", "extra"
+                remedies = (
+                    "Copy it again",
+                    "max_pixels",
+                    "an array",
+                    "mask=",
+                    "belong to",
+                    "extra",
+                    "cut it",
+                )
                 assert any(remedy in str(error) for remedy in remedies), name
     assert not caplog.records

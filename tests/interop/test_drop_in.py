@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from boness_st import Extractor
-from boness_st.interop import OpenCVDetector, lightglue_input, register_with_hloc
+from boness_st.interop import OpenCVDetector, lightglue_input, register_with_hloc, to_lafs
 from helpers import Thumbnail
 
 
@@ -50,6 +50,14 @@ def test_scales_are_opencvs_size_for_lightglue_and_a_radius_for_kornia(image):
     torch.testing.assert_close(
         radii * kf.LightGlue.features["doghardnet"]["scale_coef"], features["scales"]
     )
+
+
+def test_oris_are_the_orientations_of_kornias_frames(image):
+    extractor = Extractor("invariant", device="cpu", top_k=50)
+    features, found = extractor.extract(image), extractor.detect_and_describe(image)[0]
+    expected = kf.get_laf_orientation(to_lafs(found)[None])[..., 0].deg2rad() % (2 * torch.pi)
+    oris = lightglue_input(features, features)["image0"]["oris"]
+    torch.testing.assert_close(oris, expected, atol=1e-3, rtol=0)
 
 
 def test_disks_other_checkpoint(image, tmp_path):

@@ -92,8 +92,7 @@ def test_a_pair_that_differs_in_focus_is_matched_small(data):
 def test_a_ruled_form_is_not_matched_one_row_off(data):
     folder = data / "faults/ruled-form"
     images = folder / "a.png", folder / "b.png"
-    assert "verdict=False" in match(*images, "homography").reason
-    fitted = match(*images, "homography", verdict=False)
+    fitted = match(*images, "homography")
     assert corner_error(fitted.matrix, np.loadtxt(folder / "H.txt"), (600, 800)) < 2
 
 

@@ -121,19 +121,29 @@ def test_pages_that_share_a_frame_are_not_one_page():
     again, other = (255 - warped(255 - page(seed), scanner, (600, 420)) for seed in (0, 1))
     same = match(page(0), again, "homography")
     assert same.reason is None and corner_error(same.matrix, scanner, (600, 420)) < 0.2
-    assert match(page(0), other, "homography").confidence < 0.5
+    for model in ("homography", "similarity"):
+        assert "a page's frame" in match(page(0), other, model).reason
+
+
+@pytest.mark.parametrize("motion", [(1, 1), (31, 12)])
+def test_a_planet_on_a_noisy_sky_is_no_logo(motion):
+    planet = skimage.data.gravel()[:200, :200] * (np.hypot(*np.mgrid[-100:100, -100:100]) < 70)
+    skies, random = np.full((2, 420, 560), 10.0), np.random.default_rng(0)
+    for sky, (x, y) in zip(skies, [(0, 0), motion], strict=True):
+        sky[100 + y : 300 + y, 150 + x : 350 + x] += planet
+    geometry = match(*np.uint8(random.normal(skies, 4).clip(0, 255)), "similarity")
+    assert corner_error(geometry.matrix, shift(*motion), (560, 420)) < 0.3
+
+
+def test_noise_is_no_content_that_differs(stereo):
+    soft, random = cv2.GaussianBlur(stereo[0][..., 1], (0, 0), 1.5), np.random.default_rng(0)
+    noisy = np.uint8(random.normal([soft[:400, :600], soft[3:403, 5:605]], 20).clip(0, 255))
+    geometry = match(*noisy, "similarity")
+    assert geometry.reason is None
+    assert corner_error(geometry.matrix, shift(-5, -3), (600, 400)) < 0.5
 
 
 @pytest.mark.parametrize("step", [1.3, 30])
-def test_a_planet_on_a_noisy_sky_is_no_logo(step):
-    sky, random = np.zeros((400, 500), np.float32), np.random.default_rng(0)
-    disc = cv2.circle(np.zeros((110, 110), np.uint8), (55, 55), 54, 1, cv2.FILLED)
-    sky[150:260, 180:290] = disc * skimage.data.gravel()[:110, :110]
-    frames = (warped(sky, shift(x, 0), (500, 400)) for x in (0, step))
-    found = match(*(np.uint8(random.normal(x + 12, 4).clip(0, 255)) for x in frames), "similarity")
-    assert np.abs(found.matrix @ [235, 205, 1] - [235 + step, 205, 1]).max() < 0.1
-
-
 def test_inverted_contrast_is_found(slide):
     second = 255 - warped(slide, TRUTHS["similarity"])
     found = register(slide, second, "similarity")

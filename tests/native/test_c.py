@@ -54,10 +54,18 @@ def assert_prints_pythons_features(program, image, folder):
 
 
 @needs("cmake", "c++")
-def test_the_example_builds_with_cmake_and_prints_pythons_keypoints(tmp_path, photo, gray):
-    output("cmake", "-S", ROOT / "examples/native", "-B", tmp_path, "-DCMAKE_C_FLAGS=-Werror")
+def test_the_example_finds_the_installed_package_and_prints_pythons_keypoints(
+    tmp_path, photo, gray
+):
+    library, prefix = tmp_path / "library", tmp_path / "prefix"
+    output("cmake", "-S", build.FOLDER, "-B", library, "-DCMAKE_C_FLAGS=-Werror")
+    output("cmake", "--build", library)
+    output("cmake", "--install", library, "--prefix", prefix)
+    shutil.rmtree(library)
+    project = shutil.copytree(ROOT / "examples/native", tmp_path / "project")
+    output("cmake", "-S", project, "-B", tmp_path, f"-DCMAKE_PREFIX_PATH={prefix}")
     output("cmake", "--build", tmp_path)
-    for weights, image in ((DEFAULT, photo), (SMALL, gray)):
+    for weights, image in ((prefix / "share/boness_st/default.safetensors", photo), (SMALL, gray)):
         assert_prints_pythons_keypoints([tmp_path / "detect"], weights, image, tmp_path)
     assert_prints_pythons_features([tmp_path / "detect"], photo, tmp_path)
     command = [tmp_path / "detect", tmp_path / "image.pnm", find_weights("refined")]
@@ -72,6 +80,17 @@ def test_it_cross_compiles_for_arm(tmp_path, photo):
     source, program = ROOT / "examples/native/detect.cpp", tmp_path / "detect"
     output("aarch64-linux-gnu-g++", "-static", f"-I{build.FOLDER}", source, *objects, "-o", program)
     assert_prints_pythons_features(["qemu-aarch64", program], photo, tmp_path)
+
+
+@pytest.mark.parametrize("target", ["x86_64-windows-gnu", "x86_64-macos", "aarch64-macos"])
+def test_it_cross_compiles_and_links_for_windows_and_macos(tmp_path, monkeypatch, target):
+    pytest.importorskip("ziglang")
+    monkeypatch.setattr(build, "WINDOWS", "windows" in target)
+    monkeypatch.setattr(build, "FLAGS", [*build.FLAGS, "-O0", "-fno-sanitize=all", "-Werror"])
+    library = tmp_path / ("library.dll" if build.WINDOWS else "library.dylib")
+    build.build(library, [sys.executable, "-m", "ziglang", "cc", "-target", target])
+    assert library.read_bytes().startswith(b"MZ" if build.WINDOWS else b"\xcf\xfa\xed\xfe")
+    assert b"boness_detect" in library.read_bytes()
 
 
 @needs("c++")

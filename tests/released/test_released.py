@@ -148,8 +148,10 @@ def test_a_run_of_0_3_resumes_with_the_same_command(tmp_path, folder, weights):
         options = RunOptions(resume=True)
         history = train(THIRD / "photos", copy, recipe, options, weights=weights, device="cpu")
     assert [row["step"] for row in history] == [1 if weights else 3, 4, 5]
-    then = {"network": "lean", "invert": 0.5, "crowding": 0.7, "views": 16}
-    assert BoNeSSST("cpu", copy).provenance["recipe"].items() >= then.items()
+    then = {"network": "lean", "invert": 0.5, "views": 16}
+    resumed = BoNeSSST("cpu", copy)
+    assert {name: resumed.provenance["recipe"][name] for name in then} == then
+    assert resumed.network.crowding == BoNeSSST("cpu", THIRD / folder).network.crowding > 0
 
 
 @pytest.mark.filterwarnings("default")
@@ -197,7 +199,7 @@ def test_a_training_checkpoint_of_0_2_resumes(tmp_path):
         recipe = replace(PRESETS["default"], crop=64, batch_size=2, steps=steps)
         history = train(SECOND / "photos", run, recipe, RunOptions(resume=True), device="cpu")
     assert [row["step"] for row in history] == [3, 4, 5]
-    then = {"network": "lean", "invert": 0.5, "best": 450, "crowding": 0}
+    then = {"network": "lean", "invert": 0.5, "best": 450}
     assert BoNeSSST("cpu", run).provenance["recipe"].items() >= then.items()
 
 

@@ -73,7 +73,7 @@ def test_fine_tuning_starts_from_the_given_weights(name, photos, tmp_path):
     train(
         photos,
         tmp_path / "run",
-        quick(learning_rate=1e-6),
+        quick(learning_rate=1e-6, **{"margin": 8} if name == "paper" else {}),
         weights=name,
         teacher=teacher,
         device="cpu",
@@ -128,32 +128,9 @@ def test_the_compact_preset_learns_its_teachers_and_leaves_the_trunk(
     assert "builds on refined" in capsys.readouterr().err
 
 
-@pytest.mark.filterwarnings("default")
-@pytest.mark.parametrize("start", ["--preset", "--weights"])
-@needs_new_kornia
-def test_flags_that_a_task_ignores_get_a_warning_and_are_not_recorded(
-    photos, tmp_path, capsys, start
-):
-    unused = {"loss": "log", "bound": "trace", "invert": 0.5, "consistency": 0.9, "best": 9}
-    flags = [word for name, value in unused.items() for word in (f"--{name}", value)]
-    flags += ["--no-subpixel", "--teacher", random_weights("aliked", tmp_path), "--copies", 1]
-    command = photos, "-o", tmp_path / "run", start, "refined", "--crop", 64, "--steps", 1
-    assert run(main, *command, *flags) == 0
-    warned, recorded = (
-        capsys.readouterr().err,
-        BoNeSSST("cpu", tmp_path / "run").provenance["recipe"],
-    )
-    assert warned.count("has no use for") == 6
-    for name in (*unused, "subpixel"):
-        assert f"no use for --{name}" in warned
-        assert name not in recorded
-    assert recorded["copies"] == 1
-
-
-def test_a_recipes_field_that_a_task_ignores_gets_a_warning(photos, tmp_path):
-    with pytest.warns(UserWarning, match="no use for copies") as warned:
+def test_a_recipes_field_that_a_task_does_not_read_is_refused(photos, tmp_path):
+    with pytest.raises(ValueError, match="no use for copies"):
         train(photos, tmp_path / "run", quick(copies=9, steps=1))
-    assert len(warned) == 1
 
 
 @needs_new_kornia

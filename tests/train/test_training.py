@@ -46,7 +46,7 @@ def test_a_killed_and_resumed_run_equals_an_unbroken_one(photos, tmp_path, capsy
         *command,
         tmp_path / "killed",
     )
-    (tmp_path / "killed/.model.99999999.draft.safetensors").write_text("half")
+    (tmp_path / "killed/.model.draft.safetensors").write_text("half")
     assert run(main, *command, tmp_path / "killed", "--resume") == 0
     assert not list(tmp_path.glob("killed/.*"))
     assert "resuming at step 6" in capsys.readouterr().err

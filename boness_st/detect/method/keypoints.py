@@ -9,7 +9,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from ..._support import ops
@@ -151,7 +150,9 @@ def best(points: Points, top_k: int | None, *, fill: bool = False) -> Points:
     """Each image's best points, best first. With `fill`, empty slots make up exactly `top_k`."""
     if not fill:
         return points.take(ops.best_first(points.ranks, top_k))
-    ranks = F.pad(points.ranks, (0, top_k or 0), value=-math.inf)
+    # On MPS under macOS 14, F.pad corrupts a row of over 65,536 (pytorch issue 121961).
+    empty = points.ranks.new_full((points.ranks.shape[0], top_k or 0), -math.inf)
+    ranks = torch.cat([points.ranks, empty], 1)
     slots = ops.best_first(ranks, top_k)
     taken = points.take(slots.clamp_max(points.ranks.shape[1] - 1))
     return replace(taken, ranks=ranks.gather(1, slots))

@@ -18,7 +18,6 @@ from tempfile import TemporaryDirectory
 FOLDER = Path(__file__).parent
 WINDOWS = sys.platform == "win32"
 FLAGS = ["-std=gnu11", "-O3", "-ffp-contract=off", "-fno-math-errno", "-Wall", "-Wextra"]
-SHARED = ["-DBONESS_SHARED"] if WINDOWS else ["-fPIC", "-fvisibility=hidden", "-pthread"]
 X86_SETS = {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mfma"]}
 
 
@@ -48,7 +47,7 @@ def compile_objects(folder: Path, compiler: Sequence[str], flags: Sequence[str] 
     for name, enabling in {"baseline": [], **(X86_SETS if is_x86 else {})}.items():
         jobs[name] = [*pipeline, f"-DPIPELINE=boness_{name}", *enabling]
     for name, arguments in jobs.items():
-        _run([*compiler, *FLAGS, *SHARED, *flags, "-c", *arguments, "-o", f"{folder / name}.o"])
+        _run([*compiler, *FLAGS, *_shared(), *flags, "-c", *arguments, "-o", f"{folder / name}.o"])
     return [f"{folder / name}.o" for name in jobs]
 
 
@@ -57,8 +56,15 @@ def build(target: Path, compiler: Sequence[str] = ()) -> None:
     compiler = compiler or [*find_compiler(), *shlex.split(os.environ.get("CFLAGS", ""))]
     with TemporaryDirectory(dir=target.parent) as folder:
         objects, draft = compile_objects(Path(folder), compiler), Path(folder, target.name)
-        _run([*compiler, *SHARED, "-shared", *objects, *["-lm"] * (not WINDOWS), "-o", str(draft)])
+        _run(
+            [*compiler, *_shared(), "-shared", *objects, *["-lm"] * (not WINDOWS), "-o", str(draft)]
+        )
         draft.replace(target)
+
+
+def _shared() -> list[str]:
+    """The flags for a shared library."""
+    return ["-DBONESS_SHARED"] if WINDOWS else ["-fPIC", "-fvisibility=hidden", "-pthread"]
 
 
 def _run(command: Sequence[str]) -> str:

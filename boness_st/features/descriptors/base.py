@@ -36,6 +36,10 @@ class Descriptor(nn.Module, Generic[Prepared]):
     defaults: ClassVar[dict[str, Any]] = {}
     """The options that it wants of the detector, unless told otherwise."""
 
+    def train(self, mode: bool = True) -> "Descriptor[Prepared]":
+        """Stay frozen: describing must neither move a batch norm's statistics nor use dropout."""
+        return super().train(False)
+
     def prepare(self, raster: Raster) -> Prepared:
         """The part of the work that does not depend on the keypoints."""
         return cast(Prepared, raster)

@@ -81,9 +81,6 @@ class PatchDescriptor(Descriptor[Raster]):
         super().__init__()
         self.module = module.eval()
 
-    def train(self, mode: bool = True) -> "PatchDescriptor":
-        return self  # describing must not move a batch norm's statistics, nor drop anything out
-
     def describe(self, raster: Raster, keypoints: Tensor, frames: Tensor | None = None) -> Tensor:
         """(N, 2, 2) `frames` turn each patch, and scale it a little."""
         patches = cut_patches(raster, keypoints, frames)
