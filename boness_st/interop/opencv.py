@@ -32,13 +32,17 @@ ORB_ARGUMENTS = (
 SIFT_ARGUMENTS = (
     "nOctaveLayers contrastThreshold edgeThreshold sigma descriptorType enable_precise_upscale"
 ).split()
+OCTAVE_FACTOR = 1.3
+"""ORB and SIFT both choose their image by `octave`, in steps of 1.2 and 2. This suits both."""
 NO_ANGLE = -1
 ROTATIONS = 4
 
 KeyPoints = tuple[cv2.KeyPoint, ...]
 
 
-def to_cv_keypoints(found: Detection, size: float = SIZE, factor: float = FACTOR) -> KeyPoints:
+def to_cv_keypoints(
+    found: Detection, size: float = SIZE, factor: float = OCTAVE_FACTOR
+) -> KeyPoints:
     """Keypoints with the score as their response, and the angle -1 unless they are oriented.
 
     Args:
@@ -72,7 +76,7 @@ class OpenCVDetector:
         top_k: int | None = TOP_K,
         size: float = SIZE,
         *,
-        factor: float = FACTOR,
+        factor: float = OCTAVE_FACTOR,
         binary: bool = False,
     ) -> None:
         self._model = as_extractor(detector or BoNeSSST())

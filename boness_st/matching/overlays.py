@@ -6,7 +6,7 @@ from numpy import ndarray
 from .._support.ops import resize_points
 from ..geometry.degeneracy import of_neighbours
 from ..geometry.estimators import WARPS
-from ..geometry.projective import nearest, transfer, transfer_errors
+from ..geometry.projective import nearest, transfer
 from .doubts import Doubt
 from .fit import Fit, ransac
 from .matches import Matches
@@ -115,7 +115,7 @@ def still_homography(fit: Fit) -> ndarray | None:
     if fit.coverage < fit.pair.min_coverage:
         return np.eye(3) if matches.overlay.any() else None
     corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * first.extent
-    if (main := _main_homography(fit)) is not None:
+    if (main := main_homography(fit)) is not None:
         drift = np.abs(transfer(main, corners) - corners).max()
         if drift < MAX_DRIFT * max(first.extent):
             return main
@@ -123,13 +123,8 @@ def still_homography(fit: Fit) -> ndarray | None:
     return np.eye(3) if len(static) and _share_of_cells(first, static) > MIN_NAMED_CELLS else None
 
 
-def follows(fit: Fit, homography: ndarray) -> bool:
-    """Whether most inliers agree with the homography."""
-    errors = transfer_errors(homography, *fit.points[:, fit.inliers])
-    return bool(np.median(errors) < MAX_MOTION * fit.pair.second.pixel)
-
-
-def _main_homography(fit: Fit) -> ndarray | None:
+def main_homography(fit: Fit) -> ndarray | None:
+    """The fitted warp, or the homography of most of an epipolar model's inliers."""
     if fit.pair.options.model in WARPS:
         return fit.matrix
     estimator = fit.pair.estimator_for("homography")

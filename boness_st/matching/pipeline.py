@@ -12,10 +12,11 @@ from .filter import measure_support, putative_matches, select_consistent
 from .fit import Fit, fit_model
 from .guided import guided_matches, with_guided
 from .matches import Matches
-from .overlays import follows, still_homography
+from .overlays import main_homography, still_homography
 from .pair import ViewPair
 from .retry import Retry
-from .tones import has_deep_shade, lifted, without_still_content
+from .still import Comparison
+from .tones import has_deep_shade, lifted
 from .verdict import Verdict, judge
 
 MIN_SIDE = 8
@@ -33,6 +34,10 @@ class Estimate(NamedTuple):
     @property
     def is_verified(self) -> bool:
         return self.verdict.kind != "none"
+
+    @property
+    def is_doubted(self) -> bool:
+        return self.is_verified and bool(self.verdict.doubts)
 
     @property
     def has_model(self) -> bool:
@@ -62,7 +67,7 @@ def run_pipeline(
     if not (retry and pair.options.search) or retry.shortest_side < MIN_SIDE:
         return guide(first)
     still = still_homography(first.fit) if pair.options.runs("reject_overlays") else None
-    if still is None:
+    if still is None or Doubt.FOLLOWS_STATIC_PART in first.verdict.doubts:  # an object has moved
         return guide(try_harder(first, retry))
     return look_past_still_content(first, retry, still)
 
@@ -79,18 +84,30 @@ def fit_and_judge(matches: Matches) -> Estimate:
 
 def look_past_still_content(first: Estimate, retry: Retry, still: ndarray) -> Estimate:
     """If matches stand still while much else differs, the rest of the images must decide."""
-    pair, images = first.fit.pair, without_still_content(*retry.images, still)
-    if images is None:  # nothing else differs, so what stands still is the scene
-        if Doubt.ONLY_OVERLAY in first.verdict.doubts:
+    pair, comparison = first.fit.pair, Comparison(*retry.images)
+    differs = comparison.differs_under(still)
+    is_torn = pair.options.model in WARPS and first.is_doubted and first.fit.matches.overlay.any()
+    if not (differs or is_torn):
+        if Doubt.ONLY_OVERLAY in first.verdict.doubts:  # then that is the scene, such as a planet
             pair = replace(pair, options=replace(pair.options, reject_overlays=False))
             first = fit_and_judge(putative_matches(pair))
         return guide(try_harder(first, retry))
-    retry, pair = retry.with_images(pair, *images)
+
+    retry, pair = retry.with_images(pair, *comparison.without_still_content())
     rest = guide(try_harder(fit_and_judge(putative_matches(pair)), retry))
-    if not rest.is_verified or follows(rest.fit, still):
+    if differs and not explains_pixels(rest, comparison):
         return first._replace(verdict=first.verdict.with_doubt(Doubt.REST_DIFFERS))
-    has_depth_anyway = rest.verdict.kind == first.verdict.kind == "general"
-    return first if has_depth_anyway and not first.verdict.doubts else rest
+    has_depth_anyway = rest.verdict.kind == first.verdict.kind == "general" and not first.is_doubted
+    return rest if rest.is_verified and not has_depth_anyway else first
+
+
+def explains_pixels(estimate: Estimate, comparison: Comparison) -> bool:
+    """Whether the images agree under a warp or a flat pair's homography. Depth cannot be tested."""
+    is_pose = estimate.fit.pair.options.model not in WARPS and estimate.verdict.kind == "general"
+    if is_pose or not estimate.is_verified:
+        return is_pose
+    homography = main_homography(estimate.fit)
+    return homography is not None and not comparison.differs_under(homography)
 
 
 def try_harder(first: Estimate, retry: Retry) -> Estimate:

@@ -1,7 +1,5 @@
 """Exported files in ONNX Runtime, OpenCV and OpenVINO, and against TensorRT's documentation."""
 
-from importlib.util import find_spec
-
 import cv2
 import numpy as np
 import onnx
@@ -18,7 +16,7 @@ pytestmark = needs_export
 EXPORTS = {
     "free": [],
     # This holds default at a fixed size too, with more slots than TensorRT's TopK takes.
-    "invariant": ["--size", "400x300", "--descriptor", "invariant", "--top-k", 500],
+    "invariant": ["--size", "400x300", "--descriptor", "invariant", "--top-k", 500, "--levels", 2],
 }
 # Of the operators that TensorRT 10.15 supports, by docs/operators.md of onnx-tensorrt.
 FOR_FLOATS = """Clip Conv Cos Exp Gemm GridSample Log LogSoftmax MatMul NonZero Reciprocal Resize
@@ -64,7 +62,7 @@ def check_keypoints(engine, path, photograph):
     names = ["keypoints", "valid", *(["descriptors", "scales", "angles"] if described else [])]
     keypoints, valid, *more = (output[0] for output in engine(path, inputs, names))
     if described:
-        extractor = Extractor("invariant", device="cpu", top_k=500)
+        extractor = Extractor("invariant", device="cpu", top_k=500, levels=2)
         expected, descriptors = extractor.detect_and_describe(gray, mask=mask)
     else:
         expected = BoNeSSST("cpu").detect(gray, mask=mask)
@@ -95,8 +93,7 @@ def test_every_engine_gives_detects_keypoints(exported, stereo):
     check_tensorrts_limits(exported)
     check_keypoints(in_onnxruntime, exported, stereo[0])
     check_keypoints(in_opencv, exported, stereo[0])
-    if find_spec("openvino"):
-        check_keypoints(in_openvino, exported, stereo[0])
+    check_keypoints(in_openvino, exported, stereo[0])
 
 
 @pytest.mark.parametrize(

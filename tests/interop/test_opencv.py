@@ -69,9 +69,10 @@ def test_binary_descriptors_are_orbs_kind_and_match_nearly_as_well_as_floats(vie
 )
 def test_create_takes_orbs_and_sifts_arguments(views, theirs, arguments, named, levels):
     assert theirs.create(*arguments, **named).detect(views[0])
-    keypoints = OpenCVDetector.create(*arguments, **named).detect(views[0])
-    assert len(keypoints) == 300
-    assert len({keypoint.size for keypoint in keypoints}) == levels
+    ours = OpenCVDetector.create(*arguments, **named)
+    assert len(ours.detect(views[0])) == 300
+    ours.top_k = None
+    assert len({keypoint.size for keypoint in ours.detect(views[0])}) == levels
 
 
 def test_upright_keypoints_have_no_angle(gray):

@@ -135,6 +135,18 @@ def test_a_planet_on_a_noisy_sky_is_no_logo(motion):
     assert corner_error(geometry.matrix, shift(*motion), (560, 420)) < 0.3
 
 
+@pytest.mark.parametrize("gain", [3, 0.2])
+def test_what_a_bracket_on_a_tripod_has_lost_is_no_content_that_differs(stereo, gain):
+    first, second = (
+        stereo[0][:400, :600],
+        np.uint8((stereo[0][3:403, 5:605] * 1.0 * gain).clip(0, 255)),
+    )
+    for images, sign in (((first, second), -1), ((second, first), 1)):
+        geometry = match(*images, "similarity")
+        assert geometry.reason is None
+        assert corner_error(geometry.matrix, shift(5 * sign, 3 * sign), (600, 400)) < 0.2
+
+
 def test_noise_is_no_content_that_differs(stereo):
     soft, random = cv2.GaussianBlur(stereo[0][..., 1], (0, 0), 1.5), np.random.default_rng(0)
     noisy = np.uint8(random.normal([soft[:400, :600], soft[3:403, 5:605]], 20).clip(0, 255))
@@ -143,7 +155,6 @@ def test_noise_is_no_content_that_differs(stereo):
     assert corner_error(geometry.matrix, shift(-5, -3), (600, 400)) < 0.5
 
 
-@pytest.mark.parametrize("step", [1.3, 30])
 def test_inverted_contrast_is_found(slide):
     second = 255 - warped(slide, TRUTHS["similarity"])
     found = register(slide, second, "similarity")

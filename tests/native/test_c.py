@@ -83,14 +83,16 @@ def test_it_cross_compiles_for_arm(tmp_path, photo):
 
 
 @pytest.mark.parametrize("target", ["x86_64-windows-gnu", "x86_64-macos", "aarch64-macos"])
-def test_it_cross_compiles_and_links_for_windows_and_macos(tmp_path, monkeypatch, target):
+def test_it_cross_compiles_for_windows_and_macos(tmp_path, monkeypatch, target):
+    """It does not link: for that, zig would first spend minutes on the platform's own runtime."""
     pytest.importorskip("ziglang")
     monkeypatch.setattr(build, "WINDOWS", "windows" in target)
-    monkeypatch.setattr(build, "FLAGS", [*build.FLAGS, "-O0", "-fno-sanitize=all", "-Werror"])
-    library = tmp_path / ("library.dll" if build.WINDOWS else "library.dylib")
-    build.build(library, [sys.executable, "-m", "ziglang", "cc", "-target", target])
-    assert library.read_bytes().startswith(b"MZ" if build.WINDOWS else b"\xcf\xfa\xed\xfe")
-    assert b"boness_detect" in library.read_bytes()
+    compiler = [sys.executable, "-m", "ziglang", "cc", "-target", target]
+    flags = ["-O0", "-fno-sanitize=all", "-Werror", "-Wno-unused-command-line-argument"]
+    objects = [Path(name).read_bytes() for name in build.compile_objects(tmp_path, compiler, flags)]
+    coff, mach_o = b"\x64\x86", b"\xcf\xfa\xed\xfe"
+    assert all(content.startswith(coff if build.WINDOWS else mach_o) for content in objects)
+    assert len(objects) == (7 if "x86" in target else 5)
 
 
 @needs("c++")

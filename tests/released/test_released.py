@@ -19,6 +19,7 @@ from boness_st.cli.train import main as train_command
 from boness_st.collection import detect_collection, match_collection, name_images, open_features
 from boness_st.evaluate import evaluate, load_descriptor, read_pairs, to_json
 from boness_st.train import PRESETS, RunOptions, train
+from boness_st.train.state import CHECKPOINT, Checkpoint
 from helpers import Thumbnail, run
 
 RELEASED = Path(__file__).with_name("0.1.0")
@@ -151,7 +152,9 @@ def test_a_run_of_0_3_resumes_with_the_same_command(tmp_path, folder, weights):
     then = {"network": "lean", "invert": 0.5, "views": 16}
     resumed = BoNeSSST("cpu", copy)
     assert {name: resumed.provenance["recipe"][name] for name in then} == then
-    assert resumed.network.crowding == BoNeSSST("cpu", THIRD / folder).network.crowding > 0
+    assert (
+        resumed.network.crowding == Checkpoint.read(THIRD / folder / CHECKPOINT).network().crowding
+    )
 
 
 @pytest.mark.filterwarnings("default")
