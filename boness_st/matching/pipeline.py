@@ -40,6 +40,10 @@ class Estimate(NamedTuple):
         return self.is_verified and bool(self.verdict.doubts)
 
     @property
+    def is_pose(self) -> bool:
+        return self.fit.pair.options.model not in WARPS and self.verdict.kind == "general"
+
+    @property
     def has_model(self) -> bool:
         """Whether the matrix tells where to look for a keypoint's partner."""
         is_warp = self.fit.pair.options.model in WARPS
@@ -48,10 +52,9 @@ class Estimate(NamedTuple):
     @property
     def is_settled(self) -> bool:
         """Whether more matches would hardly help."""
-        kind, confidence, _ = self.verdict
-        if self.fit.pair.options.model in WARPS or kind != "general" or confidence is None:
-            return self.fit.coverage >= CLEAR_COVERAGE
-        return confidence >= MIN_CONFIDENCE
+        if self.is_pose and self.verdict.confidence is not None:
+            return self.verdict.confidence >= MIN_CONFIDENCE
+        return self.fit.coverage >= CLEAR_COVERAGE
 
 
 def run_pipeline(
@@ -66,8 +69,7 @@ def run_pipeline(
     first = fit_and_judge(putative_matches(pair, indices))
     if not (retry and pair.options.search) or retry.shortest_side < MIN_SIDE:
         return guide(first)
-    still = still_homography(first.fit) if pair.options.runs("reject_overlays") else None
-    if still is None or Doubt.FOLLOWS_STATIC_PART in first.verdict.doubts:  # an object has moved
+    if (still := _still_content(first)) is None:
         return guide(try_harder(first, retry))
     return look_past_still_content(first, retry, still)
 
@@ -80,6 +82,16 @@ def fit_and_judge(matches: Matches) -> Estimate:
     if pair.aligns:
         matches = align_at_full_size(align_matches(matches), selected)
     return Estimate(*judge(fit_model(matches, selected)))
+
+
+def _still_content(estimate: Estimate) -> ndarray | None:
+    """The warp of matches that may be a frame or stripes, if the pixels should tell."""
+    fit, verdict = estimate
+    is_clear = estimate.is_pose and estimate.is_settled and not fit.matches.overlay.any()
+    has_moving_object = Doubt.FOLLOWS_STATIC_PART in verdict.doubts
+    if is_clear or has_moving_object or not fit.pair.options.runs("reject_overlays"):
+        return None
+    return still_homography(fit)
 
 
 def look_past_still_content(first: Estimate, retry: Retry, still: ndarray) -> Estimate:
@@ -97,15 +109,14 @@ def look_past_still_content(first: Estimate, retry: Retry, still: ndarray) -> Es
     rest = guide(try_harder(fit_and_judge(putative_matches(pair)), retry))
     if differs and not explains_pixels(rest, comparison):
         return first._replace(verdict=first.verdict.with_doubt(Doubt.REST_DIFFERS))
-    has_depth_anyway = rest.verdict.kind == first.verdict.kind == "general" and not first.is_doubted
+    has_depth_anyway = rest.is_pose and first.is_pose and first.is_settled
     return rest if rest.is_verified and not has_depth_anyway else first
 
 
 def explains_pixels(estimate: Estimate, comparison: Comparison) -> bool:
     """Whether the images agree under a warp or a flat pair's homography. Depth cannot be tested."""
-    is_pose = estimate.fit.pair.options.model not in WARPS and estimate.verdict.kind == "general"
-    if is_pose or not estimate.is_verified:
-        return is_pose
+    if estimate.is_pose or not estimate.is_verified:
+        return estimate.is_pose
     homography = main_homography(estimate.fit)
     return homography is not None and not comparison.differs_under(homography)
 
