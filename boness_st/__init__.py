@@ -7,7 +7,7 @@ from .features import Extractor
 from .image import LowContrastWarning
 from .matching import TwoViewGeometry, match
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "BoNeSSST",

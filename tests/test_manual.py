@@ -162,6 +162,13 @@ def pose(n):
     assert keeps_rows(n.geometry)
     np.testing.assert_allclose(n.geometry.rotation, np.eye(3), atol=0.02)
     np.testing.assert_allclose(n.geometry.translation, [-1, 0, 0], atol=0.1)
+    depths = n.geometry.points3d[n.geometry.inliers, 2]
+    assert n.geometry.confidence > 0.5 and 10 < np.nanmedian(depths) < 25  # 2 to 5 m, over 0.193
+
+
+def registration(n):
+    np.testing.assert_allclose(n.geometry.matrix, [[1, 0, -12], [0, 1, -7], [0, 0, 1]], atol=0.05)
+    assert np.abs(n.laid_over[:190, :280] - n.other_scan[:190, :280].astype(int)).mean() < 1
 
 
 def features_with_images(n):
@@ -204,7 +211,7 @@ CLAIMS = {
     "detecting.md": [detecting, levels, compiled],
     "images.md": [value_ranges],
     "tracking.md": [tracking],
-    "matching.md": [pose, features_with_images],
+    "matching.md": [pose, registration, features_with_images],
     "integrations.md": [lightglue, opencv],
     "evaluation.md": [evaluation],
     "training.md": [own_loss],
@@ -221,6 +228,7 @@ def test_python_snippets_do_what_they_say(page, detector, monkeypatch):
     K0, K1 = np.subtract(INTRINSICS, [[0, 0, 200], [0, 0, 100], [0, 0, 0]])  # of the crops
     names = {"a": a, "b": b, "image": a, "bgr": a[..., ::-1], "images": images, "K0": K0, "K1": K1}
     names |= {"gray": images[0, 1, :80, :80], "frame": np.uint16(a[..., 0]) * 16, "device": "cpu"}
+    names |= {"scan": a[:200, :300], "other_scan": a[7:207, 12:312]}
     names |= {"detector": detector, "my_network": torch.nn.Conv2d(1, 1, 1)}
     names["my_detector"] = lambda image, top_k: detector.detect(image, top_k).keypoints
     for code, check in zip(snippets(page, "python"), CLAIMS[page.name], strict=True):

@@ -54,8 +54,7 @@ def if_dim(raster: Raster, readback: Readback, then: Callable[[], object]) -> No
 def warn_of_range(name: str) -> None:
     warnings.warn(
         f"{name}the image uses under a tenth of its {argument('value_range')}, so its keypoints "
-        "will be few and "
-        "poor. Without that option, it would be stretched",
+        "will be few and poor. Without that option, it would be stretched",
         LowContrastWarning,
         stacklevel=2,
     )

@@ -24,11 +24,12 @@ class Signs(NamedTuple):
     behind: float  # the root of the share of points behind a camera
     lead: float  # the logarithm of the lead over a different pose
     guided: float  # the root of the share of matches that an earlier model chose
+    inliers: float  # the logarithm of the inliers' number over that of the consistent matches
 
 
-WEIGHTS, BIAS = Signs(0.55, 0.56, 1.6, 1.11, -4.79, 5.78, -0.4, 0.69), 1.3
+WEIGHTS, BIAS = Signs(0.72, 0.43, 1.3, 1.03, -4.28, 6.95, -0.48, 1.18, -1.55), 0.6
 """They give the log odds of a wrong pose. docs/results.md tells how they were fitted."""
-USUAL = Signs(-1.6, -0.3, -1.6, 0.25, 0.2, 0, 3.9, 1)
+USUAL = Signs(-1.6, -0.3, -1.6, 0.25, 0.2, 0, 3.9, 1, -0.2)
 """Signs of a right pose. A doubt names the sign that is worst beside these."""
 CAUSES = (
     Doubt.ILL_CONDITIONED,
@@ -39,6 +40,7 @@ CAUSES = (
     Doubt.BEHIND,
     Doubt.AMBIGUOUS,
     Doubt.UNCONFIRMED,
+    Doubt.POOR_FIT,
 )
 RIGHT_DEGREES = 7
 USUAL_TESTS = 2
@@ -52,6 +54,8 @@ MIN_CALIBRATION_GAIN = 1.5
 def signs_of(fit: Fit, maximum: Maximum) -> Signs:
     posterior, best = maximum.posterior, maximum.hypothesis
     deviations = pose_deviations(posterior, best)
+    usual_threshold = fit.pair.estimator_for(fit.pair.options.model).threshold
+    inliers = (fit.eligible & (fit.errors < usual_threshold)).sum()
     return Signs(
         math.log(deviations.jackknife),
         math.log(deviations.posterior),
@@ -61,6 +65,7 @@ def signs_of(fit: Fit, maximum: Maximum) -> Signs:
         math.sqrt(min(posterior.behind(best)) / len(posterior)),
         math.log1p(maximum.lead),
         math.sqrt(fit.matches.guided[fit.selected].mean()),
+        math.log(inliers / max(fit.matches.consistent.sum(), 1) + 0.05),
     )
 
 

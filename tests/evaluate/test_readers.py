@@ -185,7 +185,7 @@ def test_damaged_files_give_sound_pairs_or_a_clear_error(tmp_path, scene, save):
             assert tmp_path.name in str(error), seed
         else:
             assert all(np.isfinite(np.column_stack(truth)).all() for truth in truths), seed
-    assert 200 < refused < 400 or save is zipped
+    assert refused > 200  # most damage must show, and none may give a pair that is not finite
 
 
 def test_limits_on_size(tmp_path):

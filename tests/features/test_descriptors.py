@@ -175,7 +175,7 @@ def test_a_shift_is_found_as_a_homography(photo, estimator):
     )
 
 
-def test_too_few_or_degenerate_points_do_not_crash():
+def test_too_few_or_degenerate_points_give_no_matrix():
     camera = [[100, 0, 50], [0, 100, 50], [0, 0, 1]]
     for model in ("homography", "fundamental", "essential"):
         few = np.random.default_rng(0).random((4, 2))
@@ -183,6 +183,6 @@ def test_too_few_or_degenerate_points_do_not_crash():
         same = estimate(
             np.ones((30, 2)), np.ones((30, 2)), MatchOptions(model=model), (camera, camera)
         )
-        assert same.matrix is None or np.isfinite(same.matrix).all()
+        assert same.matrix is None and not same.inliers.any()
     with pytest.raises(ValueError, match="intrinsics"):
         estimate(few, few, MatchOptions(model="essential"))

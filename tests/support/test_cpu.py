@@ -34,16 +34,24 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("training", [False, True])
 @pytest.mark.parametrize("name", CASES)
-def test_a_fast_path_equals_its_portable_version(name, training):
+def test_a_fast_path_equals_its_portable_version(name):
     either = getattr(ops, name)
     for arguments in CASES[name]:
-        with torch.set_grad_enabled(training):
-            fast, plain = (
-                f(*copy.deepcopy(arguments)) for f in (either, partial(portable, either))
-            )
+        fast, plain = (f(*copy.deepcopy(arguments)) for f in (either, partial(portable, either)))
         torch.testing.assert_close(fast, plain)
+
+
+@pytest.mark.parametrize("name", ["convolve", "linear", "blend_rows"])
+def test_a_fast_path_has_its_portable_versions_gradient(name):
+    either, (first, *others) = getattr(ops, name), CASES[name][-1]
+    first = first.clone().requires_grad_()
+    fast, plain = (
+        torch.autograd.grad(f(first, *others).square().sum(), first)[0]
+        for f in (either, partial(portable, either))
+    )
+    assert plain.any()
+    torch.testing.assert_close(fast, plain, atol=1e-4, rtol=1e-4)
 
 
 def test_all_kinds_of_slots_hold_the_same_peaks():
