@@ -4,6 +4,8 @@ import sys
 from collections.abc import Iterable
 from typing import Any
 
+LOG_SECONDS = 5
+"""In a log, a progress bar is drawn only this often."""
 flags: dict[str, str] = {}
 """While a command runs, the flag that sets each argument."""
 
@@ -29,4 +31,5 @@ def progress_bar(
     """A `tqdm` that appears after a second. The variable `TQDM_DISABLE` silences it."""
     from tqdm import tqdm  # not at the top, so that `benchmarks/device.py` runs without it
 
-    return tqdm(items, title, delay=1, **options | ({} if show else {"disable": True}))
+    options |= {} if sys.stderr.isatty() else {"delay": LOG_SECONDS, "mininterval": LOG_SECONDS}
+    return tqdm(items, title, **{"delay": 1} | options | ({} if show else {"disable": True}))

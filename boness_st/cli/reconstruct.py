@@ -83,7 +83,7 @@ def run(arguments: argparse.Namespace) -> int:
     if summary is None:
         return 0
     print(f"{summary}\npicture: {arguments.output / PICTURE}")
-    return int(len(summary.left_out) > len(summary.registered))
+    return int(bool(summary.reason) or len(summary.left_out) > len(summary.registered))
 
 
 def run_localize(arguments: argparse.Namespace) -> int:

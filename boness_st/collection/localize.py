@@ -125,9 +125,8 @@ class Map:
         return cls(model, features, extractor)
 
     def register(self, photos: dict[str, Path], neighbours: int) -> dict[str, Registration]:
-        queries = {
-            f"query#{number}": name for number, name in enumerate(photos)
-        }  # unlike the map's
+        # These names differ from the map's, which a photograph's own may not.
+        queries = {f"query#{number}": name for number, name in enumerate(photos)}
         registrations = dict.fromkeys(photos, Registration(why_not="it cannot be read"))
         with TemporaryDirectory() as folder, warnings.catch_warnings():
             warnings.simplefilter("ignore", GroupsWarning)  # each lost photograph gets its reason
@@ -136,7 +135,9 @@ class Map:
             if not detect_collection(self.extractor, paths, detected).detected:
                 return registrations
             options: Any = {"neighbours": neighbours, "device": self.extractor.detector.device}
-            match_collection(detected, matched, map_features=self.features, **options)
+            match_collection(
+                detected, matched, map_features=self.features, keep_doubtful=True, **options
+            )
             in_model = [self.model.image(number).name for number in self.model.reg_image_ids()]
             with open_features(detected) as file:
                 for query in file.sources:
@@ -170,7 +171,8 @@ def _check_keypoints(model: "Reconstruction", features: Path) -> None:
         for image in map(model.image, model.reg_image_ids()):
             theirs = np.reshape([point.xy for point in image.points2D], (-1, 2)) - TO_COLMAP
             ours = file.keypoints(image.name) if image.name in file.sources else np.zeros((0, 2))
-            if ours.shape != theirs.shape or np.abs(ours - theirs).max() > MAX_MOVE * file.pixel(
-                image.name
+            if (
+                ours.shape != theirs.shape
+                or (np.abs(ours - theirs) > MAX_MOVE * file.pixel(image.name)).any()
             ):
                 raise ValueError(f"the model was not made from {features}: {image.name} differs")

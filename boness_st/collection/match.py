@@ -52,6 +52,7 @@ def match_collection(
     keep_cameras: bool = False,
     ranks: Processes | None = None,
     neighbours: int | None = None,
+    keep_doubtful: bool = False,
     **options: Any,
 ) -> PairCount:
     """Match the pairs of a list, or all pairs, and return how many there are.
@@ -70,6 +71,7 @@ def match_collection(
         intrinsics: the 3x3 camera matrix of all images, for an essential matrix or a database.
         camera_model, camera_params: a database's cameras, as COLMAP names and orders them.
         keep_cameras: with `overwrite`, keep a database's cameras and images.
+        keep_doubtful: also store weak pairs in doubt, for a mapper that reads their confidence.
         ranks: the processes of `torchrun`, which share the pairs.
         options: any other field of `MatchOptions`, except `search`.
     """
@@ -101,7 +103,7 @@ def match_collection(
         paths = [features, map_features] if map_features else [features]
         files = [stack.enter_context(open_features(path)) for path in paths]
         folder = Path(images) if images else None
-        matcher = Matcher(files, folder, chosen, top_k, camera, processes.device)
+        matcher = Matcher(files, folder, chosen, top_k, camera, processes.device, keep_doubtful)
         if target.exists() and any(map(target.samefile, paths)):
             raise ValueError(f"the matches would replace the features {target}: name another file")
         names = [sorted(file.sources) for file in files]

@@ -18,10 +18,11 @@ from ..geometry.projective import resizing, transfer
 from ..matching import MatchOptions
 from ..matching.alignment import align_matches
 from ..matching.filter import putative_matches
+from ..matching.fit import Fit
 from ..matching.matches import Matches
 from ..matching.pair import ViewPair
 from ..matching.pipeline import run_pipeline
-from ..matching.verdict import is_spherical
+from ..matching.verdict import RELIABLE_COVERAGE, Verdict, is_spherical
 from ..matching.view import View, cosines
 from .formats import Arrays, FeatureFile
 from .match_files import check_one_size
@@ -51,7 +52,9 @@ class Matcher:
         top_k: int | None,
         camera: ndarray | None,
         device: torch.device,
+        keep_doubtful: bool = False,
     ) -> None:
+        self.keep_doubtful = keep_doubtful
         self.options, self.top_k, self.device = options, top_k, device
         self.calibration = Calibration(camera)
         self.spherical = False  # no matrix relates 360° images, so only the filter checks them
@@ -102,7 +105,9 @@ class Matcher:
         """The arrays of a `PairMatches`, and whether they were `checked` against the pixels."""
         (view0, rows0, count), (view1, rows1, _) = self.view(first), self.view(second)
         pair = ViewPair.of(view0, view1, self.options, self.calibration)
-        matches, confidence, zoom = _filtered(pair) if self.spherical else _verified(pair)
+        matches, confidence, zoom = (
+            _filtered(pair) if self.spherical else _verified(pair, self.keep_doubtful)
+        )
         indices = (_confirmed(matches) if pair.aligns else matches).indices
         in_files = np.column_stack([rows0[indices[:, 0]], rows1[indices[:, 1]]])
         return {
@@ -115,14 +120,22 @@ class Matcher:
         }
 
 
-def _verified(pair: ViewPair) -> tuple[Matches, float, float]:
+def _verified(pair: ViewPair, keep_doubtful: bool) -> tuple[Matches, float, float]:
     """The inliers, their confidence, and the logarithm of the ratio of the focal lengths."""
     fit, verdict = run_pipeline(pair)
     confidence = 1.0 if verdict.confidence is None else verdict.confidence
     zoom = 2 * fit.maximum.hypothesis.cameras[4 + FOCAL] if fit.maximum else 0.0
     # Without parallax to fix the epipolar lines, an isolated match that lies on one shows nothing.
     is_credible = fit.matches.consistent | (verdict.kind == "general")
-    return fit.matches[fit.inliers & is_credible & (verdict.kind != "none")], confidence, zoom
+    is_kept = verdict.kind != "none" and (keep_doubtful or not _is_doubtful(fit, verdict))
+    return fit.matches[fit.inliers & is_credible & is_kept], confidence, zoom
+
+
+def _is_doubtful(fit: Fit, verdict: Verdict) -> bool:
+    """A doubted pose on few unguided matches is often that of tiles matched to other tiles."""
+    unguided = fit.matches.coverage(fit.inliers & ~fit.matches.guided)
+    is_weak = unguided < RELIABLE_COVERAGE * fit.pair.min_coverage
+    return verdict.kind == "general" and bool(verdict.doubts) and is_weak
 
 
 def _filtered(pair: ViewPair) -> tuple[Matches, float, float]:

@@ -72,11 +72,8 @@ class ModelFolder:
 
     def publish(self, model: "Reconstruction", images: Path, made_in: Path) -> None:
         """Write the model with its undistorted copy; and the features and matches that gave it."""
-        pycolmap, draft, undistorted = (
-            require("pycolmap", "colmap"),
-            self._work / "draft",
-            self._work / "undistorted",
-        )
+        pycolmap = require("pycolmap", "colmap")
+        draft, undistorted = self._work / "draft", self._work / "undistorted"
         _remove(draft)
         _remove(undistorted)
         (draft / MODEL).mkdir(parents=True)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -18,10 +18,10 @@ from .._support.processes import Processes
 from ..checkpoints.weights import MATCH_WEIGHTS
 from ..features import Extractor
 from ..matching import MatchOptions
-from ..matching.doubts import MIN_CONFIDENCE
 from ..matching.images import INVARIANT_TOP_K
-from .colmap.mapper import run_mapper, verified_pairs
+from .colmap.mapper import Mapping, run_mapper
 from .colmap.quiet import quiet_colmap
+from .colmap.verified import verified_pairs
 from .detect import detect_collection, name_images, stored_settings
 from .formats import open_features
 from .groups import GroupsWarning
@@ -32,17 +32,18 @@ from .settings import arguments_of
 from .tracks import adjust, align_tracks
 from .video import write_frames
 
-if TYPE_CHECKING:
-    from pycolmap import Reconstruction
-
 FEATURE_LADDER: tuple[dict[str, Any], ...] = (
     {"descriptor": "invariant", "top_k": INVARIANT_TOP_K},
     {"descriptor": "compact", "weights": MATCH_WEIGHTS, "top_k": 3072},
     {"descriptor": "invariant", "top_k": 2 * INVARIANT_TOP_K},
 )
 """The features to try in turn, until one gives a good model."""
-MIN_TRUSTED_SHARE = 0.4
-"""If fewer of the verified pairs are trusted, repeated structure may have bent the model."""
+MIN_TRUSTED_SHARE = 0.25
+"""If fewer of the verified pairs are trusted, they are too weak to vouch for a model."""
+BENT = (
+    "The model is doubtful: it contradicts {:.0%} of the trusted pairs. The scene may repeat "
+    "itself, or move; or the given cameras may be wrong."
+)
 NEIGHBOURS, FOLLOWING = 20, 10
 MAX_EXHAUSTIVE = 40
 """Up to this many images, all pairs are hardly more than those of neighbours."""
@@ -56,6 +57,7 @@ class ModelSummary(NamedTuple):
     points: int
     track_length: float  # the mean
     error: float  # the mean reprojection error, in pixels
+    reason: str | None = None  # why to doubt the model
 
     def __str__(self) -> str:
         total = len(self.registered) + len(self.left_out)
@@ -63,6 +65,7 @@ class ModelSummary(NamedTuple):
             f"{len(self.registered)} of {total} images registered",
             f"{self.points} points, mean track length {self.track_length:.2f}",
             f"mean reprojection error {self.error:.3f} px",
+            *filter(None, [self.reason]),
         ]
         return "\n".join(lines + [f"left out {name}: {why}" for name, why in self.left_out.items()])
 
@@ -71,14 +74,9 @@ class Attempt(NamedTuple):
     """What one kind of features gave."""
 
     folder: Path
-    model: "Reconstruction | None"
+    mapping: Mapping
     left_out: dict[str, str]
-    is_weak: bool
     is_good: bool
-
-    @property
-    def rank(self) -> tuple[int, bool]:
-        return self.model.num_reg_images() if self.model else 0, not self.is_weak
 
 
 def reconstruct(
@@ -98,7 +96,7 @@ def reconstruct(
 
     Args:
         extractor: the features. Without it, those that `output` has; for a new one, invariant
-            ones, and others if those leave images out or give weak pairs.
+            ones, and others if those leave images out, or give weak pairs or a bent model.
         mask: a file for all images, or a folder of COLMAP's masks.
         ranks: the processes of `torchrun`. Only the first gets a summary.
         options: those of `match_collection` for pairs, cameras and matching.
@@ -108,9 +106,8 @@ def reconstruct(
     known = [*PAIR_OPTIONS, *CAMERA_OPTIONS, *field_names(MatchOptions)]
     check_names("reconstruct()", options, known, {"top_k": "give it to an Extractor"})
     source, folder = Path(images), ModelFolder(Path(output))
-    processes = ranks or Processes(
-        0, 1, extractor.detector.device if extractor else choose_device(device)
-    )
+    device = extractor.detector.device if extractor else choose_device(device)
+    processes = ranks or Processes(0, 1, device)
     folder.check(source, overwrite=overwrite)
     with exclusive(folder.path / "run", processes), quiet_colmap():
         if processes.number == 0:
@@ -122,7 +119,7 @@ def reconstruct(
         best = None
         for place, features in _features(folder, extractor, processes.device):
             attempt = job.attempt(place, features)
-            best = attempt if best is None or attempt.rank > best.rank else best
+            best = attempt if best is None or attempt.mapping.rank > best.mapping.rank else best
             if processes.sum(torch.tensor(int(attempt.is_good))):
                 break
         assert best
@@ -188,49 +185,65 @@ class Job:
         processes.wait()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GroupsWarning)  # the summary names each lost image
-            match_collection(features, database, images=self.root, ranks=processes, **self.options)
+            match_collection(
+                features,
+                database,
+                images=self.root,
+                ranks=processes,
+                keep_doubtful=True,
+                **self.options,
+            )
         if processes.number > 0:
-            return Attempt(folder, None, {}, is_weak=False, is_good=False)
+            return Attempt(folder, Mapping(None, 0), {}, is_good=False)
 
         share_cameras = self.options.get("camera_mode", "auto") == "auto"
-        model = run_mapper(
-            database, self.root, share_cameras=share_cameras, refine_cameras=self.refines_cameras
+        mapping = run_mapper(
+            database,
+            self.root,
+            _pixel(features),
+            share_cameras=share_cameras,
+            refine_cameras=self.refines_cameras,
         )
         with closing(sqlite3.connect(database)) as opened:
             pairs = verified_pairs(opened).values()
             numbers = dict(opened.execute("SELECT name, image_id FROM images"))
         linked = {number for pair in pairs for number in pair.images}
-        registered = set(model.reg_image_ids() if model else ())
+        registered = set(mapping.model.reg_image_ids() if mapping.model else ())
         left_out = {
             name: _why_left_out(numbers.get(name), linked)
             for name in self.images
             if numbers.get(name) not in registered
         }
-        trusted = sum(pair.confidence >= MIN_CONFIDENCE for pair in pairs)
-        is_weak = trusted < MIN_TRUSTED_SHARE * len(pairs)
-        return Attempt(
-            folder, model, left_out, is_weak, len(left_out) <= counts.failed and not is_weak
-        )
+        is_weak = sum(pair.is_trusted for pair in pairs) < MIN_TRUSTED_SHARE * len(pairs)
+        is_good = len(left_out) <= counts.failed and not (is_weak or mapping.is_bent)
+        return Attempt(folder, mapping, left_out, is_good)
 
     def finish(self, attempt: Attempt) -> ModelSummary:
         """Refine the model, and make it and its files the output's."""
-        if (model := attempt.model) is None:
+        if (model := attempt.mapping.model) is None:
             raise ValueError(
                 f"no model could be made of {self.root}: its images overlap too little, or were "
                 "all taken from one place"
             )
         with open_features(attempt.folder / FEATURES) as features:
             align_tracks(model, Pixels(self.root, dict.fromkeys(features.sources, features)))
-            pixel = max(map(features.pixel, features.sources))
-        adjust(model, pixel, refine_cameras=self.refines_cameras)
-        self.output.publish(model, self.root, attempt.folder)
+        with quiet_colmap():  # again, as the mapper switches the log back on
+            adjust(model, _pixel(attempt.folder / FEATURES), refine_cameras=self.refines_cameras)
+            self.output.publish(model, self.root, attempt.folder)
         return ModelSummary(
             sorted(model.image(number).name for number in model.reg_image_ids()),
             attempt.left_out,
             model.num_points3D(),
             model.compute_mean_track_length(),
             model.compute_mean_reprojection_error(),
+            BENT.format(attempt.mapping.contradicted) if attempt.mapping.is_bent else None,
         )
+
+
+def _pixel(path: Path) -> float:
+    """The side of the largest pixels that were detected on, in the images' own."""
+    with open_features(path) as features:
+        return max(map(features.pixel, features.sources))
 
 
 def _why_left_out(number: int | None, linked: set[int]) -> str:

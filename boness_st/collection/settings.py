@@ -56,9 +56,8 @@ def settings_of(model: Extractor, top_k: int | None, mask: Path | None) -> Setti
 
 def continuing(settings: Settings, stored: Settings) -> Settings:
     """A file goes on as it was begun, where today's defaults differ from those."""
-    settings = settings | {
-        "at_working_size": stored["at_working_size"] and settings["at_working_size"]
-    }
+    at_working_size = stored["at_working_size"] and settings["at_working_size"]
+    settings = settings | {"at_working_size": at_working_size}
     is_full = stored["value_range"] == "full" and settings["value_range"] is None
     return settings | {"value_range": "full"} if is_full else settings
 

@@ -6,14 +6,15 @@ from collections import defaultdict
 from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
 
 from ..._support.extras import require
 from ..._support.messages import progress_bar
-from .schema import MAX_IMAGES, PAIRS, columns
+from .schema import columns
+from .verified import VerifiedPair, contradicted, verified_pairs
 
 if TYPE_CHECKING:
     from pycolmap import Reconstruction
@@ -22,31 +23,57 @@ FIRST_PAIR = {"init_min_tri_angle": 4, "init_max_forward_motion": 1}
 """COLMAP's defaults of 16° and 0.95 leave a room or a drive without a good first pair."""
 TIERS = 0.4, 0
 """The mapper begins with the pairs of the first confidence, and takes more only for lost images."""
+MAX_CONTRADICTED = 0.1
+"""A model that contradicts more of its trusted pairs is bent. Right ones contradict none."""
+RESTARTS = 2
 MAX_ZOOM, MAX_ZOOMED_SHARE = 0.05, 0.15
 """Images share no camera if this share of their pairs differs by that much in log focal length."""
 MIN_COMMON_SHARE = 0.25
 """A size is common if this share of the images has it."""
 
 
-class VerifiedPair(NamedTuple):
-    images: tuple[int, int]
-    confidence: float
-    zoom: float
+class Mapping(NamedTuple):
+    model: "Reconstruction | None"
+    contradicted: float  # the share of its trusted pairs that the model contradicts
 
+    @property
+    def is_bent(self) -> bool:
+        return self.contradicted > MAX_CONTRADICTED
 
-def verified_pairs(database: sqlite3.Connection) -> dict[int, VerifiedPair]:
-    """By their keys. Those from before format 3 were stored only if they were trusted."""
-    has_table = columns(database, PAIRS)
-    rows = database.execute(f"SELECT pair_id, confidence, zoom FROM {PAIRS}") if has_table else ()
-    ours = {key: values for key, *values in rows}
-    keys = database.execute("SELECT pair_id FROM two_view_geometries WHERE rows > 0")
-    return {key: VerifiedPair(divmod(key, MAX_IMAGES), *ours.get(key, (1, 0))) for (key,) in keys}
+    @property
+    def rank(self) -> tuple[float, int]:
+        """Any sound model ranks above a bent one; and of sound ones, the largest."""
+        if self.model is None:
+            return -2, 0
+        return -self.contradicted if self.is_bent else 0, self.model.num_reg_images()
 
 
 def run_mapper(
-    database: Path, images: Path, *, share_cameras: bool, refine_cameras: bool
+    database: Path, images: Path, pixel: float, *, share_cameras: bool, refine_cameras: bool
+) -> Mapping:
+    """The largest model. If that is bent, the mapper starts again from a more confident pair.
+
+    Args:
+        pixel: the side of the pixels that were detected on, in the images' own.
+    """
+    with closing(sqlite3.connect(database)) as opened:
+        pairs = sorted(verified_pairs(opened).values(), key=lambda pair: -pair.confidence)
+        mappings = []
+        for first_pair in (None, *(pair.images for pair in pairs[:RESTARTS])):
+            model = _map_in_tiers(database, images, first_pair, share_cameras, refine_cameras)
+            mappings.append(Mapping(model, contradicted(model, opened, pixel) if model else 0))
+            if not mappings[0].is_bent or (model and not mappings[-1].is_bent):
+                break
+    return max(mappings, key=lambda mapping: mapping.rank)
+
+
+def _map_in_tiers(
+    database: Path,
+    images: Path,
+    first_pair: tuple[int, int] | None,
+    share_cameras: bool,
+    refine_cameras: bool,
 ) -> "Reconstruction | None":
-    """The largest model, if there is any."""
     model = None
     for confidence in TIERS:
         with TemporaryDirectory(dir=database.parent, prefix=".mapper") as folder:
@@ -58,21 +85,28 @@ def run_mapper(
                 doubted = [[key] for key, pair in pairs.items() if pair.confidence < confidence]
                 opened.executemany("DELETE FROM two_view_geometries WHERE pair_id = ?", doubted)
             linked = {image for pair in pairs.values() for image in pair.images}
-            model = _map(copy, images, model, len(linked), refine_cameras)
+            options = _options(None if model else first_pair, refine_cameras)
+            model = _map(copy, images, model, len(linked), options)
         if not doubted or (model and model.num_reg_images() == len(linked)):
             break
     return model
 
 
-def _map(
-    database: Path, images: Path, start: "Reconstruction | None", total: int, refine_cameras: bool
-) -> "Reconstruction | None":
-    pycolmap, folder = require("pycolmap", "colmap"), database.parent
-    options = pycolmap.IncrementalPipelineOptions(
+def _options(first_pair: tuple[int, int] | None, refine_cameras: bool) -> Any:
+    options = require("pycolmap", "colmap").IncrementalPipelineOptions(
         random_seed=0, num_threads=torch.get_num_threads(), extract_colors=False, min_model_size=3
     )
     options.mapper.mergedict(FIRST_PAIR)
     options.ba_refine_focal_length = options.ba_refine_extra_params = refine_cameras
+    if first_pair:
+        options.init_image_id1, options.init_image_id2 = first_pair
+    return options
+
+
+def _map(
+    database: Path, images: Path, start: "Reconstruction | None", total: int, options: Any
+) -> "Reconstruction | None":
+    pycolmap, folder = require("pycolmap", "colmap"), database.parent
     if start:
         start.write(folder)
     with progress_bar(None, "mapper", total=total, unit="image") as bar:
