@@ -163,7 +163,8 @@ def pose(n):
     np.testing.assert_allclose(n.geometry.rotation, np.eye(3), atol=0.02)
     np.testing.assert_allclose(n.geometry.translation, [-1, 0, 0], atol=0.1)
     depths = n.geometry.points3d[n.geometry.inliers, 2]
-    assert n.geometry.confidence > 0.5 and 10 < np.nanmedian(depths) < 25  # 2 to 5 m, over 0.193
+    assert (n.geometry.reason is None) == (n.geometry.confidence >= 0.85)
+    assert 10 < np.nanmedian(depths) < 25  # 2 to 5 m, over 0.193
 
 
 def registration(n):

@@ -1,5 +1,6 @@
 """The torch back end: the method on each tile of each level, with angles and descriptors."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Iterator
 from itertools import islice, product
@@ -120,8 +121,30 @@ def detect(
     request: Request, batches: Iterable[Batch], readback: Readback
 ) -> list[tuple[Detection, Tensor | None]]:
     """Each image's keypoints and any descriptors, after one host synchronisation."""
+    if request.invariant and request.options.levels > 1 and request.device.type == "cpu":
+        return _describing_last(request, batches, readback)
     found = [(batch.headers, find_in_tiles(request, batch)) for batch in batches]
     return to_detections(found, request.options, readback)
+
+
+def _describing_last(
+    request: Request, batches: Iterable[Batch], readback: Readback
+) -> list[tuple[Detection, Tensor | None]]:
+    """Describe only the keypoints that win over all levels. A GPU would have to wait for those."""
+    upright = dataclasses.replace(request.options, oriented=False)
+    plain, results = replace(request, options=upright, descriptor=None, invariant=None), {}
+    for batch in batches:
+        for number, (found, _) in zip(batch.rasters, detect(plain, [batch], readback), strict=True):
+            unknown = torch.full_like(found.angles, math.nan)
+            with torch.no_grad():
+                angles, rows = describe(
+                    request, batch.rasters[number], found.keypoints, found.scales, unknown
+                )
+            results[number] = (
+                dataclasses.replace(found, angles=angles, oriented=request.options.oriented),
+                rows,
+            )
+    return [results[number] for number in sorted(results)]
 
 
 @torch.inference_mode()

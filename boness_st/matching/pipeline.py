@@ -87,7 +87,7 @@ def fit_and_judge(matches: Matches) -> Estimate:
 def _still_content(estimate: Estimate) -> ndarray | None:
     """The warp of matches that may be a frame or stripes, if the pixels should tell."""
     fit, verdict = estimate
-    is_clear = estimate.is_pose and estimate.is_settled and not fit.matches.overlay.any()
+    is_clear = estimate.is_pose and not fit.matches.overlay.any()
     has_moving_object = Doubt.FOLLOWS_STATIC_PART in verdict.doubts
     if is_clear or has_moving_object or not fit.pair.options.runs("reject_overlays"):
         return None

@@ -77,15 +77,15 @@ def sample(maps: Maps, pattern: Pattern, keypoints: Tensor, frames: Tensor) -> T
     """(B, K, samples): a pattern at (B, K, 2) keypoints, through their (B, K, 2, 2) frames."""
     parts = []
     for which, offsets in pattern:
-        table = torch.tensor(offsets, dtype=torch.float32, device="cpu")
-        u, v = send(table, keypoints.device).unbind(1)
-        grid = []
+        table = torch.tensor(offsets, dtype=torch.float32, device="cpu").T.contiguous()
+        (u, v), grid = send(table, keypoints.device), []
         for axis in (0, 1):
             length, row = maps[which].shape[2 - axis], frames[..., axis, :]
-            pixels = keypoints[..., axis, None] + row[..., :1] * u + row[..., 1:] * v
-            cells = (pixels / STRIDES[which]).clamp(0, length - 1)
-            grid.append((2 * cells + 1) / length - 1)
-        places = torch.stack(grid, -1)
+            step = 2 / (STRIDES[which] * length)  # a pixel, in the coordinates of `grid_sample`
+            centres, row = keypoints[..., axis, None] * step + (1 / length - 1), row * step
+            places = torch.addcmul(centres, row[..., :1], u).addcmul_(row[..., 1:], v)
+            grid.append(places.clamp_(1 / length - 1, 1 - 1 / length))
+        places = torch.stack(grid, 1).movedim(1, -1)
         parts.append(F.grid_sample(maps[which][:, None], places, align_corners=False))
     return torch.cat(parts, -1)[:, 0]
 

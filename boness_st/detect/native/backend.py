@@ -44,10 +44,11 @@ def obstacle(request: Request) -> str | None:
         return "it runs only the network of the weights default"
     if request.descriptor not in (None, request.invariant):
         return "this descriptor reads the maps of a network in torch"
-    types = {next(each.parameters()).dtype for each in networks}
+    modules = [*networks, *(module for each in networks for _, module in _layers(each))]
+    types = {x.dtype for each in modules for x in each._parameters.values() if x is not None}
     if request.options.precision != "float32" or types != {torch.float32}:
         return "it computes only in float32"
-    if not all(_is_plain(module) for each in networks for module in each.modules()):
+    if not all(map(_is_plain, modules)):
         return "the network has hooks or replaced layers, which only torch runs"
     if not library.load():
         return "it was not built: install boness-st again, with GCC or Clang on the path"
@@ -56,6 +57,15 @@ def obstacle(request: Request) -> str | None:
 
 def _networks(request: Request) -> list[nn.Module]:
     return [request.network, request.invariant] if request.invariant else [request.network]
+
+
+def _layers(module: nn.Module, prefix: str = "") -> list[tuple[str, nn.Module]]:
+    """The modules within one, by name. On a small image, `named_modules` is a tenth of a call."""
+    layers = []
+    for name, child in module._modules.items():
+        if child is not None:
+            layers += [(prefix + name, child), *_layers(child, f"{prefix}{name}.")]
+    return layers
 
 
 def _is_plain(module: nn.Module) -> bool:
@@ -156,7 +166,12 @@ def _as_image(raster: Raster) -> library.Image:
 
 def _set_weights(detector: library.Detector, network: nn.Module) -> None:
     """Before every call, as weights may have changed in place. The C repacks only if they have."""
-    tensors = {name: value.contiguous() for name, value in network.named_parameters()}
+    tensors = {
+        f"{layer}.{name}": value.contiguous()
+        for layer, module in _layers(network)
+        for name, value in module._parameters.items()
+        if value is not None
+    }
     if any(value.dtype != torch.float32 or not value.is_cpu for value in tensors.values()):
         raise ValueError("the network's weights must all be float32, and on the CPU")
     table = _table(tuple((name, x.data_ptr(), x.shape) for name, x in tensors.items()))
