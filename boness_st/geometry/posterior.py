@@ -34,18 +34,19 @@ MAX_ERROR = 2
 GENERATORS = np.array([cross_matrix(axis) for axis in np.eye(3)])
 
 
-class Hypothesis(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
     """X₁ = rotation · X₀ + direction, and the cameras' eight parameters, as in `Prior`."""
 
     rotation: ndarray
     direction: ndarray
     cameras: ndarray
 
-    @property
+    @cached_property
     def essential(self) -> ndarray:
         return np.asarray(cross_matrix(self.direction) @ self.rotation)
 
-    @property
+    @cached_property
     def tangents(self) -> ndarray:
         """(2, 3): two orthonormal ways in which the direction can change."""
         cross = cross_matrix(self.direction)
@@ -123,9 +124,17 @@ class Posterior:
         rays = self.prior.inverses(cameras) @ undistorted(self.points, cameras)
         return np.asarray((rays / rays[:, 2:]).swapaxes(1, 2))
 
-    def epipolar(self, hypothesis: Hypothesis, points: ndarray | None = None) -> Epipolar:
-        """The constraint at the matches, or at other `points`."""
-        points = self.points if points is None else points
+    @cached_property
+    def _known(self) -> dict[Hypothesis, Epipolar]:
+        return {}
+
+    def epipolar(self, hypothesis: Hypothesis) -> Epipolar:
+        """The constraint at the matches. A step, its cost and the verdict all ask for the same."""
+        if hypothesis not in self._known:
+            self._known[hypothesis] = self._epipolar_at(self.points, hypothesis)
+        return self._known[hypothesis]
+
+    def _epipolar_at(self, points: ndarray, hypothesis: Hypothesis) -> Epipolar:
         inverses, essential = self.prior.inverses(hypothesis.cameras), hypothesis.essential
         rays = inverses @ undistorted(points, hypothesis.cameras)
         lines = np.array([essential.T, essential]) @ rays[::-1]
@@ -140,9 +149,9 @@ class Posterior:
         """(M,) signed Sampson errors over the deviations: pixels, for a match of median quality."""
         return np.asarray(self.epipolar(hypothesis).errors / self.deviations)
 
-    def cost(self, hypothesis: Hypothesis, noise: float, errors: ndarray | None = None) -> float:
+    def cost(self, hypothesis: Hypothesis, noise: float) -> float:
         """The negative log posterior, for errors of the scale `noise`."""
-        errors = self.errors(hypothesis) if errors is None else errors
+        errors = self.errors(hypothesis)
         likelihood = (ERROR_DOF + 1) / 2 * np.log1p(errors**2 / (ERROR_DOF * noise**2)).sum()
         return float(self.weight * likelihood + self.prior.surprise(hypothesis.cameras))
 
@@ -166,7 +175,7 @@ class Posterior:
         """(13, M). A Sampson error changes as the constraint does at the corrected points."""
         corrections = at_matches.normals * (at_matches.errors / at_matches.slopes)
         points = self.points - corrections / self.prior.pixels[:, None, None]
-        rays, lines, image_lines, *_ = self.epipolar(hypothesis, points)
+        rays, lines, image_lines, *_ = self._epipolar_at(points, hypothesis)
 
         by_rotation = cross_matrix(hypothesis.direction) @ GENERATORS
         by_direction = (hypothesis.tangents @ GENERATORS.reshape(3, 9)).reshape(2, 3, 3)
@@ -196,15 +205,14 @@ class Posterior:
         """
         hessian, gradient, errors, jacobian, weights = self.linearised(start)
         noise, inverse = noise_of(errors), np.linalg.inv(hessian)
-        before = self.cost(start, noise, errors)
+        before = self.cost(start, noise)
         for length in STEP_LENGTHS:
             step = -length * inverse @ gradient
             step *= MAX_STEP / max(MAX_STEP, np.abs(step).max())
             moved = start.moved(step)
-            new_errors = self.errors(moved)
-            after = self.cost(moved, noise, new_errors)
+            after = self.cost(moved, noise)
             if after >= before:
-                unforeseen = new_errors - errors - step @ jacobian
+                unforeseen = self.errors(moved) - errors - step @ jacobian
                 moved = start.moved(step - inverse @ (jacobian @ (weights * unforeseen)))
                 after = self.cost(moved, noise)
             if after < before:
@@ -235,5 +243,5 @@ def lenses(cameras: ndarray) -> ndarray:
 
 def undistorted(points: ndarray, cameras: ndarray) -> ndarray:
     """(2, 3, M) homogeneous points without distortion, of (2, 2, M) in unit coordinates."""
-    squared_radii = points[:, :1] ** 2 + points[:, 1:] ** 2
+    squared_radii = np.einsum("ijm,ijm->im", points, points)[:, None]
     return np.concatenate([points, 1 + lenses(cameras) * squared_radii], 1)

@@ -87,5 +87,4 @@ def without_needless_lenses(posterior: Posterior, hypothesis: Hypothesis) -> Hyp
         return hypothesis
     pinholes = replace(posterior, prior=posterior.prior.without_lenses())
     fitted = pinholes.refined(hypothesis.moved(-covariance[:, places] @ pull), steps=2)
-    fitted.cameras[LENS::4] = 0
-    return fitted
+    return replace(fitted, cameras=np.where(np.arange(8) % 4 == LENS, 0, fitted.cameras))

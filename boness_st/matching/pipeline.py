@@ -21,8 +21,6 @@ from .verdict import Verdict, judge
 
 MIN_SIDE = 8
 """No retry finds keypoints in a thinner image."""
-SEED_COVERAGE = 2
-"""No other views are tried once the inliers have this multiple of the minimum coverage."""
 CLEAR_COVERAGE = 100
 """With this many cells, more matches would change neither a warp, nor that a pair is flat."""
 
@@ -87,7 +85,7 @@ def fit_and_judge(matches: Matches) -> Estimate:
 def _still_content(estimate: Estimate) -> ndarray | None:
     """The warp of matches that may be a frame or stripes, if the pixels should tell."""
     fit, verdict = estimate
-    is_clear = estimate.is_pose and not fit.matches.overlay.any()
+    is_clear = fit.pair.options.model not in WARPS and not fit.matches.overlay.any()
     has_moving_object = Doubt.FOLLOWS_STATIC_PART in verdict.doubts
     if is_clear or has_moving_object or not fit.pair.options.runs("reject_overlays"):
         return None
@@ -148,9 +146,7 @@ def find_seeds(first: Estimate, retry: Retry) -> tuple[Estimate, Retry]:
             best, attempt(*retry.with_images(pair, *map(lifted, retry.images))), key=coverage
         )
     alternatives = best[1].alternatives(pair)
-    while coverage(best) < SEED_COVERAGE * best[0].fit.pair.min_coverage:
-        if not (alternative := next(alternatives, None)):
-            break
+    while not best[0].is_verified and (alternative := next(alternatives, None)):
         best = max(best, attempt(*alternative), key=coverage)
     return best
 
