@@ -34,7 +34,8 @@ from common import (
 Method = Callable[[Path, Path], TwoViewGeometry]
 
 TOP_K = 4096
-TIMED_EVERY = 40
+PAIRS_PER_SCENE = 12
+TIMED_EVERY = 15
 ABLATION = {
     "`filter`": partial(match, filter=False, reject_overlays=True),
     "`align`": partial(match, align=False),
@@ -86,7 +87,9 @@ def scene_errors(weights: Path, pairs: list[ImagePair]) -> list[list[float]]:
 
 def pair_times(data: Path) -> dict[str, float]:
     """The mean time from two files to a pose. Nothing is kept between calls."""
-    sample = [pair for pairs in read_scenes(data).values() for pair in pairs][::TIMED_EVERY]
+    sample = [pair for pairs in read_scenes(data, PAIRS_PER_SCENE).values() for pair in pairs][
+        ::TIMED_EVERY
+    ]
     ways, random = list(methods(data / "weights").items()), np.random.default_rng(0)
     times = {name: 0.0 for name, _ in ways}
     for first, second, _ in sample:
@@ -101,7 +104,7 @@ def pair_times(data: Path) -> dict[str, float]:
 
 
 def main(data: Path) -> None:
-    scenes, weights = read_scenes(data), data / "weights"
+    scenes, weights = read_scenes(data, PAIRS_PER_SCENE), data / "weights"
     with ProcessPoolExecutor(initializer=remember_features) as pool:
         errors = np.concatenate(list(pool.map(partial(scene_errors, weights), scenes.values())))
     names = [*methods(weights), *ABLATION]

@@ -137,8 +137,8 @@ def unrelated(data: Path) -> dict[str, list[Sequence[np.ndarray]]]:
     one_size = [cv2.resize(x, (576, 432), interpolation=cv2.INTER_AREA) for x in images[:15]]
     marked = ([overlaid(x, kind) for x in one_size] for kind in ("stamp", "logo", "border"))
     return {
-        "unrelated pairs": list(combinations(images, 2))[::4],
-        "with an overlay": [pair for each in marked for pair in list(combinations(each, 2))[::3]],
+        "unrelated pairs": list(combinations(images, 2))[::8],
+        "with an overlay": [pair for each in marked for pair in list(combinations(each, 2))[::5]],
     }
 
 

@@ -115,12 +115,12 @@ def keeps_rows(geometry):
 
 
 def readme(n):
-    assert is_best_first(n.found, len(n.detector.detect("a.jpg", None)[:2048]))
+    assert is_best_first(n.found, len(n.detector.detect(n.image, None)[:2048]))
     torch.testing.assert_close(n.found.scores, torch.exp(-n.found.errors))
     assert torch.equal(n.features["keypoints"][0], n.found.keypoints)
     assert has_unit_rows(n.features["descriptors"], 128)
     assert has_unit_rows(n.descriptors, 128) and len(n.descriptors) == len(n.found)
-    assert keeps_rows(n.geometry) and n.geometry.matrix.shape == (3, 3)
+    pose(n)
 
 
 def detecting(n):

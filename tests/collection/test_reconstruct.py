@@ -1,7 +1,10 @@
 """`reconstruct` and `localize`, on views of a scene that is rendered with known poses."""
 
+import re
 import shutil
+import sqlite3
 import sys
+from contextlib import closing
 from itertools import combinations
 from pathlib import Path
 
@@ -14,6 +17,7 @@ from PIL import ExifTags, Image, ImageOps
 from boness_st import Extractor
 from boness_st.cli.main import main
 from boness_st.collection import localize, open_features, reconstruct
+from boness_st.collection.colmap.verified import contradicted, verified_pairs
 from boness_st.collection.outputs import ModelFolder
 from boness_st.evaluate.metrics import Pose, pose_errors
 from boness_st.geometry.degeneracy import centred_camera
@@ -162,3 +166,22 @@ def test_what_stops_it_is_named_before_any_work(views, monkeypatch):
     with pytest.raises(ImportError, match="extra 'colmap'"):
         reconstruct(views, "out")
     assert not ModelFolder(Path("out")).path.exists()
+
+
+def test_a_model_with_a_turned_camera_contradicts_that_cameras_pairs(views):
+    summary = reconstruct(views, "out", extractor=Extractor("invariant", top_k=1024))
+    model = pycolmap.Reconstruction("out/model")
+    with closing(sqlite3.connect("out/database.db")) as database:
+        trusted = [pair.images for pair in verified_pairs(database).values() if pair.is_trusted]
+        assert summary.reason is None and contradicted(model, database, 1) == 0
+        image = model.image(trusted[0][0])
+        turn = pycolmap.Rigid3d(pycolmap.Rotation3d(np.radians([2.0, 0, 0])), np.zeros(3))
+        image.frame.set_cam_from_world(image.camera_id, turn * image.cam_from_world())
+        its_share = np.mean([image.image_id in pair for pair in trusted])
+        assert contradicted(model, database, 1) == its_share
+
+
+def test_a_camera_that_fits_no_model_is_named_as_a_doubt(views, capsys):
+    wrong = "--camera-model", "SIMPLE_RADIAL", "--camera-params", "150,200,150,0.3"
+    assert run(main, "reconstruct", views, "-o", "out", "--top-k", 1024, *wrong) == 1
+    assert re.search("model is doubtful|no model could be made", "".join(capsys.readouterr()))
