@@ -227,9 +227,8 @@ class Job:
             )
         with open_features(attempt.folder / FEATURES) as features:
             align_tracks(model, Pixels(self.root, dict.fromkeys(features.sources, features)))
-        with quiet_colmap():  # again, as the mapper switches the log back on
-            adjust(model, _pixel(attempt.folder / FEATURES), refine_cameras=self.refines_cameras)
-            self.output.publish(model, self.root, attempt.folder)
+        adjust(model, _pixel(attempt.folder / FEATURES), refine_cameras=self.refines_cameras)
+        self.output.publish(model, self.root, attempt.folder)
         return ModelSummary(
             sorted(model.image(number).name for number in model.reg_image_ids()),
             attempt.left_out,

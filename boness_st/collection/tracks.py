@@ -73,5 +73,11 @@ def adjust(model: "Reconstruction", pixel: float, *, refine_cameras: bool) -> No
     )
     options.ceres.loss_function_type = pycolmap.LossFunctionType.CAUCHY
     options.ceres.loss_function_scale = CAUCHY_SCALE * pixel
-    pycolmap.bundle_adjustment(model, options)
+    # This is `pycolmap.bundle_adjustment`, which would also switch COLMAP's log back on.
+    pycolmap.ObservationManager(model).filter_observations_with_negative_depth()
+    config = pycolmap.BundleAdjustmentConfig()
+    for number in model.reg_image_ids():
+        config.add_image(number)
+    config.fix_gauge(pycolmap.BundleAdjustmentGauge.TWO_CAMS_FROM_WORLD)
+    pycolmap.create_default_bundle_adjuster(options, config, model).solve()
     model.update_point_3d_errors()

@@ -168,8 +168,9 @@ def test_what_stops_it_is_named_before_any_work(views, monkeypatch):
     assert not ModelFolder(Path("out")).path.exists()
 
 
-def test_a_model_with_a_turned_camera_contradicts_that_cameras_pairs(views):
+def test_a_model_with_a_turned_camera_contradicts_that_cameras_pairs(views, capfd):
     summary = reconstruct(views, "out", extractor=Extractor("invariant", top_k=1024))
+    assert ".cc:" not in capfd.readouterr().err  # COLMAP's log
     model = pycolmap.Reconstruction("out/model")
     with closing(sqlite3.connect("out/database.db")) as database:
         trusted = [pair.images for pair in verified_pairs(database).values() if pair.is_trusted]
