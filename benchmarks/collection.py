@@ -27,7 +27,7 @@ from common import data_parser, read_scenes, shown, use_one_thread, write_tables
 # isort: split
 import pycolmap  # after Pillow, whose PNG writer would crash otherwise
 
-MAX_IMAGES = 14
+MAX_IMAGES = 11
 Errors = np.ndarray
 """(pairs, 2) of rotation and translation in degrees; infinite where an image has no pose."""
 

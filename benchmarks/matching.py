@@ -1,29 +1,23 @@
-"""For docs/results.md: `match` beside SIFT and ALIKED, and without each of its stages."""
+"""For docs/results.md: `match` beside SIFT, and without each of its stages."""
 
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, lru_cache, partial
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
 
 import cv2
 import numpy as np
-import torch
 
 from boness_st import TwoViewGeometry, match
-from boness_st.evaluate.methods import LoadedImage
 from boness_st.evaluate.metrics import paired_difference
 from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.report import markdown_table
 from boness_st.evaluate.runner import angular_errors
-from boness_st.image import load_image
 from boness_st.matching.options import PLAIN
 from common import (
-    CPU,
     INTERNET,
     data_parser,
-    load_baseline,
     read_scenes,
     remember_features,
     scene_means,
@@ -34,15 +28,14 @@ from common import (
 Method = Callable[[Path, Path], TwoViewGeometry]
 
 TOP_K = 4096
-PAIRS_PER_SCENE = 12
-TIMED_EVERY = 15
+PAIRS_PER_SCENE = 10
+TIMED_EVERY = 18
 ABLATION = {
     "`filter`": partial(match, filter=False, reject_overlays=True),
     "`align`": partial(match, align=False),
     "`guided`": partial(match, guided=False),
     "`search`": partial(match, search=False),
 }
-baseline = cache(load_baseline)
 
 
 def root_sift(image: np.ndarray) -> dict[str, np.ndarray]:
@@ -58,27 +51,15 @@ def sift_features(image: Path) -> dict[str, np.ndarray]:
     return root_sift(cv2.imread(str(image), cv2.IMREAD_GRAYSCALE))
 
 
-@lru_cache(128)
-@torch.no_grad()
-def aliked_features(weights: Path, image: Path) -> dict[str, Any]:
-    raster = load_image(image)
-    keypoints, rows = baseline(weights, "aliked").extract(LoadedImage(raster, CPU), TOP_K)
-    return {"keypoints": keypoints, "descriptors": rows, "image_size": raster.size}
+METHODS: dict[str, Method] = {
+    "match": match,
+    "SIFT, plain": lambda *paths: match(*map(sift_features, paths), ratio=0.85, **PLAIN),
+}
 
 
-def methods(weights: Path) -> dict[str, Method]:
-    aliked = partial(aliked_features, weights)
-    return {
-        "match": match,
-        "ALIKED, our stages": lambda *paths: match(*map(aliked, paths), images=paths),
-        "ALIKED, plain": lambda *paths: match(*map(aliked, paths), **PLAIN),
-        "SIFT, plain": lambda *paths: match(*map(sift_features, paths), ratio=0.85, **PLAIN),
-    }
-
-
-def scene_errors(weights: Path, pairs: list[ImagePair]) -> list[list[float]]:
+def scene_errors(pairs: list[ImagePair]) -> list[list[float]]:
     """For each pair, each method's error of the pose in degrees."""
-    ways = (methods(weights) | ABLATION).values()
+    ways = (METHODS | ABLATION).values()
     return [
         [max(angular_errors(way(first.path, second.path), truth)) for way in ways]
         for first, second, truth in pairs
@@ -90,12 +71,11 @@ def pair_times(data: Path) -> dict[str, float]:
     sample = [pair for pairs in read_scenes(data, PAIRS_PER_SCENE).values() for pair in pairs][
         ::TIMED_EVERY
     ]
-    ways, random = list(methods(data / "weights").items()), np.random.default_rng(0)
+    ways, random = list(METHODS.items()), np.random.default_rng(0)
     times = {name: 0.0 for name, _ in ways}
     for first, second, _ in sample:
         match(first.path, second.path)  # new shapes cost the first call more
         for name, way in (ways[i] for i in random.permutation(len(ways))):
-            aliked_features.cache_clear()
             sift_features.cache_clear()
             start = time.perf_counter()
             way(first.path, second.path)
@@ -104,10 +84,10 @@ def pair_times(data: Path) -> dict[str, float]:
 
 
 def main(data: Path) -> None:
-    scenes, weights = read_scenes(data, PAIRS_PER_SCENE), data / "weights"
+    scenes = read_scenes(data, PAIRS_PER_SCENE)
     with ProcessPoolExecutor(initializer=remember_features) as pool:
-        errors = np.concatenate(list(pool.map(partial(scene_errors, weights), scenes.values())))
-    names = [*methods(weights), *ABLATION]
+        errors = np.concatenate(list(pool.map(scene_errors, scenes.values())))
+    names = [*METHODS, *ABLATION]
     means = {name: scene_means(scenes, x) for name, x in zip(names, errors.T, strict=True)}
     print(*scenes, *(f"\n{name}: {values.round(1)}" for name, values in means.items()))
 
@@ -116,7 +96,7 @@ def main(data: Path) -> None:
 
     internet = np.isin(list(scenes), INTERNET)
     rows = [[f"{len(errors)} pairs", "all", "Internet", "lead over match"]]
-    for name in methods(weights):
+    for name in METHODS:
         accuracies = means[name].mean(), means[name][internet].mean()
         rows.append([name, *(f"{accuracy:.1f}" for accuracy in accuracies), lead(name)])
     changes = [["without", "change"], *([name, lead(name)] for name in ABLATION)]

@@ -30,7 +30,7 @@ def accuracy(found: TwoViewGeometry, back: np.ndarray, truth: metrics.Pose) -> f
 
 
 def transformed(data: Path) -> str:
-    pairs = [p for name in ("imcpt", "strecha", "multiview") for p in read_set(data, name, 4).pairs]
+    pairs = [p for name in ("imcpt", "strecha", "multiview") for p in read_set(data, name, 2).pairs]
     angles = np.random.default_rng(0).uniform(0, 360, len(pairs))
 
     def with_sift(*images: np.ndarray) -> TwoViewGeometry:

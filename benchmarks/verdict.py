@@ -1,6 +1,5 @@
 """For docs/results.md: how often `match` is right to trust a pose, and to deny a baseline."""
 
-import zlib
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
@@ -18,7 +17,6 @@ from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.report import markdown_table
 from boness_st.evaluate.runner import angular_errors
 from boness_st.geometry.degeneracy import centred_camera
-from boness_st.geometry.projective import resizing, rotation_2d
 from boness_st.matching.kinds import Kind
 from common import (
     data_parser,
@@ -35,22 +33,9 @@ Photo = tuple[np.ndarray, np.ndarray]
 
 FOCAL_LENGTH = 600
 SCENES = "reichstag sacre_coeur colosseum_exterior castle-P19 lund_door buddha sceaux temple fern"
-BLURRED_SIDE = 640
 WRONG, RIGHT = 10, 5
 """Degrees. A pose with a larger error than the first is wrong; under the second, it is right."""
 BINS = 0, 0.25, 0.5, 0.7, 0.9, 0.97, 1
-
-
-def blurred(image: np.ndarray, camera: np.ndarray) -> Photo:
-    """Shrunk, with motion blur and noise."""
-    old, random = image.shape[1::-1], np.random.default_rng(zlib.crc32(image))
-    new = [round(length * min(1, BLURRED_SIDE / max(old))) for length in old]
-    image, stroke = cv2.resize(image, new, interpolation=cv2.INTER_AREA), np.zeros((9, 9))
-    end = rotation_2d(random.uniform(0, np.pi))[0] * random.uniform(1, 4)
-    stroke[tuple(np.rint(4 + np.linspace(-end, end, 21)).astype(int).T)] = 1
-    noise = random.normal(0, random.uniform(0, 6), (*image.shape[:2], 1))
-    image = cv2.filter2D(image, -1, stroke / stroke.sum()) + noise
-    return np.uint8(image.clip(0, 255)), resizing(old, new) @ camera
 
 
 def through_lens(k1: float, image: np.ndarray, camera: np.ndarray) -> Photo:
@@ -66,7 +51,6 @@ def through_lens(k1: float, image: np.ndarray, camera: np.ndarray) -> Photo:
 
 CONDITIONS: dict[str, tuple[Callable[..., Photo] | None, bool]] = {
     "as they are": (None, False),
-    "blurred": (blurred, False),
     "with intrinsics": (None, True),
     "and a lens of −0.15": (partial(through_lens, -0.15), True),
     "and a lens of −0.3": (partial(through_lens, -0.3), True),
@@ -137,13 +121,13 @@ def unrelated(data: Path) -> dict[str, list[Sequence[np.ndarray]]]:
     one_size = [cv2.resize(x, (576, 432), interpolation=cv2.INTER_AREA) for x in images[:15]]
     marked = ([overlaid(x, kind) for x in one_size] for kind in ("stamp", "logo", "border"))
     return {
-        "unrelated pairs": list(combinations(images, 2))[::8],
-        "with an overlay": [pair for each in marked for pair in list(combinations(each, 2))[::5]],
+        "unrelated pairs": list(combinations(images, 2))[::16],
+        "with an overlay": [pair for each in marked for pair in list(combinations(each, 2))[::10]],
     }
 
 
 def kinds(pool: Executor, data: Path) -> str:
-    photos = sorted(data.glob("photos/commons/*"))[3::6][:100]
+    photos = sorted(data.glob("photos/commons/*"))[3::12][:50]
     webcams = [sorted(folder.glob("*.jpg")) for folder in sorted(data.glob("scenes/amos-*"))]
     sets = {
         "pans": [panned(path, seed) for seed, path in enumerate(photos)],

@@ -21,8 +21,8 @@ PILOT = 1024
 """With angles, this many best keypoints of each image tell how the images are rotated."""
 TURN_TOLERANCE, MIN_TURN_SHARE = np.radians(30), 0.45
 """That is clear if this share of their matches turns alike. On a building, chance gives 0.25."""
-WINDOWS, WINDOW_ROWS = 3, 256
-"""Each block of that many rows then meets only the third of the others at the nearest angles."""
+WINDOWS = 3
+"""A keypoint is then compared with only the third of the others whose angles are nearest."""
 
 
 class Band(NamedTuple):
@@ -147,7 +147,7 @@ def _scan(
     ring = second if places is None else torch.cat([second, second])
     parts, unchosen = [], second.new_full((2, count), -torch.inf)
     cells = CHUNK_CELLS if first.is_cpu else DEVICE_CHUNK_CELLS
-    step = max(1, cells // count // ops.ROWS) * ops.ROWS if places is None else WINDOW_ROWS
+    step = max(1, cells // count // ops.ROWS) * ops.ROWS if places is None else ops.ROWS
     for start in range(0, len(first), step):
         rows = slice(start, start + step)
         left = 0 if places is None else (int(np.median(places[rows])) - width // 2) % count

@@ -12,7 +12,7 @@ from .filter import measure_support, putative_matches, select_consistent
 from .fit import Fit, fit_model
 from .guided import guided_matches, with_guided
 from .matches import Matches
-from .overlays import main_homography, still_homography
+from .overlays import is_static, main_homography, still_homography
 from .pair import ViewPair
 from .retry import Retry
 from .still import Comparison
@@ -21,6 +21,8 @@ from .verdict import Verdict, judge
 
 MIN_SIDE = 8
 """No retry finds keypoints in a thinner image."""
+MIN_MOTION = 8
+"""Beside still content, matches that move by fewer pixels may only follow a change of light."""
 CLEAR_COVERAGE = 100
 """With this many cells, more matches would change neither a warp, nor that a pair is flat."""
 
@@ -32,6 +34,9 @@ class Estimate(NamedTuple):
     @property
     def is_verified(self) -> bool:
         return self.verdict.kind != "none"
+
+    def with_doubt(self, doubt: Doubt) -> "Estimate":
+        return self._replace(verdict=self.verdict.with_doubt(doubt))
 
     @property
     def is_doubted(self) -> bool:
@@ -103,19 +108,22 @@ def look_past_still_content(first: Estimate, retry: Retry, still: ndarray) -> Es
             first = fit_and_judge(putative_matches(pair))
         return guide(try_harder(first, retry))
 
-    retry, pair = retry.with_images(pair, *comparison.without_still_content())
-    rest = guide(try_harder(fit_and_judge(putative_matches(pair)), retry))
-    if differs and not explains_pixels(rest, comparison):
-        return first._replace(verdict=first.verdict.with_doubt(Doubt.REST_DIFFERS))
-    has_depth_anyway = rest.is_pose and first.is_pose and first.is_settled
-    return rest if rest.is_verified and not has_depth_anyway else first
+    hidden, pair = retry.with_images(pair, *comparison.without_still_content())
+    rest = guide(try_harder(fit_and_judge(putative_matches(pair)), hidden))
+    if not differs or explains_pixels(rest, comparison):
+        has_depth_anyway = rest.is_pose and first.is_pose and first.is_settled
+        return rest if rest.is_verified and not has_depth_anyway else first
+    return guide(try_harder(first, retry)).with_doubt(Doubt.REST_DIFFERS)
 
 
 def explains_pixels(estimate: Estimate, comparison: Comparison) -> bool:
-    """Whether the images agree under a warp or a flat pair's homography. Depth cannot be tested."""
-    if estimate.is_pose or not estimate.is_verified:
-        return estimate.is_pose
-    homography = main_homography(estimate.fit)
+    """Whether the images agree under a warp or a flat pair's homography. A pose must be trusted."""
+    fit = estimate.fit
+    if not estimate.is_verified:
+        return False
+    if estimate.is_pose:
+        return estimate.is_settled and is_static(fit.matches[fit.inliers], MIN_MOTION).mean() < 0.5
+    homography = main_homography(fit)
     return homography is not None and not comparison.differs_under(homography)
 
 
