@@ -53,6 +53,13 @@ class Hypothesis:
         first = cross[:, np.abs(self.direction).argmin()]
         return np.asarray(np.array([first, cross @ first]) / np.sqrt(first @ first))
 
+    @cached_property
+    def essential_slopes(self) -> ndarray:
+        """(5, 9): the derivatives of the flattened essential matrix by the pose's parameters."""
+        by_rotation = cross_matrix(self.direction) @ GENERATORS
+        by_direction = (self.tangents @ GENERATORS.reshape(3, 9)).reshape(2, 3, 3)
+        return (np.concatenate([by_rotation, by_direction]) @ self.rotation).reshape(POSE, 9)
+
     def moved(self, step: ndarray) -> "Hypothesis":
         import cv2
 
@@ -177,10 +184,7 @@ class Posterior:
         points = self.points - corrections / self.prior.pixels[:, None, None]
         rays, lines, image_lines, *_ = self._epipolar_at(points, hypothesis)
 
-        by_rotation = cross_matrix(hypothesis.direction) @ GENERATORS
-        by_direction = (hypothesis.tangents @ GENERATORS.reshape(3, 9)).reshape(2, 3, 3)
-        changes = np.concatenate([by_rotation, by_direction]) @ hypothesis.rotation
-        by_pose = changes.reshape(POSE, 9) @ (rays[1][:, None] * rays[0]).reshape(9, -1)
+        by_pose = hypothesis.essential_slopes @ (rays[1][:, None] * rays[0]).reshape(9, -1)
 
         by_camera = np.empty((2, 4, len(self)))
         by_camera[:, FOCAL] = -(lines[:, 0] * rays[:, 0] + lines[:, 1] * rays[:, 1])

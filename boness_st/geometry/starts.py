@@ -10,7 +10,7 @@ from .estimators import Estimator
 from .posterior import Hypothesis, Posterior, noise_of
 from .priors import FOCAL, LENS
 from .projective import decompose
-from .uncertainty import pose_deviations
+from .uncertainty import pose_deviation
 
 GUESSES = (0.2, 0), (-0.4, 0), (0.9, 0), (-0.2, -0.15)
 """Changes of the log focal length and of the lens, for unknown cameras."""
@@ -20,9 +20,13 @@ FOCAL_GRID = np.array(list(product(np.arange(-0.8, 1.3, 0.1), np.arange(-0.6, 0.
 """Changes of the two log focal lengths' mean, and of half their difference."""
 BEHIND_COST = 8
 """What a point behind a camera costs, as a negative log likelihood."""
-RIVAL_DEGREES = 10
+CLEAR_DEGREES, RIVAL_DEGREES = 1, 10
 MAX_LEAD = 50
 MIN_PLANE_SHARE = 0.5
+MIN_ITERATIONS = 25
+"""A guess is one start of several, so its RANSAC may stop early."""
+RIVAL_STEPS = 4
+"""Other starts get this many steps of refinement. Only the best one needs more."""
 
 
 class Solution(NamedTuple):
@@ -39,7 +43,7 @@ def solve(posterior: Posterior, ransac: Estimator) -> Solution | None:
         starts = from_plane(posterior)
         for focal, lens in [BARREL] if known else GUESSES:
             starts += from_guess(posterior, ransac, focal, lens)
-        found += map(posterior.refined, starts)
+        found += [posterior.refined(start, RIVAL_STEPS) for start in starts]
     if not found:
         return None
 
@@ -61,7 +65,7 @@ def _is_clear(posterior: Posterior, hypothesis: Hypothesis) -> bool:
     """Whether usual cameras fit 90% of the matches within a pixel, and fix the pose to a degree."""
     fits = (np.abs(posterior.errors(hypothesis)) < 1).mean() > 0.9
     is_usual = posterior.prior.surprise(hypothesis.cameras) < 1.5
-    return bool(fits and is_usual and pose_deviations(posterior, hypothesis).posterior < 1)
+    return bool(fits and is_usual and pose_deviation(posterior, hypothesis) < CLEAR_DEGREES)
 
 
 def from_matrix(posterior: Posterior, ransac: Estimator) -> list[Hypothesis]:
@@ -91,7 +95,8 @@ def from_guess(
     cameras[LENS] += lens * posterior.prior.has_free_lenses
     rays, pixels = posterior.sample(200).rays(cameras), posterior.prior.focal(cameras)
     estimator = ransac.quick("essential", threshold=1, iterations=300)
-    estimator = replace(estimator, cameras=np.array([np.diag([pixels, pixels, 1])] * 2))
+    pinholes = np.array([np.diag([pixels, pixels, 1])] * 2)
+    estimator = replace(estimator, cameras=pinholes, min_iterations=MIN_ITERATIONS)
     matrix = estimator.fit(*pixels * rays[..., :2])
     return [] if matrix is None else [Hypothesis(*decompose(matrix, *rays), cameras)]
 

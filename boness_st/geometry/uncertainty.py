@@ -1,4 +1,4 @@
-"""What a fitted posterior tells of its own error: deviations, and tests of its assumptions."""
+"""What a fitted posterior tells of its own error: a deviation, and tests of its assumptions."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -7,10 +7,11 @@ import numpy as np
 from numpy import ndarray
 
 from .posterior import POSE, Hypothesis, Posterior
-from .priors import FOCAL, LENS
+from .priors import FOCAL, LENS, Prior
 
 GRID = 4
-"""The jackknife leaves out each cell of a grid with this many quantiles of x and of y."""
+"""Matches are left out by the cells of a grid with this many quantiles of x and of y."""
+EPSILON = 1e-6
 ROLLING_SHUTTER = 0.03
 """The width of the prior on a camera's turn from the middle row to the last, in radians."""
 FREE_FOCAL = 0.5, 0.1
@@ -19,32 +20,32 @@ MIN_LENS_EVIDENCE = 4
 """A lens shows if its coefficients lie this many squared standard deviations from zero."""
 
 
-class Deviations(NamedTuple):
-    """Standard deviations of a pose in its least certain direction, in degrees."""
+def pose_deviation(posterior: Posterior, hypothesis: Hypothesis) -> float:
+    """The pose's standard deviation in its least certain direction, in degrees.
 
-    jackknife: float  # from how the pose changes without each cell
-    posterior: float  # the largest that the posterior has without one cell
-
-
-def pose_deviations(posterior: Posterior, hypothesis: Hypothesis) -> Deviations:
-    """An unknown focal length is held fixed: it moves the pose, but hardly the matrix."""
-    hessian, _, errors, jacobian, weights = posterior.linearised(hypothesis)
-    if not posterior.prior.knows_focal_lengths:
-        free = np.arange(len(hessian)) != POSE + FOCAL
-        hessian, jacobian = hessian[np.ix_(free, free)], jacobian[free]
+    It is the largest that the posterior has without one cell, as a few matches may be wrong.
+    """
+    hessian, _, _, jacobian, weights = posterior.linearised(hypothesis)
     column, row = posterior.points[0].argsort(1).argsort(1) * GRID // len(posterior)
     in_cell = row * GRID + column == np.arange(GRID**2)[:, None]
-    weighted = jacobian * weights
-    covariances = np.linalg.inv(hessian - (in_cell[:, None] * weighted) @ jacobian.T)
-    gradients = in_cell @ (weighted * errors).T
-    steps = np.einsum("cij,cj->ci", covariances, gradients - gradients.mean(0))
-    jackknife = _largest_deviation(steps.T @ steps)
-    return Deviations(jackknife, _largest_deviation(covariances))
-
-
-def _largest_deviation(covariances: ndarray) -> float:
-    variance = np.abs(np.linalg.eigvalsh(covariances[..., :POSE, :POSE])).max()
+    covariances = np.linalg.inv(hessian - (in_cell[:, None] * (jacobian * weights)) @ jacobian.T)
+    to_pose = _pose_of_matrix(posterior.prior, hypothesis)
+    variance = np.abs(np.linalg.eigvalsh(to_pose @ covariances @ to_pose.T)).max()
     return float(np.degrees(np.sqrt(variance)).clip(0.01, 99))
+
+
+def _pose_of_matrix(prior: Prior, hypothesis: Hypothesis) -> ndarray:
+    """(5, 13): how a step moves the pose that fixed cameras read from the fundamental matrix.
+
+    In a deep scene, another focal length comes with another pose, and the matrix stays as it is.
+    In a flat one, the matrix follows the focal length, and is as uncertain as that.
+    """
+    essential, cameras = hypothesis.essential, hypothesis.cameras
+    moved = prior.inverses(cameras + EPSILON * np.eye(8)) @ np.linalg.inv(prior.inverses(cameras))
+    by_cameras = (moved[:, 1].swapaxes(1, 2) @ essential @ moved[:, 0] - essential) / EPSILON
+    by_pose_and_scale = np.vstack([hypothesis.essential_slopes, essential.ravel()])
+    steps = np.linalg.lstsq(by_pose_and_scale.T, by_cameras.reshape(8, 9).T, rcond=None)[0]
+    return np.hstack([np.eye(POSE), steps[:POSE]])
 
 
 class Misfit(NamedTuple):

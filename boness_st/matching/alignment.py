@@ -105,10 +105,12 @@ def align(
     spacing = areas.clip(1 / 36, 1)[:, None, None] ** -0.5
     frames0 = np.dstack([np.eye(2) * spacing, points0]).astype(np.float32)
     frames1 = np.dstack([affines * spacing, points1]).astype(np.float32)
-    chunks = (slice(start, start + CHUNK) for start in range(0, len(points0), CHUNK))
+    order = np.argsort(points0[:, 1], kind="stable")  # a chunk's pixels then stay in the cache
+    chunks = np.split(order, range(CHUNK, len(order), CHUNK))
     with np.errstate(all="ignore"):
         parts = [_align(gray0, gray1, frames0[chunk], frames1[chunk]) for chunk in chunks]
-    points, aligned, covariances = map(np.concatenate, zip(*parts, strict=True))
+    back = np.argsort(order)
+    points, aligned, covariances = (np.concatenate(x)[back] for x in zip(*parts, strict=True))
     return Alignment(points, aligned, covariances + MIN_DEVIATION**2 * np.eye(2))
 
 

@@ -7,17 +7,19 @@ import numpy as np
 
 from ..geometry.cameras import is_plausible
 from ..geometry.posterior import noise_of
+from ..geometry.projective import transfer_errors
 from ..geometry.starts import solve, total_cost
-from ..geometry.uncertainty import misfit, pose_deviations
+from ..geometry.uncertainty import misfit, pose_deviation
 from .doubts import Doubt, Judgement, unless
 from .fit import Fit, Maximum
+from .overlays import main_homography
 
 
 class Signs(NamedTuple):
     """The inputs of a logistic regression."""
 
-    jackknife: float  # the logarithm of that deviation of the pose
-    deviation: float  # the logarithm of its posterior deviation
+    relief: float  # the logarithm of the share of inliers that lie off the main plane
+    deviation: float  # the logarithm of the pose's
     noise: float  # the logarithm of the median error
     surprise: float  # how unusual the cameras are
     confirmed: float  # the share of unseen matches that the pose explains
@@ -27,9 +29,9 @@ class Signs(NamedTuple):
     inliers: float  # the logarithm of the inliers' number over that of the consistent matches
 
 
-WEIGHTS, BIAS = Signs(0.72, 0.43, 1.3, 1.03, -4.28, 6.95, -0.48, 1.18, -1.55), 0.6
+WEIGHTS, BIAS = Signs(-0.69, 1.26, 1.23, 1.39, -3.09, 9.75, -0.18, 0.77, -2.04), -2.13
 """They give the log odds of a wrong pose. docs/results.md tells how they were fitted."""
-USUAL = Signs(-1.6, -0.3, -1.6, 0.25, 0.2, 0, 3.9, 1, -0.2)
+USUAL = Signs(-0.4, -0.7, -1.4, 0.2, 0.2, 0, 3.9, 1, -0.15)
 """Signs of a right pose. A doubt names the sign that is worst beside these."""
 CAUSES = (
     Doubt.ILL_CONDITIONED,
@@ -43,6 +45,7 @@ CAUSES = (
     Doubt.POOR_FIT,
 )
 RIGHT_DEGREES = 7
+PLANE_PIXELS = 3
 USUAL_TESTS = 2
 """The share of confirmed matches starts from its usual value, with the weight of this many."""
 MAX_MISFIT = 5
@@ -53,12 +56,11 @@ MIN_CALIBRATION_GAIN = 1.5
 
 def signs_of(fit: Fit, maximum: Maximum) -> Signs:
     posterior, best = maximum.posterior, maximum.hypothesis
-    deviations = pose_deviations(posterior, best)
     usual_threshold = fit.pair.estimator_for(fit.pair.options.model).threshold
     inliers = (fit.eligible & (fit.errors < usual_threshold)).sum()
     return Signs(
-        math.log(deviations.jackknife),
-        math.log(deviations.posterior),
+        math.log(_share_off_plane(fit) + 0.02),
+        math.log(pose_deviation(posterior, best)),
         math.log(np.median(np.abs(posterior.errors(best))) + 0.05),
         math.log1p(posterior.prior.surprise(best.cameras)),
         (maximum.confirmed + USUAL_TESTS * USUAL.confirmed) / (maximum.tested + USUAL_TESTS),
@@ -67,6 +69,13 @@ def signs_of(fit: Fit, maximum: Maximum) -> Signs:
         math.sqrt(fit.matches.guided[fit.selected].mean()),
         math.log(inliers / max(fit.matches.consistent.sum(), 1) + 0.05),
     )
+
+
+def _share_off_plane(fit: Fit) -> float:
+    if (plane := main_homography(fit)) is None:
+        return 1
+    errors = transfer_errors(plane, *fit.matches.model_points[:, fit.inliers])
+    return float(np.mean(errors > PLANE_PIXELS * fit.pair.second.pixel))
 
 
 def judge_pose(fit: Fit, maximum: Maximum) -> list[Judgement]:

@@ -14,6 +14,8 @@ from .view import View
 
 MAX_MOTION = 2.0
 """A match that moves by fewer pixels is static."""
+MIN_MOTION = 8
+"""Beside static matches, those that move by fewer pixels may only follow a change of light."""
 MAX_JITTER = 0.5
 """The camera stands still if the median match moves by fewer pixels."""
 MIN_STATIC = 4
@@ -42,7 +44,8 @@ def find_overlay(matches: Matches) -> ndarray:
     can look like an overlay. The fit takes it back, as it agrees with the model.
     """
     static = is_static(matches)
-    core, moving = static & matches.consistent, ~static & matches.strongly_consistent
+    core = static & matches.consistent
+    moving = ~is_static(matches, MIN_MOTION) & matches.strongly_consistent
     views, points = matches.pair.views, (matches.points0, matches.points1)
     if core.sum() < MIN_STATIC:
         return np.zeros_like(static)

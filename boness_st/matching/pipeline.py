@@ -12,7 +12,7 @@ from .filter import measure_support, putative_matches, select_consistent
 from .fit import Fit, fit_model
 from .guided import guided_matches, with_guided
 from .matches import Matches
-from .overlays import is_static, main_homography, still_homography
+from .overlays import MAX_JITTER, MIN_MOTION, is_static, main_homography, still_homography
 from .pair import ViewPair
 from .retry import Retry
 from .still import Comparison
@@ -21,8 +21,6 @@ from .verdict import Verdict, judge
 
 MIN_SIDE = 8
 """No retry finds keypoints in a thinner image."""
-MIN_MOTION = 8
-"""Beside still content, matches that move by fewer pixels may only follow a change of light."""
 CLEAR_COVERAGE = 100
 """With this many cells, more matches would change neither a warp, nor that a pair is flat."""
 
@@ -91,6 +89,9 @@ def _still_content(estimate: Estimate) -> ndarray | None:
     """The warp of matches that may be a frame or stripes, if the pixels should tell."""
     fit, verdict = estimate
     is_clear = fit.pair.options.model not in WARPS and not fit.matches.overlay.any()
+    if estimate.is_pose and estimate.is_settled:
+        fixed = (fit.matches.overlay | fit.matches.consistent) & is_static(fit.matches, MAX_JITTER)
+        is_clear |= fixed.sum() < fit.pair.min_coverage
     has_moving_object = Doubt.FOLLOWS_STATIC_PART in verdict.doubts
     if is_clear or has_moving_object or not fit.pair.options.runs("reject_overlays"):
         return None

@@ -16,7 +16,7 @@ from .overlays import second_motion
 from .view import View
 from .warps import judge_warp
 
-RELIABLE_COVERAGE = 10 / 3
+RELIABLE_COVERAGE = 2.5
 """A model with less than this multiple of the minimum coverage is doubted."""
 MIN_SYSTEMATIC, SYSTEMATIC_OVER_NOISE = 0.3, 4.5
 """An error that neighbours share counts from these multiples of the threshold and their scatter."""

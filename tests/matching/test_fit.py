@@ -12,7 +12,7 @@ from boness_st.geometry.degeneracy import centred_camera
 from boness_st.geometry.posterior import Hypothesis, Posterior
 from boness_st.geometry.priors import Prior
 from boness_st.geometry.projective import rays, sampson_errors
-from boness_st.geometry.uncertainty import pose_deviations
+from boness_st.geometry.uncertainty import pose_deviation
 from helpers import (
     CAMERA,
     ROTATION,
@@ -48,10 +48,27 @@ def test_the_predicted_deviation_is_that_of_repeated_fits():
         posterior = Posterior.of(np.array(hill(10, 200, 0.15, seed)), np.ones(100), prior)
         fitted = posterior.refined(truth)
         errors.append(fitted.degrees_from(truth))
-        predicted.append(pose_deviations(posterior, fitted).posterior)
+        predicted.append(pose_deviation(posterior, fitted))
     assert np.sqrt(np.mean(np.square(errors))) / np.median(predicted) == pytest.approx(
         0.55, abs=0.15
     )
+
+
+def test_an_unknown_focal_length_leaves_the_matrix_of_a_flat_scene_uncertain():
+    """A plane's homography needs the cameras to give a pose. Depth fixes the matrix by itself."""
+    unknown = Prior.unknown(SIZES, [1, 1])
+    known = unknown.with_intrinsics(np.array([CAMERA] * 2))
+    deep = hill_points(20, 220)
+    flat = deep * (4.5 / deep[:, 2:])
+    growths = []
+    for shape in (deep, flat):
+        points = [project(x, CAMERA) for x in (shape, shape @ ROTATION.T + DIRECTION)]
+        points = np.random.default_rng(0).normal(points, 0.2)
+        truth = Hypothesis(ROTATION, DIRECTION, known.mean)
+        posteriors = (Posterior.of(points, np.ones(400), prior) for prior in (unknown, known))
+        without, given = (pose_deviation(posterior, truth) for posterior in posteriors)
+        growths.append(without / given)
+    assert growths[0] < 2 and growths[1] > 5
 
 
 @pytest.mark.parametrize("model", ["fundamental", "essential"])
@@ -131,8 +148,10 @@ def test_a_view_without_perspective_is_doubted():
     camera, turn = centred_camera((640, 480), 9e5), cv2.Rodrigues(np.array([0, 0.17, 0]))[0]
     shape, away = hill_points(20, 220) - [0, 0, 4.5], np.array([0, 0, 9000])
     points = [project(x + away, camera) for x in (shape, shape @ turn.T)]
-    found = geometry_of(np.random.default_rng(0).normal(points, 0.05), intrinsics=camera)
-    assert "weakly determined" in found.reason
+    noisy = np.random.default_rng(0).normal(points, 0.05, (5, *np.shape(points)))
+    found = [geometry_of(each, intrinsics=camera) for each in noisy]
+    assert all(geometry.confidence < 0.5 for geometry in found)
+    assert sum("weakly determined" in geometry.reason for geometry in found) >= 3
 
 
 @pytest.mark.parametrize("factor", [2, 0.5, 0.06])

@@ -59,11 +59,11 @@ def test_a_pose_from_a_wide_view_is_trusted_and_one_from_a_narrow_view_is_not(mo
 
 
 def test_a_pose_from_few_matches_is_doubted():
-    points = [x[::3] for x in hill(20, 220)]
+    points = [x[::7] for x in hill(20, 220)]
     unmatched = np.random.default_rng(0).uniform(0, 480, (8000, 2))
     features = ({"keypoints": np.vstack([x, unmatched])} for x in points)
     geometry = match(
-        *features, "essential", intrinsics=CAMERA, matches=np.tile(range(70), (2, 1)).T
+        *features, "essential", intrinsics=CAMERA, matches=np.tile(range(55), (2, 1)).T
     )
     assert "few matches" in geometry.reason
 
