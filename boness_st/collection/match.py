@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -52,6 +52,7 @@ def match_collection(
     keep_cameras: bool = False,
     ranks: Processes | None = None,
     neighbours: int | None = None,
+    neighbours_of: Collection[str] | None = None,
     keep_doubtful: bool = False,
     **options: Any,
 ) -> PairCount:
@@ -66,6 +67,7 @@ def match_collection(
             COLMAP needs it for new cameras.
         following: match each image to this many next ones, in the natural order of their names.
         neighbours: match each image to this many most similar ones.
+        neighbours_of: the only images that get `neighbours`.
         map_features: match the images of `features`, as queries, to those of this file.
         top_k: use only each image's best keypoints.
         intrinsics: the 3x3 camera matrix of all images, for an essential matrix or a database.
@@ -117,7 +119,7 @@ def match_collection(
         _note_spherical(matcher, store, camera_model)
         record = _check(matcher, store, run, overwrite=overwrite)
         if neighbours:
-            similar = neighbour_pairs(matcher, names[0], in_map, neighbours, run)
+            similar = neighbour_pairs(matcher, names[0], in_map, neighbours, run, neighbours_of)
             chosen_pairs = partial(iter, merged(chosen_pairs() if following else (), similar))
         count = _match_pairs(matcher, chosen_pairs, store, record, run)
         if processes.number == 0:

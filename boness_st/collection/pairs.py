@@ -1,7 +1,7 @@
 """Which images of a collection to match."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import combinations, product
 from pathlib import Path
 
@@ -74,17 +74,25 @@ def _read_pairs(
 
 
 def neighbour_pairs(
-    matcher: Matcher, names: Sequence[str], map_names: Sequence[str] | None, count: int, run: Run
+    matcher: Matcher,
+    names: Sequence[str],
+    map_names: Sequence[str] | None,
+    count: int,
+    run: Run,
+    only: Collection[str] | None = None,
 ) -> list[NamePair]:
-    """Each image with its `count` most similar ones: among the others, or in the map."""
+    """Each image, or `only` some, with its `count` most similar: of the others, or of the map."""
     database = names if map_names is None else map_names
-    digests = [[matcher.digests[name] for name in side] for side in (names, map_names or ())]
+    queries = names if only is None else [name for name in names if name in only]
+    digests = [[matcher.digests[name] for name in side] for side in (queries, database)]
     folder = run.journal.scratch(count, digests)
     retrieval = Retrieval(database, lambda x: matcher.view(x).view.described, folder, run.processes)
-    if map_names is not None:
-        places = retrieval.search(names, count)[1].tolist()
-        return [(name, database[j]) for name, row in zip(names, places, strict=True) for j in row]
-    places = retrieval.search(names, count + 1)[1].tolist()  # an image finds itself too
-    others = ([j for j in row if j != i][:count] for i, row in enumerate(places))
-    pairs = {(min(i, j), max(i, j)) for i, row in enumerate(others) for j in row}
-    return [(names[i], names[j]) for i, j in sorted(pairs)]
+    finds_itself = map_names is None
+    pairs = []
+    for query, places in zip(
+        queries, retrieval.search(queries, count + finds_itself)[1].tolist(), strict=True
+    ):
+        similar = [database[place] for place in places]
+        others = [name for name in similar if not (finds_itself and name == query)]
+        pairs += [(query, name) for name in others[:count]]
+    return sorted({(min(pair), max(pair)) for pair in pairs}) if finds_itself else pairs

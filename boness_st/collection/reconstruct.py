@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,10 +22,10 @@ from ..matching import MatchOptions
 from ..matching.images import INVARIANT_TOP_K
 from .colmap.mapper import Mapping, run_mapper
 from .colmap.quiet import quiet_colmap
-from .colmap.verified import verified_pairs
+from .colmap.verified import VerifiedPair, verified_pairs
 from .detect import detect_collection, name_images, stored_settings
 from .formats import open_features
-from .groups import GroupsWarning
+from .groups import Groups, GroupsWarning
 from .match import match_collection
 from .outputs import DATABASE, FEATURES, ModelFolder
 from .pixels import Pixels
@@ -44,9 +45,9 @@ BENT = (
     "The model is doubtful: it contradicts {:.0%} of the trusted pairs. The scene may repeat "
     "itself, or move; or the given cameras may be wrong."
 )
-NEIGHBOURS, FOLLOWING = 20, 10
-MAX_EXHAUSTIVE = 40
-"""Up to this many images, all pairs are hardly more than those of neighbours."""
+NEIGHBOURS, MORE_NEIGHBOURS = 4, 20
+"""Each image is matched to the first number; and to the second, if trusted pairs leave it apart."""
+FOLLOWING = 10
 PAIR_OPTIONS = "pairs", "neighbours", "following"
 CAMERA_OPTIONS = "camera_mode", "camera_model", "camera_params", "intrinsics"
 
@@ -156,18 +157,15 @@ class Job:
         options: dict[str, Any],
         processes: Processes,
     ) -> "Job":
-        """List the images, and choose their pairs unless the user has."""
+        """List the images, and choose a video's pairs unless the user has."""
         root = output.frames if source.is_file() else source
         images = name_images(root)
         if not source.is_file():
             images = {name: path for name, path in images.items() if not output.holds(path)}
         if len(images) < 2:
             raise ValueError(f"a model needs two images or more, and {source} has {len(images)}")
-        if not any(map(options.get, PAIR_OPTIONS)):
-            if source.is_file():
-                options = options | {"following": FOLLOWING}
-            elif len(images) > MAX_EXHAUSTIVE:
-                options = options | {"neighbours": NEIGHBOURS}
+        if source.is_file() and not any(map(options.get, PAIR_OPTIONS)):
+            options = options | {"following": FOLLOWING}
         return cls(root, images, output, mask, options, processes)
 
     @property
@@ -185,14 +183,7 @@ class Job:
         processes.wait()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GroupsWarning)  # the summary names each lost image
-            match_collection(
-                features,
-                database,
-                images=self.root,
-                ranks=processes,
-                keep_doubtful=True,
-                **self.options,
-            )
+            self.match(features, database)
         if processes.number > 0:
             return Attempt(folder, Mapping(None, 0), {}, is_good=False)
 
@@ -204,9 +195,7 @@ class Job:
             share_cameras=share_cameras,
             refine_cameras=self.refines_cameras,
         )
-        with closing(sqlite3.connect(database)) as opened:
-            pairs = verified_pairs(opened).values()
-            numbers = dict(opened.execute("SELECT name, image_id FROM images"))
+        numbers, pairs = _images_and_pairs(database)
         linked = {number for pair in pairs for number in pair.images}
         registered = set(mapping.model.reg_image_ids() if mapping.model else ())
         left_out = {
@@ -217,6 +206,26 @@ class Job:
         is_weak = sum(pair.is_trusted for pair in pairs) < MIN_TRUSTED_SHARE * len(pairs)
         is_good = len(left_out) <= counts.failed and not (is_weak or mapping.is_bent)
         return Attempt(folder, mapping, left_out, is_good)
+
+    def match(self, features: Path, database: Path) -> None:
+        """Match the pairs that were asked for; or else similar images, and more where needed."""
+        match = partial(
+            match_collection,
+            features,
+            database,
+            images=self.root,
+            ranks=self.processes,
+            keep_doubtful=True,
+            **self.options,
+        )
+        if any(map(self.options.get, PAIR_OPTIONS)):
+            match()
+            return
+        match(neighbours=NEIGHBOURS)
+        self.processes.wait()
+        if len(self.images) > NEIGHBOURS + 1 and (apart := _apart(*_images_and_pairs(database))):
+            self.processes.say(f"trying more pairs for {len(apart)} images")
+            match(neighbours=MORE_NEIGHBOURS, neighbours_of=apart)
 
     def finish(self, attempt: Attempt) -> ModelSummary:
         """Refine the model, and make it and its files the output's."""
@@ -237,6 +246,23 @@ class Job:
             model.compute_mean_reprojection_error(),
             BENT.format(attempt.mapping.contradicted) if attempt.mapping.is_bent else None,
         )
+
+
+def _images_and_pairs(database: Path) -> tuple[dict[str, int], list[VerifiedPair]]:
+    """The images' numbers by their names, and the verified pairs."""
+    with closing(sqlite3.connect(database)) as opened:
+        numbers = dict(opened.execute("SELECT name, image_id FROM images"))
+        return numbers, list(verified_pairs(opened).values())
+
+
+def _apart(numbers: dict[str, int], pairs: list[VerifiedPair]) -> set[str]:
+    """The images outside the largest group that trusted pairs join."""
+    groups = Groups(numbers.values())
+    for pair in pairs:
+        if pair.is_trusted:
+            groups.join(*pair.images)
+    largest = set(groups.largest_first()[0])
+    return {name for name, number in numbers.items() if number not in largest}
 
 
 def _pixel(path: Path) -> float:

@@ -17,7 +17,7 @@ from PIL import ExifTags, Image, ImageOps
 from boness_st import Extractor
 from boness_st.cli.main import main
 from boness_st.collection import localize, open_features, reconstruct
-from boness_st.collection.colmap.verified import contradicted, verified_pairs
+from boness_st.collection.colmap.verified import CameraLimits, contradicted, verified_pairs
 from boness_st.collection.outputs import ModelFolder
 from boness_st.evaluate.metrics import Pose, pose_errors
 from boness_st.geometry.degeneracy import centred_camera
@@ -180,6 +180,27 @@ def test_a_model_with_a_turned_camera_contradicts_that_cameras_pairs(views, capf
         image.frame.set_cam_from_world(image.camera_id, turn * image.cam_from_world())
         its_share = np.mean([image.image_id in pair for pair in trusted])
         assert contradicted(model, database, 1) == its_share
+        assert contradicted(model, database, 1, CameraLimits(max_focal_length_ratio=0.5)) == 1
+
+
+def test_a_given_camera_may_have_large_coefficients(views):
+    """The rational model's numerator and denominator cancel here, so it is a pinhole."""
+    params = [FOCAL, FOCAL, 200, 150, 2, 0, 0, 0, 0, 2, 0, 0]
+    extractor = Extractor("invariant", top_k=1024)
+    summary = reconstruct(
+        views, "out", extractor=extractor, camera_model="FULL_OPENCV", camera_params=params
+    )
+    assert len(summary.registered) == 4 and summary.reason is None
+    assert worst_error(poses_in("out/model")) < 1
+
+
+def test_images_that_their_neighbours_leave_apart_get_more_pairs(views, monkeypatch):
+    """Each view has a twin, which is its nearest neighbour and gives no baseline."""
+    for number in (0, 1, 3, 4):
+        render(number).save(views / f"{number}.jpg", quality=95)
+    monkeypatch.setattr(sys.modules[reconstruct.__module__], "NEIGHBOURS", 1)
+    summary = reconstruct(views, "out", extractor=Extractor("invariant", top_k=700))
+    assert len(summary.registered) == 8
 
 
 def test_a_camera_that_fits_no_model_is_named_as_a_doubt(views, capsys):

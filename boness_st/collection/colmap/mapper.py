@@ -14,7 +14,7 @@ import torch
 from ..._support.extras import require
 from ..._support.messages import progress_bar
 from .schema import columns
-from .verified import VerifiedPair, contradicted, verified_pairs
+from .verified import ESTIMATED, GIVEN, VerifiedPair, contradicted, verified_pairs
 
 if TYPE_CHECKING:
     from pycolmap import Reconstruction
@@ -58,10 +58,12 @@ def run_mapper(
     """
     with closing(sqlite3.connect(database)) as opened:
         pairs = sorted(verified_pairs(opened).values(), key=lambda pair: -pair.confidence)
-        mappings = []
+        mappings, limits = [], ESTIMATED if refine_cameras else GIVEN
         for first_pair in (None, *(pair.images for pair in pairs[:RESTARTS])):
             model = _map_in_tiers(database, images, first_pair, share_cameras, refine_cameras)
-            mappings.append(Mapping(model, contradicted(model, opened, pixel) if model else 0))
+            mappings.append(
+                Mapping(model, contradicted(model, opened, pixel, limits) if model else 0)
+            )
             if not mappings[0].is_bent or (model and not mappings[-1].is_bent):
                 break
     return max(mappings, key=lambda mapping: mapping.rank)
@@ -98,6 +100,7 @@ def _options(first_pair: tuple[int, int] | None, refine_cameras: bool) -> Any:
     )
     options.mapper.mergedict(FIRST_PAIR)
     options.ba_refine_focal_length = options.ba_refine_extra_params = refine_cameras
+    options.mergedict((ESTIMATED if refine_cameras else GIVEN)._asdict())
     if first_pair:
         options.init_image_id1, options.init_image_id2 = first_pair
     return options

@@ -18,6 +18,17 @@ MAX_ERROR = 1
 """A model contradicts a pair if its matches have a larger median Sampson error, in pixels."""
 
 
+class CameraLimits(NamedTuple):
+    """COLMAP takes a camera beyond these for bogus. The ratios are to an image's longer side."""
+
+    min_focal_length_ratio: float = 0.1
+    max_focal_length_ratio: float = 10
+    max_extra_param: float = 1
+
+
+ESTIMATED, GIVEN = CameraLimits(), CameraLimits(1e-6, 1e6, 1e6)
+
+
 class VerifiedPair(NamedTuple):
     images: tuple[int, int]
     confidence: float
@@ -37,8 +48,13 @@ def verified_pairs(database: sqlite3.Connection) -> dict[int, VerifiedPair]:
     return {key: VerifiedPair(divmod(key, MAX_IMAGES), *ours.get(key, (1, 0))) for (key,) in keys}
 
 
-def contradicted(model: "Reconstruction", database: sqlite3.Connection, pixel: float) -> float:
-    """The share of the trusted pairs within a model whose matches miss its epipolar lines."""
+def contradicted(
+    model: "Reconstruction",
+    database: sqlite3.Connection,
+    pixel: float,
+    limits: CameraLimits = ESTIMATED,
+) -> float:
+    """The share of the trusted pairs within a model that it misses, or fits by bogus cameras."""
 
     @lru_cache(256)
     def rays(number: int) -> ndarray:
@@ -59,6 +75,8 @@ def contradicted(model: "Reconstruction", database: sqlite3.Connection, pixel: f
         errors = signed_sampson_errors(
             essential, rays(first.image_id)[rows], rays(second.image_id)[others]
         )
-        limit = model.camera(first.camera_id).cam_from_img_threshold(MAX_ERROR * pixel)
-        misses.append((np.abs(errors) > limit).mean() > 0.5)
+        cameras = model.camera(first.camera_id), model.camera(second.camera_id)
+        limit = cameras[0].cam_from_img_threshold(MAX_ERROR * pixel)
+        is_bogus = any(camera.has_bogus_params(*limits) for camera in cameras)
+        misses.append(is_bogus or (np.abs(errors) <= limit).mean() < 0.5)
     return float(np.mean(misses or 0))
