@@ -24,7 +24,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flag("--output -o", Path, "a folder for the model and its files", required=True)
     flag("--overwrite", bool, "start afresh, instead of going on with the output")
     flag("--mask", Path, "black excludes: a file, or a folder of COLMAP's masks")
-    match.add_pair_flags(parser.add_argument_group("pairs (default: all, or 20 neighbours)"))
+    match.add_pair_flags(parser.add_argument_group("pairs (default: similar images)"))
     cameras = parser.add_argument_group("cameras (default: by EXIF and size)")
     flags.adder(cameras)("--intrinsics", float, "fx fy cx cy in pixels, for all images", nargs=4)
     match.add_camera_flags(cameras)

@@ -51,7 +51,7 @@ def match_collection(
     camera_params: Sequence[float] | None = None,
     keep_cameras: bool = False,
     ranks: Processes | None = None,
-    neighbours: int | None = None,
+    neighbours: int | tuple[int, ...] | None = None,
     neighbours_of: Collection[str] | None = None,
     keep_doubtful: bool = False,
     **options: Any,
@@ -66,7 +66,7 @@ def match_collection(
         images: their folder. Matches are checked against the pixels, unless `align` is False.
             COLMAP needs it for new cameras.
         following: match each image to this many next ones, in the natural order of their names.
-        neighbours: match each image to this many most similar ones.
+        neighbours: match each image to this many most similar ones, or to those at these ranks.
         neighbours_of: the only images that get `neighbours`.
         map_features: match the images of `features`, as queries, to those of this file.
         top_k: use only each image's best keypoints.
@@ -83,7 +83,9 @@ def match_collection(
         raise ValueError(f"align needs the pixels: give the images' folder as {argument('images')}")
     chosen = MatchOptions(ratio=ratio, **options)
     top_k, following = check_count("top_k", top_k), check_count("following", following, 1)
-    if (neighbours := check_count("neighbours", neighbours, 1)) and pairs:
+    if not isinstance(neighbours, tuple):
+        neighbours = tuple(range(1, (check_count("neighbours", neighbours, 1) or 0) + 1))
+    if neighbours and pairs:
         raise ValueError(
             f"{argument('neighbours')} chooses the pairs, so it excludes {argument('pairs')}"
         )

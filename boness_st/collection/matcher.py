@@ -135,7 +135,7 @@ def _is_doubtful(fit: Fit, verdict: Verdict) -> bool:
     """A doubted pose on few unguided matches is often that of tiles matched to other tiles."""
     unguided = fit.matches.coverage(fit.inliers & ~fit.matches.guided)
     is_weak = unguided < RELIABLE_COVERAGE * fit.pair.min_coverage
-    return verdict.kind == "general" and bool(verdict.doubts) and is_weak
+    return verdict.kind != "rotation" and bool(verdict.doubts) and is_weak
 
 
 def _filtered(pair: ViewPair) -> tuple[Matches, float, float]:

@@ -77,14 +77,15 @@ def neighbour_pairs(
     matcher: Matcher,
     names: Sequence[str],
     map_names: Sequence[str] | None,
-    count: int,
+    ranks: Sequence[int],
     run: Run,
     only: Collection[str] | None = None,
 ) -> list[NamePair]:
-    """Each image, or `only` some, with its `count` most similar: of the others, or of the map."""
+    """Each image, or `only` some, with the others or the map's at these ranks of similarity."""
     database = names if map_names is None else map_names
     queries = names if only is None else [name for name in names if name in only]
     digests = [[matcher.digests[name] for name in side] for side in (queries, database)]
+    count = max(ranks)
     folder = run.journal.scratch(count, digests)
     retrieval = Retrieval(database, lambda x: matcher.view(x).view.described, folder, run.processes)
     finds_itself = map_names is None
@@ -94,5 +95,5 @@ def neighbour_pairs(
     ):
         similar = [database[place] for place in places]
         others = [name for name in similar if not (finds_itself and name == query)]
-        pairs += [(query, name) for name in others[:count]]
+        pairs += [(query, name) for rank, name in enumerate(others, 1) if rank in ranks]
     return sorted({(min(pair), max(pair)) for pair in pairs}) if finds_itself else pairs

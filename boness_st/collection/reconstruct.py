@@ -45,8 +45,10 @@ BENT = (
     "The model is doubtful: it contradicts {:.0%} of the trusted pairs. The scene may repeat "
     "itself, or move; or the given cameras may be wrong."
 )
-NEIGHBOURS, MORE_NEIGHBOURS = 4, 20
-"""Each image is matched to the first number; and to the second, if trusted pairs leave it apart."""
+NEIGHBOURS = 1, 2, 3, 4, 16, 64
+"""The ranks of similarity to match. The far ones give a dense sequence its wide baselines."""
+MORE_NEIGHBOURS = 20
+"""An image that trusted pairs leave apart is matched to this many most similar ones."""
 FOLLOWING = 10
 PAIR_OPTIONS = "pairs", "neighbours", "following"
 CAMERA_OPTIONS = "camera_mode", "camera_model", "camera_params", "intrinsics"
@@ -223,7 +225,7 @@ class Job:
             return
         match(neighbours=NEIGHBOURS)
         self.processes.wait()
-        if len(self.images) > NEIGHBOURS + 1 and (apart := _apart(*_images_and_pairs(database))):
+        if apart := _apart(*_images_and_pairs(database)):
             self.processes.say(f"trying more pairs for {len(apart)} images")
             match(neighbours=MORE_NEIGHBOURS, neighbours_of=apart)
 

@@ -185,7 +185,7 @@ def test_a_model_with_a_turned_camera_contradicts_that_cameras_pairs(views, capf
 
 def test_a_given_camera_may_have_large_coefficients(views):
     """The rational model's numerator and denominator cancel here, so it is a pinhole."""
-    params = [FOCAL, FOCAL, 200, 150, 2, 0, 0, 0, 0, 2, 0, 0]
+    params = [FOCAL, FOCAL, 200, 150, 20, 0, 0, 0, 0, 20, 0, 0]
     extractor = Extractor("invariant", top_k=1024)
     summary = reconstruct(
         views, "out", extractor=extractor, camera_model="FULL_OPENCV", camera_params=params
@@ -194,11 +194,31 @@ def test_a_given_camera_may_have_large_coefficients(views):
     assert worst_error(poses_in("out/model")) < 1
 
 
+def test_a_long_lens_that_bends_a_little_is_not_bogus():
+    camera = pycolmap.Camera(
+        model="SIMPLE_RADIAL", width=640, height=480, params=[3300, 320, 240, -1.3]
+    )
+    corner = camera.img_from_cam(np.array([320.0, 240, 3300]))
+    assert np.allclose(corner, [640, 480], rtol=0.01)
+    assert not camera.has_bogus_params(*CameraLimits())
+
+
+def test_a_dense_sequence_gets_pairs_with_wide_baselines(tmp_path):
+    for number, place in enumerate(np.linspace(1, 1.9, 18)):
+        render(place).save(tmp_path / f"{number:02}.png")
+    output = tmp_path / "out"
+    summary = reconstruct(tmp_path, output, extractor=Extractor("invariant", top_k=300))
+    with closing(sqlite3.connect(output / "database.db")) as database:
+        gaps = [np.ptp(pair.images) for pair in verified_pairs(database).values()]
+    assert len(summary.registered) == 18
+    assert max(gaps) >= 14 and len(gaps) <= 5 * 18
+
+
 def test_images_that_their_neighbours_leave_apart_get_more_pairs(views, monkeypatch):
     """Each view has a twin, which is its nearest neighbour and gives no baseline."""
     for number in (0, 1, 3, 4):
         render(number).save(views / f"{number}.jpg", quality=95)
-    monkeypatch.setattr(sys.modules[reconstruct.__module__], "NEIGHBOURS", 1)
+    monkeypatch.setattr(sys.modules[reconstruct.__module__], "NEIGHBOURS", (1,))
     summary = reconstruct(views, "out", extractor=Extractor("invariant", top_k=700))
     assert len(summary.registered) == 8
 

@@ -21,6 +21,15 @@ if TYPE_CHECKING:
 
 FIRST_PAIR = {"init_min_tri_angle": 4, "init_max_forward_motion": 1}
 """COLMAP's defaults of 16° and 0.95 leave a room or a drive without a good first pair."""
+QUICK_ADJUSTMENTS = {
+    "ba_global_frames_ratio": 1.4,
+    "ba_global_points_ratio": 1.4,
+    "ba_global_max_refinements": 2,
+    "ba_global_max_num_iterations": 20,
+    "ba_local_max_refinements": 1,
+    "ba_local_max_num_iterations": 10,
+}
+"""The mapper only has to come close: our own adjustment follows it."""
 TIERS = 0.4, 0
 """The mapper begins with the pairs of the first confidence, and takes more only for lost images."""
 MAX_CONTRADICTED = 0.1
@@ -98,7 +107,7 @@ def _options(first_pair: tuple[int, int] | None, refine_cameras: bool) -> Any:
     options = require("pycolmap", "colmap").IncrementalPipelineOptions(
         random_seed=0, num_threads=torch.get_num_threads(), extract_colors=False, min_model_size=3
     )
-    options.mapper.mergedict(FIRST_PAIR)
+    options.mergedict(QUICK_ADJUSTMENTS | {"mapper": FIRST_PAIR})
     options.ba_refine_focal_length = options.ba_refine_extra_params = refine_cameras
     options.mergedict((ESTIMATED if refine_cameras else GIVEN)._asdict())
     if first_pair:

@@ -23,7 +23,7 @@ class CameraLimits(NamedTuple):
 
     min_focal_length_ratio: float = 0.1
     max_focal_length_ratio: float = 10
-    max_extra_param: float = 1
+    max_extra_param: float = 10  # COLMAP's 1 refuses a long lens that bends by 2%
 
 
 ESTIMATED, GIVEN = CameraLimits(), CameraLimits(1e-6, 1e6, 1e6)
