@@ -22,7 +22,7 @@ from ..matching.fit import Fit
 from ..matching.matches import Matches
 from ..matching.pair import ViewPair
 from ..matching.pipeline import run_pipeline
-from ..matching.verdict import RELIABLE_COVERAGE, Verdict, is_spherical
+from ..matching.verdict import is_spherical
 from ..matching.view import View, cosines
 from .formats import Arrays, FeatureFile
 from .match_files import check_one_size
@@ -32,6 +32,9 @@ MAX_MISS = 0.6
 """A match is confirmed if its patches align within this many pixels of its keypoint."""
 MIN_KEPT = 150
 """Across a wide baseline few matches are confirmed, and yet an image may depend on that pair."""
+WEAK_COVERAGE, SURE = 10 / 3, 0.98
+"""Under this multiple of the minimum coverage, a pair needs that confidence: unlike two images
+that a user brings, most pairs of a collection share nothing."""
 CACHED_IMAGES = 64
 
 
@@ -127,15 +130,15 @@ def _verified(pair: ViewPair, keep_doubtful: bool) -> tuple[Matches, float, floa
     zoom = 2 * fit.maximum.hypothesis.cameras[4 + FOCAL] if fit.maximum else 0.0
     # Without parallax to fix the epipolar lines, an isolated match that lies on one shows nothing.
     is_credible = fit.matches.consistent | (verdict.kind == "general")
-    is_kept = verdict.kind != "none" and (keep_doubtful or not _is_doubtful(fit, verdict))
+    is_doubtful = verdict.kind != "rotation" and confidence < SURE and _is_weak(fit)
+    is_kept = verdict.kind != "none" and (keep_doubtful or not is_doubtful)
     return fit.matches[fit.inliers & is_credible & is_kept], confidence, zoom
 
 
-def _is_doubtful(fit: Fit, verdict: Verdict) -> bool:
-    """A doubted pose on few unguided matches is often that of tiles matched to other tiles."""
+def _is_weak(fit: Fit) -> bool:
+    """A model on few unguided matches is often that of tiles matched to other tiles."""
     unguided = fit.matches.coverage(fit.inliers & ~fit.matches.guided)
-    is_weak = unguided < RELIABLE_COVERAGE * fit.pair.min_coverage
-    return verdict.kind != "rotation" and bool(verdict.doubts) and is_weak
+    return unguided < WEAK_COVERAGE * fit.pair.min_coverage
 
 
 def _filtered(pair: ViewPair) -> tuple[Matches, float, float]:
