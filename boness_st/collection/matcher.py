@@ -108,9 +108,8 @@ class Matcher:
         """The arrays of a `PairMatches`, and whether they were `checked` against the pixels."""
         (view0, rows0, count), (view1, rows1, _) = self.view(first), self.view(second)
         pair = ViewPair.of(view0, view1, self.options, self.calibration)
-        matches, confidence, zoom = (
-            _filtered(pair) if self.spherical else _verified(pair, self.keep_doubtful)
-        )
+        verified = _filtered(pair) if self.spherical else _verified(pair, self.keep_doubtful)
+        matches, confidence, zoom = verified
         indices = (_confirmed(matches) if pair.aligns else matches).indices
         in_files = np.column_stack([rows0[indices[:, 0]], rows1[indices[:, 1]]])
         return {

@@ -99,9 +99,8 @@ class Prior:
         """The surprise and the widths of the likelier case: one focal length, or a zoom."""
 
         def surprise(widths: ndarray) -> float:
-            return float(
-                (DOF + 1) / 2 * np.log1p(((cameras - self.mean) / widths) ** 2 / DOF).sum()
-            )
+            deviates = (cameras - self.mean) / widths
+            return float((DOF + 1) / 2 * np.log1p(deviates**2 / DOF).sum())
 
         usual = surprise(self.widths)
         if usual < ZOOM_COST or self.knows_focal_lengths:

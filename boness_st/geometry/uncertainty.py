@@ -60,9 +60,8 @@ def misfit(posterior: Posterior, hypothesis: Hypothesis) -> Misfit:
     hessian, gradient, errors, jacobian, weights = posterior.linearised(hypothesis)
     terms = posterior.epipolar(hypothesis)
     rows = posterior.points[:, 1:]
-    by_turns = (
-        np.cross(terms.rays, terms.lines, axis=1) * rows / (terms.slopes * posterior.deviations)
-    )
+    scales = terms.slopes * posterior.deviations
+    by_turns = np.cross(terms.rays, terms.lines, axis=1) * rows / scales
     extra = np.vstack([jacobian[POSE + FOCAL :: 4], *by_turns])
     precisions = np.array([*FREE_FOCAL, *[ROLLING_SHUTTER] * 6]) ** -2
     across = (jacobian * weights) @ extra.T
@@ -71,9 +70,8 @@ def misfit(posterior: Posterior, hypothesis: Hypothesis) -> Misfit:
     gradient = np.concatenate([gradient, extra @ (weights * errors)])
 
     def gain(count: int) -> float:
-        return float(
-            gradient[:count] @ np.linalg.solve(hessian[:count, :count], gradient[:count]) / 2
-        )
+        step = np.linalg.solve(hessian[:count, :count], gradient[:count])
+        return float(gradient[:count] @ step / 2)
 
     return Misfit(gain(len(jacobian) + len(FREE_FOCAL)), gain(len(gradient)))
 

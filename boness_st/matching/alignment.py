@@ -78,9 +78,8 @@ def align_at_full_size(matches: Matches, which: ndarray) -> Matches:
     if not (is_shrunk and first.full_size and second.full_size and len(rows)):
         return matches
     points0, points1 = first.in_image(matches.points0[rows]), second.in_image(matches.points1[rows])
-    affines = (
-        second.to_image[:2, :2] @ matches.affines[rows] @ np.linalg.inv(first.to_image[:2, :2])
-    )
+    from_first = np.linalg.inv(first.to_image[:2, :2])
+    affines = second.to_image[:2, :2] @ matches.affines[rows] @ from_first
     found = align(first.full_size(), second.full_size(), points0, points1, affines)
     to_copy = np.linalg.inv(second.to_image)
     covariances = to_copy[:2, :2] @ found.covariances @ to_copy[:2, :2].T
@@ -147,9 +146,8 @@ class Template:
         patches = self.centred(patches)
         contrast = np.sqrt(_dot(patches * self.weights, patches)) + 1e-12
         correlation = _dot(patches, self.weighted) / contrast
-        gradient = (
-            self.projected(patches) / contrast[:, None] - self.contrast * correlation[:, None]
-        )
+        gradient = self.projected(patches) / contrast[:, None]
+        gradient -= self.contrast * correlation[:, None]
         return correlation, gradient / correlation.clip(0.5)[:, None]
 
 
@@ -198,6 +196,5 @@ def _sample(gray: ndarray, frames: ndarray, grid: ndarray) -> ndarray:
     unit[..., 2] += scales / 2 - 1
     places = torch.from_numpy(unit.swapaxes(0, 1).reshape(-1, 3) @ grid).view(1, 2, len(frames), -1)
     image = torch.from_numpy(gray)[None, None]
-    return F.grid_sample(image, places.permute(0, 2, 3, 1), "bilinear", "border", False)[
-        0, 0
-    ].numpy()
+    samples = F.grid_sample(image, places.permute(0, 2, 3, 1), "bilinear", "border", False)
+    return samples[0, 0].numpy()

@@ -105,7 +105,5 @@ def _has_implausible_intrinsics(fit: Fit, maximum: Maximum) -> bool:
     if rival is None:
         return False
     noise = noise_of(posterior.errors(maximum.hypothesis))
-    gain = total_cost(blind, rival.hypothesis, noise) - total_cost(
-        posterior, maximum.hypothesis, noise
-    )
-    return gain < MIN_CALIBRATION_GAIN
+    given_cost = total_cost(posterior, maximum.hypothesis, noise)
+    return total_cost(blind, rival.hypothesis, noise) - given_cost < MIN_CALIBRATION_GAIN

@@ -24,9 +24,8 @@ def guided_matches(fit: Fit) -> Matches:
     pair, inliers = fit.pair, fit.matches[fit.inliers]
     free0, free1 = inliers.unmatched(0)[:MAX_FREE], inliers.unmatched(1)[:MAX_FREE]
     first, second = pair.first.subset(free0), pair.second.subset(free1)
-    lines, points = _lines(
-        fit, first.undistorted(first.keypoints), second.undistorted(second.keypoints)
-    )
+    keypoints = (view.undistorted(view.keypoints) for view in (first, second))
+    lines, points = _lines(fit, *keypoints)
     lines /= max(BAND * second.pixel, pair.estimator.threshold)
     device = first.described.device
     band = Band(*(send(torch.from_numpy(x).float(), device) for x in (lines, points.T.copy())))

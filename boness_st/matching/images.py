@@ -51,23 +51,19 @@ def view_images(
     options |= {"border": 0, "mask_margin": 0}  # the copies' masks hold them, at any size
     extract = partial(extract_with, first, **options)
     if extractor:
-        retry = Retry(
-            (image0, image1), partial(_invariant, device), extract, False, chosen.max_size
-        )
+        invariant, upright = partial(_invariant, device), extract
     else:
-        upright = {name: value for name, value in options.items() if name not in ONLY_INVARIANT}
-        retry = Retry(
-            (image0, image1), extract, partial(_compact, device, **upright), True, chosen.max_size
-        )
+        followed = {name: value for name, value in options.items() if name not in ONLY_INVARIANT}
+        invariant, upright = extract, partial(_compact, device, **followed)
+    retry = Retry((image0, image1), invariant, upright, extractor is None, chosen.max_size)
     is_small = max(image0.side, image1.side) <= SMALL_SIDE and not chosen.max_size
     zoom = MAX_ZOOM if is_small and may_enlarge else 1
-    view0, view1 = (
-        image.resized(
-            min(chosen.max_size or working_side(image.raster.size), image.side) * zoom
-        ).view(extract)
-        for image in (image0, image1)
-    )
-    return (view0, view1), retry
+
+    def first_view(image: WorkingCopy) -> View:
+        side = min(chosen.max_size or working_side(image.raster.size), image.side)
+        return image.resized(side * zoom).view(extract)
+
+    return (first_view(image0), first_view(image1)), retry
 
 
 def _allowed(raster: Raster, mask: ImageLike | None, options: Options) -> np.ndarray | None:

@@ -11,14 +11,13 @@ from ..geometry.estimators import WARPS
 from ..geometry.projective import cross_matrix, transfer, transfer_errors
 from ..geometry.refinement import refine_warp
 from .fit import Fit, Pose, ransac
-from .overlays import camera_stands_still, is_static
+from .overlays import camera_stands_still, is_static, plane_estimator
 from .pair import ViewPair
+from .view import View
 
 Kind = Literal["general", "planar", "rotation", "none"]
 
 TESTED = 400
-PLANE_ITERATIONS = 20
-"""If nearly all matches fit a homography, few samples find it."""
 CLEAR_PARALLAX = 10
 """With a larger median residual, in pixels, RANSAC's homography is not worth refining."""
 RELIEF = 0.5
@@ -33,10 +32,7 @@ def with_kind(fit: Fit) -> tuple[Fit, Kind]:
     """The pair's kind. An epipolar fit that found no baseline, or no matrix, is adapted to it."""
     pair, tested = fit.pair, _tested(fit)
     points0, points1 = fit.points[:, tested]
-    estimator = pair.estimator_for("homography")
-    plane = estimator.quick("homography", estimator.threshold, PLANE_ITERATIONS).fit(
-        points0, points1
-    )
+    plane = plane_estimator(pair).fit(points0, points1)
     if plane is None:
         return fit, "general"
     pixel = _parallax_unit(pair, points0, points1)
@@ -55,9 +51,8 @@ def with_kind(fit: Fit) -> tuple[Fit, Kind]:
     else:
         rotation, turned = fit_rotation(points0, transfer(plane, points0), pair.cameras)
         if explains(turned, points0, points1, pixel):
-            return _without_baseline(
-                fit, turned, Pose(rotation, np.zeros(3), pair.cameras)
-            ), "rotation"
+            pose = Pose(rotation, np.zeros(3), pair.cameras)
+            return _without_baseline(fit, turned, pose), "rotation"
     is_flat = explains(plane, points0, points1, RELIEF * pixel)
     return (_with_matrix(fit, plane), "planar") if is_flat else (fit, "general")
 
@@ -94,17 +89,18 @@ def _tested(fit: Fit) -> ndarray:
 
 
 def longest_side(pair: ViewPair) -> float:
-    """In the pixels that were matched. Enlarging an image adds none."""
-    return max(max(view.extent) / _real_pixel(view.pixel, view.size) for view in pair.views)
+    """In the pixels that were matched."""
+    return max(max(view.extent) / _finest_detail(view) for view in pair.views)
 
 
-def _real_pixel(pixel: float, size: object) -> float:
-    return max(pixel, 1) if size else pixel
+def _finest_detail(view: View) -> float:
+    """The side of a matched pixel, in the image's own. Enlarging an image adds no detail."""
+    return max(view.pixel, 1) if view.size else view.pixel
 
 
 def _parallax_unit(pair: ViewPair, points0: ndarray, points1: ndarray) -> float:
     """A pixel, in the second image. It is the same if the views are swapped."""
     spread0, spread1 = (np.sqrt(points.var(0).sum() + 1e-12) for points in (points0, points1))
-    pixel0, pixel1 = (_real_pixel(view.pixel, view.size) for view in pair.views)
+    pixel0, pixel1 = map(_finest_detail, pair.views)
     smallness = min(1, longest_side(pair) / FULL_SIDE)
     return float(np.sqrt(pixel0 * pixel1 * spread1 / spread0 * smallness))

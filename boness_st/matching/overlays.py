@@ -5,11 +5,12 @@ from numpy import ndarray
 
 from .._support.ops import resize_points
 from ..geometry.degeneracy import of_neighbours
-from ..geometry.estimators import WARPS
+from ..geometry.estimators import WARPS, Estimator
 from ..geometry.projective import nearest, transfer
 from .doubts import Doubt
 from .fit import Fit, ransac
 from .matches import Matches
+from .pair import ViewPair
 from .view import View
 
 MAX_MOTION = 2.0
@@ -130,9 +131,13 @@ def main_homography(fit: Fit) -> ndarray | None:
     """The fitted warp, or the homography of most of an epipolar model's inliers."""
     if fit.pair.options.model in WARPS:
         return fit.matrix
-    estimator = fit.pair.estimator_for("homography")
-    quick = estimator.quick("homography", estimator.threshold, PLANE_ITERATIONS)
-    return ransac(fit.matches, quick, fit.inliers, PLANE_MATCHES)
+    return ransac(fit.matches, plane_estimator(fit.pair), fit.inliers, PLANE_MATCHES)
+
+
+def plane_estimator(pair: ViewPair) -> Estimator:
+    """For a homography that most matches fit, which few samples find."""
+    estimator = pair.estimator_for("homography")
+    return estimator.quick("homography", estimator.threshold, PLANE_ITERATIONS)
 
 
 def second_motion(fit: Fit) -> Doubt | None:

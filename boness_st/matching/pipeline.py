@@ -151,9 +151,8 @@ def find_seeds(first: Estimate, retry: Retry) -> tuple[Estimate, Retry]:
 
     best = first, retry
     if any(map(has_deep_shade, retry.images)):
-        best = max(
-            best, attempt(*retry.with_images(pair, *map(lifted, retry.images))), key=coverage
-        )
+        brightened = retry.with_images(pair, *map(lifted, retry.images))
+        best = max(best, attempt(*brightened), key=coverage)
     alternatives = best[1].alternatives(pair)
     while not best[0].is_verified and (alternative := next(alternatives, None)):
         best = max(best, attempt(*alternative), key=coverage)

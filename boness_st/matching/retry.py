@@ -98,9 +98,8 @@ class Retry:
         if areas[large] < MIN_TEMPLATE_RATIO * areas[small]:
             return
         views, budget = list(pair.views), len(pair.views[large].keypoints)
-        count = min(
-            len(views[small].keypoints) * areas[large] // areas[small], MAX_TEMPLATE_KEYPOINTS
-        )
+        equally_dense = len(views[small].keypoints) * areas[large] // areas[small]
+        count = min(equally_dense, MAX_TEMPLATE_KEYPOINTS)
         if count <= budget:
             return
         finest = self.images[large].side / (self.max_size or MAX_TEMPLATE_SIDE)
@@ -131,14 +130,11 @@ class Retry:
         (first, second), affine = self.images, np.eye(3)
         if seeds.beat_chance:
             affine = affine_map(seeds)
-            first, second = (
-                _overlap(first, second, affine),
-                _overlap(second, first, np.linalg.inv(affine)),
-            )
+            first = _overlap(self.images[0], self.images[1], affine)
+            second = _overlap(self.images[1], self.images[0], np.linalg.inv(affine))
         scale, back = _scale_and_rectification(affine[:2, :2])
-        sizes = np.array([first.raster.size, second.raster.size]) * np.minimum(
-            [[scale], [1 / scale]], 1
-        )
+        to_coarser = np.minimum([[scale], [1 / scale]], 1)
+        sizes = np.array([first.raster.size, second.raster.size]) * to_coarser
         longest = sizes.max(1)
         limits = [
             self.max_size or working_side(size) for size in np.ceil(sizes).astype(int).tolist()

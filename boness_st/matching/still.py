@@ -5,7 +5,7 @@ beside them.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from numpy import ndarray
@@ -50,9 +50,8 @@ class Comparison:
         equal = np.abs(self._gray - self._second_gray(np.eye(3))) < EQUAL
         equal = cv2.morphologyEx(equal.astype(np.uint8), cv2.MORPH_OPEN, np.ones((2, 2), np.uint8))
         marks = np.dstack([self._in_place > AGREES, equal]).astype(np.uint8)
-        return _hidden(self.first, marks, self._to_small), _hidden(
-            self.second, marks, self._to_small
-        )
+        hide = partial(_hidden, marks=marks, to_marks=self._to_small)
+        return hide(self.first), hide(self.second)
 
     @cached_property
     def _gray(self) -> ndarray:

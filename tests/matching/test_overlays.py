@@ -81,6 +81,15 @@ def test_a_still_camera_keeps_its_matches_and_a_second_motion_is_named(stereo):
     assert "two motions" in geometry.reason
 
 
+def test_a_still_camera_keeps_matches_that_jitter_with_the_light(stereo):
+    rows, columns = np.indices((500, 741), np.float32)
+    jitter = 0.4 * np.sin(columns / 60) * np.sin(rows / 50)
+    second = cv2.remap(stereo[0], columns + jitter, rows, cv2.INTER_CUBIC)
+    geometry = match(stereo[0], second, top_k=1024)
+    assert geometry.kind == "rotation"
+    assert geometry.inliers.sum() > 700
+
+
 def test_a_small_object_that_moves_before_a_still_camera_is_no_baseline(stereo):
     first, second = stereo[0], stereo[0].copy()
     second[150:350, 300:500] = first[150:350, 325:525]  # 11% of the image

@@ -232,9 +232,10 @@ def add_images(database: sqlite3.Connection, images: Sequence[NewImage]) -> None
 
 def _add_frame(database: sqlite3.Connection, image: int, camera: int) -> None:
     query = "SELECT rig_id FROM rigs WHERE ref_sensor_id = ? AND ref_sensor_type = ?"
-    (rig,) = database.execute(query, [camera, CAMERA_SENSOR]).fetchone() or (
-        insert(database, "rigs", ref_sensor_id=camera, ref_sensor_type=CAMERA_SENSOR),
-    )
+    if row := database.execute(query, [camera, CAMERA_SENSOR]).fetchone():
+        rig = row[0]
+    else:
+        rig = insert(database, "rigs", ref_sensor_id=camera, ref_sensor_type=CAMERA_SENSOR)
     frame = insert(database, "frames", rig_id=rig)
     sensor = {"sensor_id": camera, "sensor_type": CAMERA_SENSOR}
     insert(database, "frame_data", frame_id=frame, data_id=image, **sensor)

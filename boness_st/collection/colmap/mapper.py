@@ -70,9 +70,8 @@ def run_mapper(
         mappings, limits = [], ESTIMATED if refine_cameras else GIVEN
         for first_pair in (None, *(pair.images for pair in pairs[:RESTARTS])):
             model = _map_in_tiers(database, images, first_pair, share_cameras, refine_cameras)
-            mappings.append(
-                Mapping(model, contradicted(model, opened, pixel, limits) if model else 0)
-            )
+            share = contradicted(model, opened, pixel, limits) if model else 0
+            mappings.append(Mapping(model, share))
             if not mappings[0].is_bent or (model and not mappings[-1].is_bent):
                 break
     return max(mappings, key=lambda mapping: mapping.rank)
