@@ -102,7 +102,8 @@ def features(image: np.ndarray) -> Iterator[Row]:
 def two_images(photos: list[np.ndarray], width: int) -> Iterator[Row]:
     """The largest pair is enlarged. SIFT gets it at 2 megapixels, as `match` works at that size."""
     how = cv2.INTER_AREA if width < photos[0].shape[1] else cv2.INTER_CUBIC
-    images = [cv2.resize(x, (width, width * 3 // 4), interpolation=how) for x in photos]
+    scale = width / photos[0].shape[1]
+    images = [cv2.resize(x, None, None, scale, scale, how) for x in photos]
 
     def with_sift() -> None:
         grays, zoom = (cv2.cvtColor(x, cv2.COLOR_RGB2GRAY) for x in images), min(1, 1632 / width)

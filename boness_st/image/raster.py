@@ -160,11 +160,13 @@ class Raster:
         if max_size is None or max(width, height) <= max_size:
             return self
         new_width, new_height = (max(1, round(s * max_size / max(self.size))) for s in self.size)
-        # One axis at a time, so that only a stripe of the full image is ever float.
-        step = max(1, 2**22 // width)
-        rows = (slice(top, top + step) for top in range(0, height, step))
-        stripes = (self.window(part, ALL, device or self.device) for part in rows)
-        narrow = torch.cat([ops.shrink(part, (part.shape[1], new_width)) for part in stripes], 1)
+        # One axis at a time, so that only a stripe of the full image is float, and fits the cache.
+        step, device = max(1, 2**19 // width), device or self.device
+        channels = 1 if self.pixels.shape[2] < 3 else 3
+        narrow = torch.empty(channels, height, new_width, dtype=torch.float32, device=device)
+        for top in range(0, height, step):
+            stripe = self.window(slice(top, top + step), ALL, device)
+            narrow[:, top : top + step] = ops.shrink(stripe, (stripe.shape[1], new_width))
         pixels = ops.shrink(narrow, (new_height, new_width)).permute(1, 2, 0)
         return replace(self, pixels=pixels, black=0.0, white=1.0, bgr=False, missing=None)
 
