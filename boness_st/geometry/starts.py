@@ -14,8 +14,8 @@ from .uncertainty import pose_deviation
 
 GUESSES = (0.2, 0), (-0.4, 0), (0.9, 0), (-0.2, -0.15)
 """Changes of the log focal length and of the lens, for unknown cameras."""
-BARREL = 0, -0.15
-"""The only other guess if the focal lengths are known."""
+BARRELS = (0, -0.08), (0, -0.25)
+"""For known focal lengths. They are always tried, as a wrong pose can hide a lens and fit well."""
 FOCAL_GRID = np.array(list(product(np.arange(-0.8, 1.3, 0.1), np.arange(-0.6, 0.61, 0.1))))
 """Changes of the two log focal lengths' mean, and of half their difference."""
 BEHIND_COST = 8
@@ -39,9 +39,10 @@ def solve(posterior: Posterior, ransac: Estimator) -> Solution | None:
     known = posterior.prior.knows_focal_lengths
     first = from_guess(posterior, ransac) if known else from_matrix(posterior, ransac)
     found = [posterior.refined(start) for start in first]
-    if not any(_is_clear(posterior, hypothesis) for hypothesis in found):
+    may_hide_lens = known and posterior.prior.has_free_lenses
+    if may_hide_lens or not any(_is_clear(posterior, hypothesis) for hypothesis in found):
         starts = from_plane(posterior)
-        for focal, lens in [BARREL] if known else GUESSES:
+        for focal, lens in BARRELS if known else GUESSES:
             starts += from_guess(posterior, ransac, focal, lens)
         found += [posterior.refined(start, RIVAL_STEPS) for start in starts]
     if not found:
