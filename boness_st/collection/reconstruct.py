@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -48,7 +48,7 @@ BENT = (
 NEIGHBOURS = 1, 2, 3, 4, 16, 64
 """The ranks of similarity to match. The far ones give a dense sequence its wide baselines."""
 MORE_NEIGHBOURS = 20
-"""An image that trusted pairs leave apart is matched to this many most similar ones."""
+"""An image that the trusted pairs or the mapper leave out is matched to this many."""
 FOLLOWING = 10
 PAIR_OPTIONS = "pairs", "neighbours", "following"
 CAMERA_OPTIONS = "camera_mode", "camera_model", "camera_params", "intrinsics"
@@ -175,7 +175,7 @@ class Job:
         return all(self.options.get(name) is None for name in ("camera_params", "intrinsics"))
 
     def attempt(self, folder: Path, extractor: Extractor) -> Attempt:
-        """Detect, match and map. Only the first process maps, and so knows the outcome."""
+        """Detect, match and map; unless the user has chosen the pairs, with more where needed."""
         features, database, processes = folder / FEATURES, folder / DATABASE, self.processes
         if folder != self.output.path:
             processes.say(f"trying {extractor.top_k} keypoints with {extractor.descriptor_name}")
@@ -183,21 +183,51 @@ class Job:
             extractor, self.images, features, mask=self.mask, ranks=processes
         )
         processes.wait()
+        if any(map(self.options.get, PAIR_OPTIONS)):
+            self.match(folder)
+            return self.map(folder, counts.failed)
+        self.match(folder, neighbours=NEIGHBOURS)
+        self.match_more(folder, _apart(database))
+        attempt = self.map(folder, counts.failed)
+        if self.match_more(folder, _with_partners(database, self.left_out(attempt))):
+            return max(self.map(folder, counts.failed), attempt, key=lambda x: x.mapping.rank)
+        return attempt
+
+    def match(self, folder: Path, **pairs: Any) -> None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GroupsWarning)  # the summary names each lost image
-            self.match(features, database)
-        if processes.number > 0:
-            return Attempt(folder, Mapping(None, 0), {}, is_good=False)
+            match_collection(
+                folder / FEATURES,
+                folder / DATABASE,
+                images=self.root,
+                ranks=self.processes,
+                keep_doubtful=True,
+                **self.options | pairs,
+            )
+        self.processes.wait()
 
-        share_cameras = self.options.get("camera_mode", "auto") == "auto"
+    def match_more(self, folder: Path, names: set[str]) -> bool:
+        """Give these images more neighbours, and tell whether that verified any pair."""
+        if not names:
+            return False
+        self.processes.say(f"trying more pairs for {len(names)} images")
+        _, before = _images_and_pairs(folder / DATABASE)
+        self.match(folder, neighbours=MORE_NEIGHBOURS, neighbours_of=names)
+        _, after = _images_and_pairs(folder / DATABASE)
+        return len(after) > len(before)
+
+    def map(self, folder: Path, unreadable: int) -> Attempt:
+        """Only the first process maps, and so knows the outcome."""
+        if self.processes.number > 0:
+            return Attempt(folder, Mapping(None, 0), {}, is_good=False)
         mapping = run_mapper(
-            database,
+            folder / DATABASE,
             self.root,
-            _pixel(features),
-            share_cameras=share_cameras,
+            _pixel(folder / FEATURES),
+            share_cameras=self.options.get("camera_mode", "auto") == "auto",
             refine_cameras=self.refines_cameras,
         )
-        numbers, pairs = _images_and_pairs(database)
+        numbers, pairs = _images_and_pairs(folder / DATABASE)
         linked = {number for pair in pairs for number in pair.images}
         registered = set(mapping.model.reg_image_ids() if mapping.model else ())
         left_out = {
@@ -206,28 +236,13 @@ class Job:
             if numbers.get(name) not in registered
         }
         is_weak = sum(pair.is_trusted for pair in pairs) < MIN_TRUSTED_SHARE * len(pairs)
-        is_good = len(left_out) <= counts.failed and not (is_weak or mapping.is_bent)
+        is_good = len(left_out) <= unreadable and not (is_weak or mapping.is_bent)
         return Attempt(folder, mapping, left_out, is_good)
 
-    def match(self, features: Path, database: Path) -> None:
-        """Match the pairs that were asked for; or else similar images, and more where needed."""
-        match = partial(
-            match_collection,
-            features,
-            database,
-            images=self.root,
-            ranks=self.processes,
-            keep_doubtful=True,
-            **self.options,
-        )
-        if any(map(self.options.get, PAIR_OPTIONS)):
-            match()
-            return
-        match(neighbours=NEIGHBOURS)
-        self.processes.wait()
-        if apart := _apart(*_images_and_pairs(database)):
-            self.processes.say(f"trying more pairs for {len(apart)} images")
-            match(neighbours=MORE_NEIGHBOURS, neighbours_of=apart)
+    def left_out(self, attempt: Attempt) -> set[str]:
+        """The images that the first process's model lacks, told to every process."""
+        flags = torch.tensor([int(name in attempt.left_out) for name in self.images])
+        return set(compress(self.images, self.processes.sum(flags).tolist()))
 
     def finish(self, attempt: Attempt) -> ModelSummary:
         """Refine the model, and make it and its files the output's."""
@@ -257,14 +272,23 @@ def _images_and_pairs(database: Path) -> tuple[dict[str, int], list[VerifiedPair
         return numbers, list(verified_pairs(opened).values())
 
 
-def _apart(numbers: dict[str, int], pairs: list[VerifiedPair]) -> set[str]:
+def _apart(database: Path) -> set[str]:
     """The images outside the largest group that trusted pairs join."""
+    numbers, pairs = _images_and_pairs(database)
     groups = Groups(numbers.values())
     for pair in pairs:
         if pair.is_trusted:
             groups.join(*pair.images)
     largest = set(groups.largest_first()[0])
     return {name for name, number in numbers.items() if number not in largest}
+
+
+def _with_partners(database: Path, names: set[str]) -> set[str]:
+    """Those of these images that have a verified pair, and the pairs' other images."""
+    numbers, pairs = _images_and_pairs(database)
+    given = {numbers.get(name) for name in names}
+    found = {number for pair in pairs if given.intersection(pair.images) for number in pair.images}
+    return {name for name, number in numbers.items() if number in found}
 
 
 def _pixel(path: Path) -> float:

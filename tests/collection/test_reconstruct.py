@@ -214,6 +214,11 @@ def test_a_dense_sequence_gets_pairs_with_wide_baselines(tmp_path):
     assert max(gaps) >= 14 and len(gaps) <= 5 * 18
 
 
+def test_a_survey_with_little_overlap_gets_more_pairs_for_its_lost_images(data, tmp_path):
+    extractor = Extractor("invariant", top_k=8192)
+    assert len(reconstruct(data / "faults/drone", tmp_path, extractor=extractor).registered) == 13
+
+
 def test_images_that_their_neighbours_leave_apart_get_more_pairs(views, monkeypatch):
     """Each view has a twin, which is its nearest neighbour and gives no baseline."""
     for number in (0, 1, 3, 4):
