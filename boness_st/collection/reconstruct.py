@@ -45,8 +45,8 @@ BENT = (
     "The model is doubtful: it contradicts {:.0%} of the trusted pairs. The scene may repeat "
     "itself, or move; or the given cameras may be wrong."
 )
-NEIGHBOURS = 1, 2, 3, 4, 16, 64
-"""The ranks of similarity to match. The far ones give a dense sequence its wide baselines."""
+NEIGHBOURS = 1, 2, 3, 4, 32
+"""The ranks of similarity to match. The far one gives a dense sequence its wide baselines."""
 MORE_NEIGHBOURS = 20
 """An image that the trusted pairs or the mapper leave out is matched to this many."""
 FOLLOWING = 10

@@ -204,14 +204,14 @@ def test_a_long_lens_that_bends_a_little_is_not_bogus():
 
 
 def test_a_dense_sequence_gets_pairs_with_wide_baselines(tmp_path):
-    for number, place in enumerate(np.linspace(1, 1.9, 18)):
+    for number, place in enumerate(np.linspace(1, 2.5, 34)):
         render(place).save(tmp_path / f"{number:02}.png")
     output = tmp_path / "out"
-    summary = reconstruct(tmp_path, output, extractor=Extractor("invariant", top_k=300))
+    summary = reconstruct(tmp_path, output, extractor=Extractor("invariant", top_k=200))
     with closing(sqlite3.connect(output / "database.db")) as database:
         gaps = [np.ptp(pair.images) for pair in verified_pairs(database).values()]
-    assert len(summary.registered) == 18
-    assert max(gaps) >= 14 and len(gaps) <= 5 * 18
+    assert len(summary.registered) == 34
+    assert max(gaps) >= 28 and len(gaps) <= 5 * 34
 
 
 def test_a_survey_with_little_overlap_gets_more_pairs_for_its_lost_images(data, tmp_path):
