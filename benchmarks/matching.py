@@ -28,8 +28,7 @@ from common import (
 Method = Callable[[Path, Path], TwoViewGeometry]
 
 TOP_K = 4096
-PAIRS_PER_SCENE = 10
-TIMED_EVERY = 18
+TIMED_EVERY = 8
 ABLATION = {
     "`filter`": partial(match, filter=False, reject_overlays=True),
     "`align`": partial(match, align=False),
@@ -68,12 +67,10 @@ def scene_errors(pairs: list[ImagePair]) -> list[list[float]]:
 
 def pair_times(data: Path) -> dict[str, float]:
     """The mean time from two files to a pose. Nothing is kept between calls."""
-    sample = [pair for pairs in read_scenes(data, PAIRS_PER_SCENE).values() for pair in pairs][
-        ::TIMED_EVERY
-    ]
+    scored = [pair for pairs in read_scenes(data).values() for pair in pairs]
     ways, random = list(METHODS.items()), np.random.default_rng(0)
     times = {name: 0.0 for name, _ in ways}
-    for first, second, _ in sample:
+    for first, second, _ in scored[::TIMED_EVERY]:
         match(first.path, second.path)  # new shapes cost the first call more
         for name, way in (ways[i] for i in random.permutation(len(ways))):
             sift_features.cache_clear()
@@ -84,7 +81,7 @@ def pair_times(data: Path) -> dict[str, float]:
 
 
 def main(data: Path) -> None:
-    scenes = read_scenes(data, PAIRS_PER_SCENE)
+    scenes = read_scenes(data)
     with ProcessPoolExecutor(initializer=remember_features) as pool:
         errors = np.concatenate(list(pool.map(scene_errors, scenes.values())))
     names = [*METHODS, *ABLATION]
