@@ -1,23 +1,28 @@
-"""For docs/results.md: `match` beside SIFT, and without each of its stages."""
+"""For docs/results.md: `match` beside SIFT and ALIKED, and without each of its stages."""
 
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from pathlib import Path
 
 import cv2
 import numpy as np
+import torch
 
 from boness_st import TwoViewGeometry, match
+from boness_st.evaluate.methods import LoadedImage
 from boness_st.evaluate.metrics import paired_difference
 from boness_st.evaluate.pairs import ImagePair
 from boness_st.evaluate.report import markdown_table
 from boness_st.evaluate.runner import angular_errors
+from boness_st.image import load_image
 from boness_st.matching.options import PLAIN
 from common import (
+    CPU,
     INTERNET,
     data_parser,
+    load_baseline,
     read_scenes,
     remember_features,
     scene_means,
@@ -28,7 +33,7 @@ from common import (
 Method = Callable[[Path, Path], TwoViewGeometry]
 
 TOP_K = 4096
-TIMED_EVERY = 8
+TIMED_EVERY = 16
 ABLATION = {
     "`filter`": partial(match, filter=False, reject_overlays=True),
     "`align`": partial(match, align=False),
@@ -50,15 +55,30 @@ def sift_features(image: Path) -> dict[str, np.ndarray]:
     return root_sift(cv2.imread(str(image), cv2.IMREAD_GRAYSCALE))
 
 
-METHODS: dict[str, Method] = {
-    "match": match,
-    "SIFT, plain": lambda *paths: match(*map(sift_features, paths), ratio=0.85, **PLAIN),
-}
+baseline = cache(load_baseline)
 
 
-def scene_errors(pairs: list[ImagePair]) -> list[list[float]]:
+@lru_cache(128)
+@torch.no_grad()
+def aliked_features(weights: Path, image: Path) -> dict[str, torch.Tensor]:
+    loaded = LoadedImage(load_image(image), CPU)
+    keypoints, descriptors = baseline(weights, "aliked").extract(loaded, TOP_K)
+    return {"keypoints": keypoints, "descriptors": descriptors}
+
+
+def methods(data: Path) -> dict[str, Method]:
+    aliked = partial(aliked_features, data / "weights")
+    return {
+        "match": match,
+        "ALIKED, our stages": lambda *paths: match(*map(aliked, paths), images=paths),
+        "ALIKED, plain": lambda *paths: match(*map(aliked, paths), ratio=0.95, **PLAIN),
+        "SIFT, plain": lambda *paths: match(*map(sift_features, paths), ratio=0.85, **PLAIN),
+    }
+
+
+def scene_errors(data: Path, pairs: list[ImagePair]) -> list[list[float]]:
     """For each pair, each method's error of the pose in degrees."""
-    ways = (METHODS | ABLATION).values()
+    ways = (methods(data) | ABLATION).values()
     return [
         [max(angular_errors(way(first.path, second.path), truth)) for way in ways]
         for first, second, truth in pairs
@@ -68,12 +88,14 @@ def scene_errors(pairs: list[ImagePair]) -> list[list[float]]:
 def pair_times(data: Path) -> dict[str, float]:
     """The mean time from two files to a pose. Nothing is kept between calls."""
     scored = [pair for pairs in read_scenes(data).values() for pair in pairs]
-    ways, random = list(METHODS.items()), np.random.default_rng(0)
+    sample = scored[::TIMED_EVERY]
+    ways, random = list(methods(data).items()), np.random.default_rng(0)
     times = {name: 0.0 for name, _ in ways}
-    for first, second, _ in scored[::TIMED_EVERY]:
+    for first, second, _ in sample:
         match(first.path, second.path)  # new shapes cost the first call more
         for name, way in (ways[i] for i in random.permutation(len(ways))):
             sift_features.cache_clear()
+            aliked_features.cache_clear()
             start = time.perf_counter()
             way(first.path, second.path)
             times[name] += 1000 * (time.perf_counter() - start) / len(sample)
@@ -83,8 +105,8 @@ def pair_times(data: Path) -> dict[str, float]:
 def main(data: Path) -> None:
     scenes = read_scenes(data)
     with ProcessPoolExecutor(initializer=remember_features) as pool:
-        errors = np.concatenate(list(pool.map(scene_errors, scenes.values())))
-    names = [*METHODS, *ABLATION]
+        errors = np.concatenate(list(pool.map(partial(scene_errors, data), scenes.values())))
+    names = [*methods(data), *ABLATION]
     means = {name: scene_means(scenes, x) for name, x in zip(names, errors.T, strict=True)}
     print(*scenes, *(f"\n{name}: {values.round(1)}" for name, values in means.items()))
 
@@ -93,7 +115,7 @@ def main(data: Path) -> None:
 
     internet = np.isin(list(scenes), INTERNET)
     rows = [[f"{len(errors)} pairs", "all", "Internet", "lead over match"]]
-    for name in METHODS:
+    for name in methods(data):
         accuracies = means[name].mean(), means[name][internet].mean()
         rows.append([name, *(f"{accuracy:.1f}" for accuracy in accuracies), lead(name)])
     changes = [["without", "change"], *([name, lead(name)] for name in ABLATION)]

@@ -13,7 +13,7 @@ LABEL_OFFSETS = {
     "ness-st": (-24, -4),
     "default": (-22, -4),
     "shi-tomasi": (-30, -4),
-    "sift": (-14, -4),
+    "sift": (14, -4),
 }
 
 
