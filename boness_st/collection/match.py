@@ -16,7 +16,7 @@ from .._support.devices import Device, choose_device
 from .._support.files import atomic_path
 from .._support.lock import exclusive
 from .._support.messages import argument
-from .._support.options import check_count
+from .._support.options import check_count, check_number
 from .._support.processes import Processes
 from ..matching import MatchOptions
 from ..matching.options import RATIO
@@ -83,8 +83,7 @@ def match_collection(
         raise ValueError(f"align needs the pixels: give the images' folder as {argument('images')}")
     chosen = MatchOptions(ratio=ratio, **options)
     top_k, following = check_count("top_k", top_k), check_count("following", following, 1)
-    if not isinstance(neighbours, tuple):
-        neighbours = tuple(range(1, (check_count("neighbours", neighbours, 1) or 0) + 1))
+    neighbours = _similarity_ranks(neighbours)
     if neighbours and pairs:
         raise ValueError(
             f"{argument('neighbours')} chooses the pairs, so it excludes {argument('pairs')}"
@@ -134,6 +133,13 @@ def match_collection(
             if warning:
                 warnings.warn(warning, GroupsWarning, stacklevel=2)
     return count
+
+
+def _similarity_ranks(neighbours: int | tuple[int, ...] | None) -> tuple[int, ...]:
+    if isinstance(neighbours, tuple):
+        return tuple(check_number("neighbours", rank, int, minimum=1) for rank in neighbours)
+    count = check_count("neighbours", neighbours, 1) or 0
+    return tuple(range(1, count + 1))
 
 
 def _remedies(features: FeatureFile, *, some_pairs: bool) -> list[str]:

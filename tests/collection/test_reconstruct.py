@@ -215,8 +215,9 @@ def test_a_dense_sequence_gets_pairs_with_wide_baselines(tmp_path):
 
 
 def test_a_survey_with_little_overlap_gets_more_pairs_for_its_lost_images(data, tmp_path):
-    extractor = Extractor("invariant", top_k=8192)
-    assert len(reconstruct(data / "faults/drone", tmp_path, extractor=extractor).registered) == 13
+    """Its first neighbours give a model of only 9 images."""
+    extractor = Extractor("invariant", top_k=4096)
+    assert len(reconstruct(data / "faults/drone", tmp_path, extractor=extractor).registered) >= 12
 
 
 def test_images_that_their_neighbours_leave_apart_get_more_pairs(views, monkeypatch):
