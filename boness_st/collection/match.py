@@ -83,8 +83,8 @@ def match_collection(
         raise ValueError(f"align needs the pixels: give the images' folder as {argument('images')}")
     chosen = MatchOptions(ratio=ratio, **options)
     top_k, following = check_count("top_k", top_k), check_count("following", following, 1)
-    neighbours = _similarity_ranks(neighbours)
-    if neighbours and pairs:
+    similarity_ranks = _similarity_ranks(neighbours)
+    if similarity_ranks and pairs:
         raise ValueError(
             f"{argument('neighbours')} chooses the pairs, so it excludes {argument('pairs')}"
         )
@@ -119,8 +119,10 @@ def match_collection(
         run = Run.resume(journal, processes, overwrite=overwrite)
         _note_spherical(matcher, store, camera_model)
         record = _check(matcher, store, run, overwrite=overwrite)
-        if neighbours:
-            similar = neighbour_pairs(matcher, names[0], in_map, neighbours, run, neighbours_of)
+        if similarity_ranks:
+            similar = neighbour_pairs(
+                matcher, names[0], in_map, similarity_ranks, run, neighbours_of
+            )
             chosen_pairs = partial(iter, merged(chosen_pairs() if following else (), similar))
         count = _match_pairs(matcher, chosen_pairs, store, record, run)
         if processes.number == 0:
@@ -135,11 +137,12 @@ def match_collection(
     return count
 
 
-def _similarity_ranks(neighbours: int | tuple[int, ...] | None) -> tuple[int, ...]:
+def _similarity_ranks(neighbours: int | tuple[int, ...] | None) -> Sequence[int]:
+    """In rising order, from 1 for the most similar image."""
     if isinstance(neighbours, tuple):
-        return tuple(check_number("neighbours", rank, int, minimum=1) for rank in neighbours)
+        return sorted(check_number("neighbours", rank, int, minimum=1) for rank in neighbours)
     count = check_count("neighbours", neighbours, 1) or 0
-    return tuple(range(1, count + 1))
+    return range(1, count + 1)
 
 
 def _remedies(features: FeatureFile, *, some_pairs: bool) -> list[str]:

@@ -129,8 +129,8 @@ def _verified(pair: ViewPair, keep_doubtful: bool) -> tuple[Matches, float, floa
     zoom = 2 * fit.maximum.hypothesis.cameras[4 + FOCAL] if fit.maximum else 0.0
     # Without parallax to fix the epipolar lines, an isolated match that lies on one shows nothing.
     is_credible = fit.matches.consistent | (verdict.kind == "general")
-    is_doubtful = verdict.kind != "rotation" and confidence < SURE and _is_weak(fit)
-    is_kept = verdict.kind != "none" and (keep_doubtful or not is_doubtful)
+    is_exempt = keep_doubtful or verdict.kind == "rotation" or confidence >= SURE
+    is_kept = verdict.kind != "none" and (is_exempt or not _is_weak(fit))
     return fit.matches[fit.inliers & is_credible & is_kept], confidence, zoom
 
 

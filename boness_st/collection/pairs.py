@@ -81,18 +81,17 @@ def neighbour_pairs(
     run: Run,
     only: Collection[str] | None = None,
 ) -> list[NamePair]:
-    """Each image, or `only` some, with the others or the map's at these ranks of similarity."""
+    """Each image, or `only` some, with the others or the map's at these rising ranks."""
     database = names if map_names is None else map_names
     queries = names if only is None else [name for name in names if name in only]
     digests = [[matcher.digests[name] for name in side] for side in (queries, database)]
-    count = max(ranks)
+    count = ranks[-1]
     folder = run.journal.scratch(count, digests)
     retrieval = Retrieval(database, lambda x: matcher.view(x).view.described, folder, run.processes)
     finds_itself = map_names is None
+    _, found = retrieval.search(queries, count + finds_itself)
     pairs = []
-    for query, places in zip(
-        queries, retrieval.search(queries, count + finds_itself)[1].tolist(), strict=True
-    ):
+    for query, places in zip(queries, found.tolist(), strict=True):
         similar = [database[place] for place in places]
         others = [name for name in similar if not (finds_itself and name == query)]
         pairs += [(query, name) for rank, name in enumerate(others, 1) if rank in ranks]
